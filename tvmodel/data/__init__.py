@@ -1,0 +1,1 @@
+"""Files and frames to cells: sufficient statistics, responses and precisions."""
