@@ -1,6 +1,20 @@
-"""Total-variation regression on graphs."""
+"""Total-variation regression on graphs: sum up an A/B test or a moved KPI as a few effects."""
 
+from tvmodel import datasets
 from tvmodel._version import __version__
+from tvmodel.data.aggregates import aggregates
+from tvmodel.data.experiment import experiment
+from tvmodel.data.files import read
+from tvmodel.data.observations import observations
+from tvmodel.dsl.builders import grid, hierarchy, nearest, star
+from tvmodel.dsl.covariates import cyclic, graph, nominal, ordinal
+from tvmodel.dsl.graphs import Graph
+from tvmodel.dsl.penalties.base import Constraint, Penalty
+from tvmodel.dsl.penalties.constraints import Bounds, Decreasing, Increasing
+from tvmodel.dsl.penalties.fusion import TV, GraphOscar, Laplacian, Lasso
+from tvmodel.dsl.penalties.general import Custom, Generalized, GroupLasso
+from tvmodel.dsl.penalties.trend import TrendFilter
 from tvmodel.errors import TVModelError, TVModelWarning
-
-__all__ = ["TVModelError", "TVModelWarning", "__version__"]
+from tvmodel.model import Model
+from tvmodel.problem import Problem
+from tvmodel.solution import Solution

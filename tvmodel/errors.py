@@ -55,9 +55,10 @@ def check_number(argument: str, value: object, low: float = 0.0, high: float = m
         value = float(value)
         if math.isfinite(value) and low <= value <= high:
             return value
-    bound = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+    bound = f" of at least {low:g}" if high == math.inf else f" from {low:g} to {high:g}"
+    bound = "" if low == -math.inf else bound
     shown = f"{value:g}" if isinstance(value, float) else repr(value)
-    raise TVModelError(f"{argument}={shown} is out of range; give a finite number {bound}.")
+    raise TVModelError(f"{argument}={shown} is out of range; give a finite number{bound}.")
 
 
 def check_count(argument: str, value: object, low: int = 1) -> int:

@@ -1,0 +1,1 @@
+"""Terms and cells to plain arrays, and coefficients back to labelled levels."""

@@ -1,0 +1,141 @@
+"""The convex problem as plain arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from tvmodel._types import Floats, Ints, Sparse
+from tvmodel.compiler.parts import Part, parts_of
+from tvmodel.data.cells import Cells
+from tvmodel.dsl.graphs import Graph
+from tvmodel.dsl.penalties.base import Penalty, summands
+from tvmodel.dsl.penalties.fusion import TV, Lasso
+from tvmodel.dsl.specification import Specification
+from tvmodel.limits import check_cells, check_unknowns
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """One term: its graph, its penalty, and its slice of the coefficient vector."""
+
+    graph: Graph
+    penalty: Penalty
+    nodes: slice
+
+    @property
+    def name(self) -> str:
+        """The term's name."""
+        return self.graph.name
+
+    @cached_property
+    def parts(self) -> tuple[Part, ...]:
+        """The penalty's summands, checked against the graph."""
+        return parts_of(self.penalty, self.graph)
+
+    @cached_property
+    def total_variation(self) -> tuple[float, float] | None:
+        """The factors of the edge sum and of the ℓ₁ sum, if the penalty is a graph TV."""
+        fusion = sparsity = 0.0
+        for scale, part in summands(self.penalty):
+            if not isinstance(part, TV) or type(part) not in (TV, Lasso):
+                return None
+            fusion += scale * (1 - part.alpha)
+            sparsity += scale * part.alpha
+        return fusion, sparsity
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The loss ½ Σ precision · (response − fitted)² + constant, and the terms that are fitted.
+
+    In the paper's symbols `response` is τ̂, `precision` is M, and `matrix` is A. `index[x, k]` is
+    the coefficient that term k uses in cell x. `constant` is the scatter of repeated observations
+    about their cell's mean.
+    """
+
+    components: tuple[Component, ...]
+    index: Ints
+    response: Floats
+    precision: Floats
+    intercept: bool = True
+    constant: float = 0.0
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients, without the intercept."""
+        return int(self.components[-1].nodes.stop)
+
+    @cached_property
+    def centre(self) -> float:
+        """The intercept of the model with no terms."""
+        return float(np.average(self.response, weights=self.precision)) if self.intercept else 0.0
+
+    @cached_property
+    def centred(self) -> Floats:
+        """The response less `centre`, which keeps a large mean from costing accuracy."""
+        centred = self.response - self.centre
+        return centred if np.ptp(centred) or not self.intercept else np.zeros_like(centred)
+
+    @cached_property
+    def null_loss(self) -> float:
+        """The loss of the model with no terms, without `constant`."""
+        return float(self.precision @ self.centred**2) / 2
+
+    @cached_property
+    def spread(self) -> float:
+        """The typical size of the centred response; 1 if that is zero."""
+        return float(np.sqrt(2 * self.null_loss / self.precision.sum())) or 1.0
+
+    @cached_property
+    def matrix(self) -> Sparse:
+        """The cells × coefficients matrix of ones."""
+        cells, terms = self.index.shape
+        starts = np.arange(0, cells * terms + 1, terms)
+        entries = (np.ones(self.index.size), self.index.ravel(), starts)
+        return sparse.csr_array(entries, shape=(cells, self.size))
+
+    def fitted(self, coefficients: Floats) -> Floats:
+        """The sum of the terms in each cell, without the intercept."""
+        total = np.zeros(len(self.response))
+        for column, component in enumerate(self.components):
+            if coefficients[component.nodes].any():
+                total += coefficients[self.index[:, column]]
+        return total
+
+    def residual(self, coefficients: Floats) -> Floats:
+        """The response less the terms and the best intercept."""
+        residual = self.centred - self.fitted(coefficients)
+        if self.intercept:
+            residual -= np.average(residual, weights=self.precision)
+        return residual
+
+    def measure(self, objective: float) -> float:
+        """What a gap is relative to: the objective, which for a near-perfect fit has a floor."""
+        return max(abs(objective), 1e-6 * self.null_loss or 1e-12 * float(self.precision.sum()))
+
+    def relative(self, gap: float, objective: float) -> float:
+        """A gap as a share of `measure`."""
+        return max(gap, 0.0) / self.measure(objective)
+
+
+def build_design(specification: Specification, cells: Cells) -> Design:
+    """Lay out the terms over the cells."""
+    axes, terms = cells.layout.axes, specification.terms
+    place = {axis.name: d for d, axis in enumerate(axes)}
+    graphs = [Graph.product([axes[place[name]].graph for name in term.names]) for term in terms]
+    check_unknowns({graph.name: graph.size for graph in graphs})
+    check_cells(len(cells.response), len(terms))
+    index = np.empty((len(terms), len(cells.response)), dtype=np.int32)
+    components, start = [], 0
+    for row, graph, term in zip(index, graphs, terms, strict=True):
+        row[:] = cells.layout.nodes([place[name] for name in term.names]) + start
+        components.append(Component(graph, term.penalty, slice(start, start + graph.size)))
+        start += graph.size
+    intercept = specification.intercept
+    return Design(
+        tuple(components), index.T, cells.response, cells.precision, intercept, cells.constant
+    )

@@ -1,0 +1,181 @@
+"""A penalty's summands on a given graph, checked and sorted into the kinds that solvers know."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from scipy import sparse
+
+from tvmodel._types import Expression, Floats, Sparse
+from tvmodel.dsl.graphs import Graph
+from tvmodel.dsl.penalties.base import Constraint, Penalty, summands
+from tvmodel.errors import TVModelError
+
+Kind = Literal["l1", "l2", "max", "squared", "constraint", "prox", "opaque"]
+
+NORMS: tuple[Kind, ...] = ("l1", "l2", "max")
+_KINDS: dict[float | str, Kind] = {1: "l1", 2: "l2", math.inf: "max", "squared": "squared"}
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """`scale` times one penalty, which is a function of `matrix @ u`."""
+
+    kind: Kind
+    scale: float
+    penalty: Penalty
+    graph: Graph
+    matrix: Sparse
+
+    @property
+    def label(self) -> str:
+        """The part as an error message names it."""
+        return _label(self.penalty, self.graph)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The range that `matrix @ u` must lie in."""
+        penalty = self.penalty
+        return penalty.limits() if isinstance(penalty, Constraint) else (-math.inf, math.inf)
+
+    def value(self, u: Floats) -> float:
+        """The part at `u`, with its scale; 0 for a constraint."""
+        mapped = self.matrix @ u
+        if self.kind == "constraint" or not len(mapped):
+            return 0.0
+        if self.kind == "squared":
+            return self.scale * float(mapped @ mapped)
+        if self.kind in NORMS:
+            return self.scale * float(np.linalg.norm(mapped, float(self.penalty.norm)))
+        variable, expression = self._symbolic
+        variable.value = u
+        with np.errstate(all="ignore"):
+            value = np.asarray(expression.value).item()
+        return self.scale * value if math.isfinite(value) else math.inf
+
+    def violation(self, u: Floats) -> float:
+        """How far `u` is outside the limits."""
+        mapped, (lower, upper) = self.matrix @ u, self.limits
+        return float(np.abs(mapped - np.clip(mapped, lower, upper)).max(initial=0.0))
+
+    def prox(self, v: Floats, step: float) -> Floats:
+        """The user's proximal operator, with its answer checked."""
+        answer = np.asarray(self.penalty.prox(v.copy(), step, self.graph), dtype=float)
+        if answer.shape != v.shape or not np.isfinite(answer).all():
+            raise TVModelError(f"The prox of {self.label} must return {len(v)} finite numbers.")
+        return answer
+
+    def expression(self, u: Expression) -> Expression:
+        """The part in CVXPY, without its scale; for a constraint, the quantity that is limited."""
+        import cvxpy as cp
+
+        own = self.penalty.expression(u, self.graph)
+        if own is not None:
+            return own if self.kind == "constraint" else self._checked(own)
+        if self.kind in ("prox", "opaque"):
+            raise TVModelError(f"{self.label} gives neither an operator nor a CVXPY expression.")
+        if self.kind == "constraint":
+            return self.matrix @ u
+        if not self.matrix.shape[0]:
+            return cp.Constant(0.0)
+        if self.kind == "squared":
+            return cp.sum_squares(self.matrix @ u)
+        return cp.norm(self.matrix @ u, {"l1": 1, "l2": 2, "max": "inf"}[self.kind])
+
+    def _checked(self, expression: Any) -> Expression:
+        import cvxpy as cp
+
+        if not isinstance(expression, cp.Expression) or expression.size != 1:
+            raise TVModelError(
+                f"{self.label} must be one scalar CVXPY expression, but is {expression!r}; "
+                "build it from CVXPY's atoms, and sum it with cvxpy.sum."
+            )
+        if not expression.is_convex():
+            raise TVModelError(
+                f"{self.label} is not convex by CVXPY's rules (its curvature is "
+                f"{expression.curvature.lower()}); write it with convex atoms."
+            )
+        return cp.sum(expression)
+
+    @cached_property
+    def _symbolic(self) -> tuple[Expression, Expression]:
+        import cvxpy as cp
+
+        variable = cp.Variable(self.graph.size)
+        return variable, self.expression(variable)
+
+
+def parts_of(penalty: Penalty, graph: Graph) -> tuple[Part, ...]:
+    """The summands that count: a constraint holds whatever its factor."""
+    parts = tuple(
+        _part(scale, summand, graph)
+        for scale, summand in summands(penalty)
+        if scale > 0 or isinstance(summand, Constraint)
+    )
+    _check_feasible([part for part in parts if part.kind == "constraint"], penalty, graph)
+    return parts
+
+
+def _part(scale: float, penalty: Penalty, graph: Graph) -> Part:
+    operator = penalty.operator(graph)
+    if operator is None and isinstance(penalty, Constraint):
+        raise TVModelError(f"{_label(penalty, graph)} is a constraint, so it needs an operator.")
+    if operator is None:
+        kind: Kind = "opaque" if type(penalty).prox is Penalty.prox else "prox"
+        part = Part(kind, scale, penalty, graph, sparse.eye_array(graph.size, format="csr"))
+        part.value(np.zeros(graph.size))  # refuses an expression that is not convex
+        return part
+    if penalty.norm not in _KINDS:
+        raise TVModelError(
+            f"{_label(penalty, graph)} has norm={penalty.norm!r}; use 1, 2, math.inf or 'squared'."
+        )
+    kind = "constraint" if isinstance(penalty, Constraint) else _KINDS[penalty.norm]
+    return Part(kind, scale, penalty, graph, _matrix(operator, penalty, graph))
+
+
+def _matrix(operator: Any, penalty: Penalty, graph: Graph) -> Sparse:
+    """The operator as a sparse matrix, without its empty rows."""
+    label = _label(penalty, graph)
+    try:
+        given = operator if sparse.issparse(operator) else np.atleast_2d(np.array(operator, float))
+        matrix = sparse.csr_array(given, dtype=float, copy=True)
+    except (TypeError, ValueError) as error:
+        raise TVModelError(f"The operator of {label} is not a matrix: {error}.") from None
+    if matrix.shape[1] != graph.size:
+        missing = any(factor.levels[-1] is None for factor in graph.factors)
+        raise TVModelError(
+            f"The operator of {label} has {matrix.shape[1]} columns; it needs one for each of the "
+            f"term's {graph.size} levels{', the missing level included' * missing}."
+        )
+    if not np.isfinite(matrix.data).all():
+        raise TVModelError(f"The operator of {label} holds a value that is not finite.")
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix if isinstance(penalty, Constraint) else matrix[np.diff(matrix.indptr) > 0]
+
+
+def _check_feasible(constraints: list[Part], penalty: Penalty, graph: Graph) -> None:
+    if all(part.limits[0] <= 0 <= part.limits[1] for part in constraints):
+        return
+    from scipy.optimize import LinearConstraint, milp
+
+    limits = np.array([part.limits for part in constraints])
+    limits /= np.abs(limits[np.isfinite(limits)]).max(initial=0.0) or 1.0
+    rows = [LinearConstraint(p.matrix, *pair) for p, pair in zip(constraints, limits, strict=True)]
+    crossed = (limits[:, 0] > limits[:, 1]).any()
+    if (
+        crossed
+        or not milp(np.zeros(graph.size), constraints=rows, bounds=(-np.inf, np.inf)).success
+    ):
+        raise TVModelError(
+            f"The constraints on term {graph.name!r} are infeasible: no coefficients satisfy "
+            f"{penalty!r}. Relax one of them."
+        )
+
+
+def _label(penalty: Penalty, graph: Graph) -> str:
+    return f"{penalty!r} on term {graph.name!r}"

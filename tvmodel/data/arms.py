@@ -1,0 +1,144 @@
+"""Which rows are control and which are treatment, and whether their numbers look right."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tvmodel._types import Floats, Ints
+from tvmodel.data.coding import factorize
+from tvmodel.data.measures import truth
+from tvmodel.dsl.levels import plain, spelling, stable_order
+from tvmodel.errors import TVModelError, counted, listing, suggestion
+
+_USUAL_SPLITS = (
+    1 / 2,
+    2 / 5,
+    1 / 3,
+    0.3,
+    1 / 4,
+    1 / 5,
+    1 / 6,
+    0.15,
+    1 / 10,
+    0.05,
+    0.03,
+    0.02,
+    0.01,
+)
+_MISMATCH_Z = 3.29  # a two-sided p of 0.001
+
+
+@dataclass(frozen=True)
+class Arms:
+    """The labels of the control arm, then of the treatment. Each may be spelt in several ways."""
+
+    column: Hashable
+    labels: tuple[tuple[Hashable, ...], tuple[Hashable, ...]]
+
+    @property
+    def names(self) -> tuple[Hashable, Hashable]:
+        """One label for each arm."""
+        return self.labels[0][0], self.labels[1][0]
+
+    def encode(self, column: pd.Series[Any]) -> Ints:
+        """0 for control, 1 for treatment, -1 for any other row."""
+        rows, values = factorize(column)
+        known = {label: arm for arm, labels in enumerate(self.labels) for label in labels}
+        return np.array([known.get(value, -1) for value in values], dtype=np.int64)[rows]
+
+    def notes(self, column: pd.Series[Any], rows: Floats) -> list[str]:
+        """What was merged or left out, given the `rows` that each label has."""
+        other = (self.encode(column) < 0) & column.notna().to_numpy()
+        notes = [
+            f"Took {listing(labels)} in {self.column} as one arm."
+            for labels in self.labels
+            if len(labels) > 1
+        ]
+        if other.any():
+            names = listing(stable_order([plain(value) for value in column[other]]))
+            notes.append(f"Left out {counted(rows @ other, 'row')} where {self.column} is {names}.")
+        if missing := rows @ column.isna().to_numpy():
+            notes.append(f"Dropped {counted(missing, 'row')} with no {self.column}.")
+        return notes
+
+
+def spellings(values: Sequence[Hashable]) -> dict[str, tuple[Hashable, ...]]:
+    """The labels, gathered where they differ only in letter case or outer spaces."""
+    gathered: dict[str, tuple[Hashable, ...]] = {}
+    for value in stable_order([value for value in values if value is not None]):
+        gathered[_folded(value)] = (*gathered.get(_folded(value), ()), value)
+    return {key: tuple(sorted(v, key=lambda label: len(str(label)))) for key, v in gathered.items()}
+
+
+def match(
+    role: str, wanted: Hashable, column: Hashable, values: Sequence[Hashable]
+) -> tuple[Hashable, ...]:
+    """The labels in a column that stand for `wanted`."""
+    gathered, wanted = spellings(values), plain(wanted)
+    found = gathered.get(_folded(wanted))
+    if found is None and truth(wanted) is not None:
+        alike = [labels for labels in gathered.values() if truth(labels[0]) == truth(wanted)]
+        two_valued = all(truth(labels[0]) is not None for labels in gathered.values())
+        found = alike[0] if two_valued and len(alike) == 1 else None
+    if found is None:
+        names = [labels[0] for labels in gathered.values()]
+        raise TVModelError(
+            f"{role}={wanted!r} is not in column {column!r}; it holds {listing(names)}."
+            + suggestion(wanted, names)
+        )
+    return tuple(sorted(found, key=lambda label: label != wanted))
+
+
+def choose_arms(
+    column: Hashable, values: Sequence[Hashable], control: Hashable, treatment: Hashable
+) -> Arms:
+    """The two arms among a column's distinct `values`."""
+    base = match("control", control, column, values)
+    if treatment is not None:
+        treated = match("treatment", treatment, column, values)
+        if set(treated) != set(base):
+            return Arms(column, (base, treated))
+        if treated[0] != base[0]:
+            return Arms(column, (base[:1], treated[:1]))
+        raise TVModelError(f"control and treatment are both {control!r}; name two different arms.")
+    others = [labels for labels in spellings(values).values() if base[0] not in labels]
+    if not others:
+        raise TVModelError(
+            f"Column {column!r} holds only {listing(base)}, so the treatment arm is empty; "
+            "give data with both arms."
+        )
+    if len(others) > 1:
+        raise TVModelError(
+            f"Column {column!r} has {len(others) + 1} arms; choose the treatment from "
+            f"{listing(labels[0] for labels in others)}, as in treatment={others[0][0]!r}."
+        )
+    return Arms(column, (base, others[0]))
+
+
+def mismatch(counts: Floats, allocation: float | None, noun: str) -> str | None:
+    """A warning if the arms' sizes miss the planned split, or else every usual one, at p < 0.001."""
+    total = float(counts.sum())
+    share = counts[1] / total
+    if allocation is None and min(share, 1 - share) < min(_USUAL_SPLITS):
+        return None
+    planned = [allocation] if allocation else [p for s in _USUAL_SPLITS for p in (s, 1 - s)]
+    distance, nearest = min((abs(share - p) / math.sqrt(p * (1 - p) / total), p) for p in planned)
+    if distance <= _MISMATCH_Z:
+        return None
+    plan = "the planned" if allocation else "the nearest usual split,"
+    remedy = "" if allocation else " If that was the plan, pass it as `allocation`."
+    return (
+        f"Sample-ratio mismatch: treatment has {share:.2%} of {counted(total, noun)}, which is "
+        f"{distance:.1f} standard errors from {plan} {nearest:.1%}. Rows may have been lost from "
+        f"one arm, which would bias every effect.{remedy}"
+    )
+
+
+def _folded(value: Hashable) -> str:
+    return spelling(value).strip().casefold()

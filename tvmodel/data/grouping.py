@@ -1,0 +1,121 @@
+"""One group-by over the covariates, run where the data live, and coded when it comes back."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tvmodel._types import Ints
+from tvmodel.data.axes import Axis, resolve, simple_axis
+from tvmodel.data.bins import bin_number, find_bins
+from tvmodel.data.coding import Coding, factorize, number_rows
+from tvmodel.data.table import Expr, Table
+from tvmodel.dsl.covariates import Covariate
+from tvmodel.errors import TVModelError
+from tvmodel.limits import check_cells
+
+Declared = Covariate | Coding
+"""A coding stands for an earlier fit's covariate: its bins are kept, and other levels read anew."""
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The observed cells: `codes[x, d]` is cell x's node on axis d. Rows are sorted."""
+
+    axes: tuple[Axis, ...]
+    codes: Ints
+
+    @property
+    def sizes(self) -> list[int]:
+        """The number of nodes on each axis."""
+        return [axis.graph.size for axis in self.axes]
+
+    def nodes(self, axes: Sequence[int]) -> Ints:
+        """Each cell's node in the product graph of these axes."""
+        nodes = self.codes[:, axes[0]].copy()
+        for axis in axes[1:]:
+            nodes *= self.axes[axis].graph.size
+            nodes += self.codes[:, axis]
+        return nodes
+
+    @staticmethod
+    def of(axes: Sequence[Axis], codes: Ints) -> tuple[Layout, Ints]:
+        """The distinct rows of `codes`, and the cell that each row is."""
+        cell, places = number_rows(codes, [axis.graph.size for axis in axes])
+        check_cells(len(places))
+        return Layout(tuple(axes), rows_of(codes, places)), cell
+
+
+def rows_of(codes: Ints, places: Ints) -> Ints:
+    """Some rows of `codes`, stored column by column, as all later passes read them."""
+    return np.take(codes.T, places, axis=1).T
+
+
+class Grouping:
+    """The covariates as group keys, beside other columns of the same table."""
+
+    def __init__(
+        self,
+        table: Table,
+        covariates: Sequence[Declared],
+        labels: Sequence[Hashable],
+        measured: Sequence[Hashable],
+        reserved: Mapping[Hashable, str],
+    ) -> None:
+        self.covariates = covariates
+        self.columns = [table.find(c.name, "covariate") for c in covariates]
+        for column in reserved.keys() & set(self.columns):
+            raise TVModelError(
+                f"Column {column!r} is the {reserved[column]}, so it cannot be a covariate as well."
+            )
+        pairs = list(zip(covariates, self.columns, strict=True))
+        binned = [column for c, column in pairs if (c.binned if isinstance(c, Coding) else c.bins)]
+        self.selection = table.select([*self.columns, *labels, *measured], [*measured, *binned])
+        self._bins = [self._binned(covariate, column) for covariate, column in pairs]
+
+    def aggregate(
+        self, keys: Mapping[str, Expr], values: Mapping[str, Expr], results: Mapping[str, Expr]
+    ) -> pd.DataFrame:
+        """`results` for each combination of the covariates and `keys`."""
+        selection = self.selection
+        own = {
+            f"k{d}": bin_number(selection, column, bins.cuts) if bins else selection.column(column)
+            for d, (column, bins) in enumerate(zip(self.columns, self._bins, strict=True))
+        }
+        return selection.aggregate({**own, **keys}, values, results)
+
+    def layout(self, found: pd.DataFrame) -> tuple[Layout, Ints, list[str]]:
+        """The cells of an aggregate, the cell of each of its rows, and notes."""
+        axes, notes = [], list(self.selection.notes)
+        codes = np.empty((len(self.covariates), len(found)), dtype=np.int32)
+        for d, (covariate, bins) in enumerate(zip(self.covariates, self._bins, strict=True)):
+            rows, values = factorize(found[f"k{d}"])
+            if bins is not None:
+                axis, places = _binned_axis(bins, values)
+            else:
+                if isinstance(covariate, Coding):
+                    covariate = Covariate(covariate.name, "nominal")
+                axis, said = resolve(covariate, values, self.selection.order(self.columns[d]))
+                places = axis.coding.places(values)
+                notes += said
+            axes.append(axis)
+            codes[d] = places[rows]
+        return *Layout.of(axes, codes.T), notes
+
+    def _binned(self, covariate: Declared, column: Hashable) -> Coding | None:
+        if isinstance(covariate, Coding):
+            return covariate if covariate.binned else None
+        if covariate.bins is None:
+            return None
+        intervals = find_bins(self.selection, column, covariate.bins)
+        return Coding(covariate.name, "ordinal", tuple(intervals), True) if intervals else None
+
+
+def _binned_axis(bins: Coding, values: Sequence[Any]) -> tuple[Axis, Ints]:
+    intervals = tuple(level for level in bins.levels if level is not None)
+    coding = replace(bins, levels=intervals + (None,) * (None in values))
+    return simple_axis(coding), np.array([len(intervals) if v is None else int(v) for v in values])

@@ -1,0 +1,151 @@
+"""Responses and precisions given directly: plain penalised regression."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from tvmodel._types import Floats, Ints
+from tvmodel.data.axes import Axis
+from tvmodel.data.cells import Cells, Overall, Pilot
+from tvmodel.data.grouping import Declared, Grouping, Layout
+from tvmodel.data.measures import check_range, extremes, measure, numbers
+from tvmodel.data.noise import CellNoise
+from tvmodel.data.table import Expr, Selection, Table
+from tvmodel.errors import TVModelError, counted
+
+_LEAST = {"value": "", "weight": "non-negative", "se": "positive"}
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """Groups of observations, each in one `cell`. `scatter` is weighted, about the group's mean."""
+
+    layout: Layout
+    cell: Ints
+    rows: Floats
+    weight: Floats
+    mean: Floats
+    scatter: float
+    scaled: bool
+    notes: tuple[str, ...] = ()
+    unpaired: None = None
+
+    @property
+    def size(self) -> Floats:
+        """Each cell's weight; with standard errors, its rows."""
+        return np.bincount(self.cell, self.rows if self.scaled else self.weight)
+
+    def regrouped(self, axes: Sequence[Axis], codes: Ints) -> Values:
+        """The same data in coarser cells."""
+        layout, coarse = Layout.of(axes, codes)
+        return replace(self, layout=layout, cell=coarse[self.cell])
+
+    def overall(self) -> Overall:
+        """The weighted mean. Without standard errors, its error is from the scatter about it."""
+        whole = self.regrouped((), self.layout.codes[:, :0]).cells()
+        mean, precision = float(whole.response[0]), float(whole.precision[0])
+        if self.scaled:
+            return Overall(mean, precision**-0.5, math.inf)
+        variance = 2 * whole.constant / whole.repeats if whole.repeats else math.nan
+        return Overall(mean, math.sqrt(variance / precision), max(whole.repeats, 1.0))
+
+    def cells(self, robust: bool = False, pilot: Pilot | None = None) -> Cells:
+        """One response for each cell: the weighted mean of its observations."""
+        return self._cells
+
+    @cached_property
+    def _cells(self) -> Cells:
+        precision = np.bincount(self.cell, self.weight)
+        first = np.zeros(len(precision))
+        first[self.cell] = self.mean
+        away = np.bincount(self.cell, self.weight * (self.mean - first[self.cell]))
+        response = first + away / precision
+        scatter = self.scatter + float(self.weight @ (self.mean - response[self.cell]) ** 2)
+        repeats = float(self.rows.sum()) - len(precision)
+        noise = CellNoise(response, 1 / precision)
+        return Cells(self.layout, response, precision, noise, (), scatter / 2, repeats, self.scaled)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Observations:
+    """`measures` maps "value", and "weight" or "se", to their columns."""
+
+    table: Table
+    measures: dict[str, Hashable]
+    shift: float
+    notes: tuple[str, ...]
+    relative: bool = False
+
+    @property
+    def columns(self) -> tuple[Hashable, ...]:
+        return self.table.columns
+
+    @property
+    def title(self) -> str:
+        return f"Mean of {self.measures['value']}"
+
+    def __repr__(self) -> str:
+        return f"<observations: {self.title}>"
+
+    def tabulate(self, covariates: Sequence[Declared]) -> Values:
+        """Sum up the rows by cell."""
+        reserved = {self.measures["value"]: "value"}
+        grouping = Grouping(self.table, covariates, [], list(self.measures.values()), reserved)
+        value, weight = _weighted(grouping.selection, self.measures)
+        away = value - self.shift
+        values = {"w": weight, "wv": weight * away, "wvv": weight * away * away}
+        results = {"n": nw.col("w").count(), **{name: nw.col(name).sum() for name in values}}
+        found = grouping.aggregate({}, values, results)
+        found = found[numbers(found, "n") > 0]
+        layout, cell, notes = grouping.layout(found)
+        rows, weights, total, squares = (numbers(found, name) for name in results)
+        scatter = float(np.maximum(squares - total**2 / weights, 0.0) @ (rows > 1))
+        mean, said = self.shift + total / weights, tuple(dict.fromkeys([*self.notes, *notes]))
+        return Values(layout, cell, rows, weights, mean, scatter, "se" in self.measures, said)
+
+
+def observations(
+    frame: Any, *, value: str, weight: str | None = None, se: str | None = None
+) -> Observations:
+    """Values to fit as they are. `frame` is a data frame or a file's path.
+
+    Each row's precision is its `weight`, or 1 / `se`², or else 1. Only `se` fixes the size of the
+    noise; without it, `fit` estimates that from the residuals.
+    """
+    if weight is not None and se is not None:
+        raise TVModelError(f"weight={weight!r} and se={se!r} are both given; give one of them.")
+    table, named = Table(frame), {"value": value, "weight": weight, "se": se}
+    measures = {role: table.find(name, role) for role, name in named.items() if name is not None}
+    selection = table.select(list(measures.values()), list(measures.values()))
+    values = {role: measure(selection, column, role) for role, column in measures.items()}
+    results = {name: result for role in values for name, result in extremes(role).items()}
+    values["used"] = _weighted(selection, measures)[0]
+    results |= {"rows": nw.len(), "count": nw.col("used").count(), "mean": nw.col("used").mean()}
+    found = selection.aggregate({}, values, results)
+    for role, column in measures.items():
+        check_range(found, role, role, column, _LEAST[role])
+    rows, used, mean = (float(numbers(found, name)[0]) for name in ("rows", "count", "mean"))
+    lack = " or no ".join(map(str, measures.values())) + (
+        ", or a weight of 0" * (weight is not None)
+    )
+    if not used:
+        raise TVModelError(f"There is nothing to fit: every row has no {lack}.")
+    notes = [f"Dropped {counted(rows - used, 'row')} with no {lack}."] * (used < rows)
+    return Observations(table, measures, float(f"{mean:.12g}"), tuple(notes))
+
+
+def _weighted(selection: Selection, measures: dict[str, Hashable]) -> tuple[Expr, Expr]:
+    """Each row's value and precision, both blank where the row cannot be used."""
+    values = {role: measure(selection, column, role) for role, column in measures.items()}
+    value = values["value"]
+    given = values.get("weight", values.get("se", (~value.is_null()).cast(nw.Float64)))
+    usable = ~value.is_null() & (given > 0).fill_null(False)
+    weight = nw.when(usable).then(given)
+    return nw.when(usable).then(value), 1 / (weight * weight) if "se" in values else weight

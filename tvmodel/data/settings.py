@@ -1,0 +1,77 @@
+"""The checks that an experiment's rows and its aggregates share."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from tvmodel._types import Floats
+from tvmodel.data.arms import Arms, match, mismatch
+from tvmodel.data.contrast import Metric
+from tvmodel.data.variances import METHODS
+from tvmodel.dsl.levels import spelling
+from tvmodel.errors import TVModelError, TVModelWarning, check_choice, check_number, listing
+
+EFFECTS = ("absolute", "relative")
+
+
+def describe_metric(
+    name: str, effect: str, variance: Any, arms: Arms, total: Floats, exposure: Floats
+) -> Metric:
+    """The metric, given each arm's `total` and `exposure`."""
+    check_choice("effect", effect, EFFECTS)
+    for label, amount, weight in zip(arms.names, total, exposure, strict=True):
+        if not weight > 0:
+            raise TVModelError(
+                f"Arm {label!r} is empty: it has no row with a usable {name}; "
+                "check the data, or choose another arm."
+            )
+        if effect == "relative" and not amount > 0:
+            raise TVModelError(
+                f"effect='relative' needs positive means, but {name} averages {amount / weight:g} "
+                f"in arm {label!r}; use effect='absolute'."
+            )
+    shift = float(total.sum() / exposure.sum())
+    return Metric(name, effect == "relative", _variance(variance, arms), shift)
+
+
+def _variance(variance: Any, arms: Arms) -> str | tuple[float, float]:
+    """A method's name, or known variances as (control, treatment)."""
+    if isinstance(variance, str):
+        check_choice("variance", variance, METHODS)
+        return variance
+    if isinstance(variance, Mapping):
+        keys: list[Hashable] = list(variance)
+        try:
+            variance = [variance[match("arm", name, "variance", keys)[0]] for name in arms.names]
+        except TVModelError:
+            raise TVModelError(
+                f"variance has {listing(keys)}; it needs a value for each of {listing(arms.names)}."
+            ) from None
+    pair = list(variance) if isinstance(variance, Sequence | np.ndarray) else [variance] * 2
+    if len(pair) != 2:
+        raise TVModelError(
+            f"variance has {len(pair)} values; give one number, one for each arm, or a column's name."
+        )
+    return check_number("variance", pair[0], 1e-300), check_number("variance", pair[1], 1e-300)
+
+
+def check_allocation(counts: Floats, allocation: float | None, noun: str) -> list[str]:
+    """Warn of a sample-ratio mismatch, and return the warning as a note."""
+    if allocation is not None:
+        check_number("allocation", allocation, 1e-9, 1 - 1e-9)
+    message = mismatch(counts, allocation, noun)
+    if message is None:
+        return []
+    warnings.warn(message, TVModelWarning, stacklevel=3)
+    return [message]
+
+
+def title(metric: Metric, arms: Arms) -> str:
+    """What is compared, in words."""
+    control, treatment = map(spelling, arms.names)
+    kind = "Relative effect" if metric.relative else "Effect"
+    return f"{kind} on {metric.name} of {arms.column} = {treatment} against {control}"

@@ -1,0 +1,133 @@
+"""A file or a frame of any engine, behind one interface. Only aggregates are ever collected."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import pandas as pd
+
+from tvmodel.data.files import File, read
+from tvmodel.errors import TVModelError, listing, suggestion
+
+Frame = Any  # a narwhals LazyFrame
+Expr = Any  # a narwhals expression
+
+
+class Table:
+    """Columns are selected under the names c0, c1, ..., so a user's names never reach a query."""
+
+    def __init__(self, source: Any) -> None:
+        if isinstance(source, str | os.PathLike) or hasattr(source, "read"):
+            source = source if isinstance(source, pd.DataFrame) else read(source)
+        elif isinstance(source, Mapping):
+            source = pd.DataFrame(source)
+        if isinstance(source, pd.DataFrame):
+            source = source.copy(deep=False)
+        elif not isinstance(source, File):
+            try:
+                source = nw.from_native(source).lazy()
+            except TypeError:
+                raise TVModelError(
+                    f"A {type(source).__name__} is not a table; give a data frame or a file's path."
+                ) from None
+        self._source = source
+        names = source.collect_schema() if isinstance(source, nw.LazyFrame) else source.columns
+        self.columns: tuple[Hashable, ...] = tuple(names)
+
+    def find(self, name: Hashable, role: str) -> Hashable:
+        """The column of this name; letter case and outer spaces count only to break a tie."""
+        found = [column for column in self.columns if column == name] or [
+            column for column in self.columns if _folded(column) == _folded(name)
+        ]
+        if len(found) > 1:
+            raise TVModelError(f"{role}={name!r} fits the columns {listing(found)}; rename one.")
+        if not found:
+            raise TVModelError(
+                f"{role}={name!r} is not a column; the data have {listing(self.columns, 20)}."
+                + suggestion(name, self.columns)
+            )
+        return found[0]
+
+    def select(self, columns: Sequence[Hashable], measured: Sequence[Hashable] = ()) -> Selection:
+        """These columns. Python objects in the `measured` ones become numbers or dates."""
+        columns, source = list(dict.fromkeys(columns)), self._source
+        aliases = {column: f"c{place}" for place, column in enumerate(columns)}
+        notes: tuple[str, ...] = ()
+        if isinstance(source, File):
+            relation, notes = source.scan([str(column) for column in columns])
+            frame: Frame = nw.from_native(relation)
+        elif isinstance(source, pd.DataFrame):
+            series = {a: source[c].reset_index(drop=True) for c, a in aliases.items()}
+            series |= {aliases[column]: _typed(series[aliases[column]]) for column in measured}
+            frame = nw.from_native(pd.DataFrame(series, copy=False)).lazy()
+        else:
+            frame = source.select(
+                *(nw.nth(self.columns.index(c)).alias(a) for c, a in aliases.items())
+            )
+        return Selection(frame, aliases, notes)
+
+
+class Selection:
+    """Some columns of a table, with the notes from reading them."""
+
+    def __init__(self, frame: Frame, aliases: dict[Hashable, str], notes: tuple[str, ...]) -> None:
+        self.frame, self.aliases, self.notes = frame, aliases, notes
+        self._schema = frame.collect_schema()
+
+    def dtype(self, column: Hashable) -> Any:
+        """The column's narwhals type."""
+        return self._schema[self.aliases[column]]
+
+    def column(self, column: Hashable) -> Expr:
+        """The column, with NaN as a missing value on every engine."""
+        expr = nw.col(self.aliases[column])
+        nan_is_missing = self.frame.implementation.is_pandas()
+        return expr.fill_nan(None) if self.dtype(column).is_float() and not nan_is_missing else expr
+
+    def order(self, column: Hashable) -> list[Hashable] | None:
+        """The categories of an ordered categorical."""
+        dtype = self.dtype(column)
+        return list(dtype.categories) if isinstance(dtype, nw.Enum) else None
+
+    def aggregate(
+        self, keys: Mapping[str, Expr], values: Mapping[str, Expr], results: Mapping[str, Expr]
+    ) -> pd.DataFrame:
+        """Derive `keys` and `values` for each row, group by the keys, and collect `results`."""
+        derived = self.frame.select(**keys, **values)
+        if not keys:
+            return collect(derived.select(**results))
+        return collect(derived.group_by(*keys).agg(**results))
+
+    def counts(self, column: Hashable) -> pd.DataFrame:
+        """Each distinct `value` of a column, with its number of `rows`."""
+        return self.aggregate({"value": self.column(column)}, {}, {"rows": nw.len()})
+
+
+def collect(frame: Frame) -> pd.DataFrame:
+    """Run a query. Whole numbers stay whole beside missing values."""
+    if frame.implementation.is_pandas():
+        found: pd.DataFrame = frame.collect().to_native()
+        return found
+    arrow = frame.collect(backend="pyarrow").to_native()
+    found = arrow.to_pandas(integer_object_nulls=True, date_as_object=False)
+    return found
+
+
+def _folded(name: Hashable) -> str:
+    return str(name).strip().casefold()
+
+
+def _typed(series: pd.Series[Any]) -> pd.Series[Any]:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        series = series.astype(object)
+    if series.dtype != object:
+        return series
+    kind = pd.api.types.infer_dtype(series.dropna())
+    if kind in ("date", "datetime"):
+        return pd.to_datetime(series)
+    if kind in ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty"):
+        return series.where(series.notna(), float("nan")).astype(float)
+    return series.where(series.isna(), series.astype(str))

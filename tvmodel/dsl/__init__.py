@@ -1,0 +1,1 @@
+"""Covariates, graphs, terms and penalties: immutable values that hold no data."""

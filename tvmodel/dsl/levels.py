@@ -1,0 +1,125 @@
+"""Levels as plain Python values: their order, and how they are matched and written."""
+
+from __future__ import annotations
+
+import datetime as dt
+import decimal
+import numbers
+import re
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+MONTHS = (
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
+)
+
+_LEADING_NUMBER = re.compile(
+    r"\s*(?P<side>[<>≤≥]=?)?\s*[\[($€£]*\s*(?P<number>[-−+]?\d+(?:,\d{3}(?!\d))*(?:\.\d+)?)"
+    r"(?P<unit>[kKM](?![a-zA-Z]))?"
+)
+_YEAR_FIRST = re.compile(r"\d{4}[-/]\d{1,2}([-/]\d{1,2})?([ T].*)?")
+_YEAR_LAST = re.compile(r"\d{1,2}([-/. ])\w{1,9}\1\d{4}\b.*|\d{1,2}[-/]\d{4}")
+_VERSION = re.compile(r"\d+(\.\d+){2,}.*")
+
+
+def plain(value: Any) -> Hashable:
+    """A NumPy scalar as a Python one, and any missing value as None."""
+    if type(value) in (int, str):
+        return value  # type: ignore[no-any-return]
+    if isinstance(value, np.datetime64):
+        value = pd.Timestamp(value)
+    elif isinstance(value, np.timedelta64):
+        value = pd.Timedelta(value)
+    elif isinstance(value, np.generic):
+        value = value.item()
+    elif isinstance(value, list):
+        value = tuple(value)
+    missing = value is None or value is pd.NA or value is pd.NaT
+    return None if missing or (isinstance(value, float) and value != value) else value
+
+
+def spelling(level: Hashable) -> str:
+    """A level as it is printed. Levels of different types match if they are spelt alike."""
+    if level is None:
+        return "missing"
+    if isinstance(level, float) and level.is_integer() and abs(level) < 1e16:
+        return str(int(level))
+    if isinstance(level, dt.datetime) and level.time() == dt.time():
+        return level.date().isoformat()
+    if isinstance(level, pd.Interval):
+        opening, closing = "[" if level.closed_left else "(", "]" if level.closed_right else ")"
+        return f"{opening}{spelling(level.left)}, {spelling(level.right)}{closing}"
+    return str(level)
+
+
+def calendar_order(levels: Sequence[Hashable]) -> list[int] | None:
+    """Each level's place in the week or the year, if all are weekday names or all month names."""
+    words = [str(level).strip().rstrip(".").casefold() for level in levels]
+    for names in (WEEKDAYS, MONTHS):
+        places = [
+            next((i for i, name in enumerate(names) if len(word) > 2 and name.startswith(word)), -1)
+            for word in words
+        ]
+        if places and min(places) >= 0:
+            return places
+    return None
+
+
+def natural_order(levels: Sequence[Hashable]) -> list[Hashable] | None:
+    """The levels in the order that their values imply, or None if they imply none."""
+    values: list[Any] = list(levels)
+    kinds = set(map(type, values))
+    keys: Sequence[Any] | None
+    if all(issubclass(kind, numbers.Real | decimal.Decimal) for kind in kinds):
+        return sorted(values)
+    if kinds == {str}:
+        keys = calendar_order(values) or _label_order(values)
+    elif all(issubclass(kind, dt.date) for kind in kinds):
+        keys = [pd.Timestamp(value) for value in values]
+    elif len(kinds) == 1 and isinstance(
+        values[0], dt.time | dt.timedelta | pd.Interval | pd.Period
+    ):
+        keys = values
+    else:
+        keys = None
+    if keys is None or len(set(keys)) < len(keys):
+        return None
+    return [values[i] for i in sorted(range(len(values)), key=keys.__getitem__)]
+
+
+def stable_order(levels: Sequence[Hashable]) -> list[Hashable]:
+    """The natural order, or else an alphabetical one; it never depends on the order of rows."""
+    return natural_order(levels) or sorted(levels, key=lambda v: (str(v), type(v).__name__))
+
+
+def _label_order(labels: Sequence[str]) -> list[Any] | None:
+    """Sort keys for labels that start with a number: `<18`, `18-24`, `2) $100`, `2024-03`."""
+    if any(_YEAR_LAST.fullmatch(label) for label in labels):
+        return None  # the leading number is a day or a month, which would misorder the years
+    dotted = all(re.fullmatch(r"\d+(\.\d+)*", label) for label in labels)
+    versions = any(_VERSION.fullmatch(label) for label in labels) or (
+        dotted and len({float(label) for label in labels}) < len(labels)
+    )
+    keys = []
+    for label in labels:
+        match = _LEADING_NUMBER.match(label)
+        if match is None:
+            return None
+        if versions or _YEAR_FIRST.fullmatch(label):
+            keys.append((0.0, 0, _pieces(label)))
+            continue
+        number = float(match["number"].replace(",", "").replace("−", "-"))
+        number *= {None: 1, "k": 1e3, "K": 1e3, "M": 1e6}[match["unit"]]
+        side = {"<": -1, "≤": -1, ">": 1, "≥": 1}.get((match["side"] or " ")[0], 0)
+        keys.append((number, side, _pieces(label[match.end() :])))
+    return keys
+
+
+def _pieces(text: str) -> tuple[tuple[str, int], ...]:
+    """Text cut so that runs of digits compare as numbers."""
+    return tuple((word, int(run or -1)) for word, run in re.findall(r"(\D*)(\d*)", text))

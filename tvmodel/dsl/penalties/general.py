@@ -1,0 +1,68 @@
+"""Penalties that do not look at edges, or that the user writes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from scipy import sparse
+
+from tvmodel._types import Expression, Sparse
+from tvmodel.dsl.graphs import Graph
+from tvmodel.dsl.penalties.base import Penalty
+from tvmodel.errors import TVModelError
+
+
+@dataclass(frozen=True, repr=False)
+class GroupLasso(Penalty):
+    """`‖u‖₂`: the term enters or vanishes as a whole."""
+
+    norm: ClassVar[float] = 2
+
+    def operator(self, graph: Graph) -> Sparse:
+        return sparse.eye_array(graph.size)
+
+    def expression(self, u: Expression, graph: Graph) -> Expression:
+        import cvxpy as cp
+
+        return cp.norm(u, 2)
+
+    def null_space(self, graph: Graph) -> Sparse:
+        return sparse.csr_array((graph.size, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Generalized(Penalty):
+    """`‖D u‖₁`. `D` is a matrix, or a function from the term's graph to one."""
+
+    D: Any
+
+    def __post_init__(self) -> None:
+        if hasattr(self.D, "copy"):
+            object.__setattr__(self, "D", self.D.copy())
+        elif self.D is None:
+            raise TVModelError("D=None is not a matrix; give one, or a function that returns one.")
+
+    def operator(self, graph: Graph) -> Any:
+        return self.D(graph) if callable(self.D) else self.D
+
+    def __repr__(self) -> str:
+        return f"Generalized({getattr(self.D, '__name__', 'matrix')})"
+
+
+@dataclass(frozen=True)
+class Custom(Penalty):
+    """`f(u, graph)`: any convex, scalar CVXPY expression. It runs on CVXPY's solvers."""
+
+    f: Callable[[Expression, Graph], Expression]
+
+    def __post_init__(self) -> None:
+        if not callable(self.f):
+            raise TVModelError(f"f={self.f!r} is not a function; give one of (u, graph).")
+
+    def expression(self, u: Expression, graph: Graph) -> Expression:
+        return self.f(u, graph)
+
+    def __repr__(self) -> str:
+        return f"Custom({getattr(self.f, '__name__', 'function')})"

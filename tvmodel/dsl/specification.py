@@ -1,0 +1,88 @@
+"""A model as a checked value: its terms, their penalties and weights, and the intercept."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+
+from tvmodel.dsl.covariates import Covariate
+from tvmodel.dsl.penalties.base import Penalty, check_penalty
+from tvmodel.dsl.terms import Terms, check_terms_operand
+from tvmodel.errors import TVModelError, check_choice, check_number, listing, suggestion
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A term with all its choices made. A `weight` of None is to be balanced."""
+
+    covariates: tuple[Covariate, ...]
+    penalty: Penalty
+    weight: float | None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The covariates' names."""
+        return tuple(covariate.name for covariate in self.covariates)
+
+    @property
+    def name(self) -> str:
+        """The term's name."""
+        return ":".join(self.names)
+
+
+@dataclass(frozen=True)
+class Specification:
+    """Terms in order. `samples` is the number of draws for balanced weights, or None to adapt."""
+
+    terms: tuple[Choice, ...]
+    intercept: bool
+    samples: int | None = None
+
+    @property
+    def covariates(self) -> tuple[Covariate, ...]:
+        """Each covariate once, in order of appearance."""
+        return tuple({c.name: c for term in self.terms for c in term.covariates}.values())
+
+    @property
+    def weights(self) -> list[float] | None:
+        """The terms' weights, or None if they are to be balanced."""
+        given = [term.weight for term in self.terms if term.weight is not None]
+        return given if len(given) == len(self.terms) else None
+
+    def within(self, names: Collection[str]) -> Specification:
+        """The terms that use only these covariates."""
+        return replace(self, terms=tuple(t for t in self.terms if set(t.names) <= set(names)))
+
+
+def specify(
+    terms: Terms, penalty: Penalty, weights: str | Mapping[str, float], intercept: bool
+) -> Specification:
+    """Check a model's arguments, and give each term its penalty and weight."""
+    check_penalty(penalty)
+    names = [term.name for term in check_terms_operand(terms)]
+    if not names:
+        raise TVModelError("The model has no terms; give at least one covariate.")
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise TVModelError(f"Two terms are named {repeated[0]!r}; rename the column with a colon.")
+    if isinstance(weights, Mapping):
+        given: list[float | None] = [*_by_name(terms, weights)]
+    else:
+        check_choice("weights", weights, ("balanced", "equal"))
+        given = [None if weights == "balanced" else 1.0] * len(names)
+    pairs = zip(terms, given, strict=True)
+    declared = tuple(Choice(t.covariates, t.penalty or penalty, weight) for t, weight in pairs)
+    return Specification(declared, bool(intercept))
+
+
+def _by_name(terms: Terms, weights: Mapping[str, float]) -> list[float]:
+    names = [term.name for term in terms]
+    for name in weights:
+        if name not in names:
+            raise TVModelError(
+                f"weights names {name!r}, which is not a term; the terms are {listing(names)}."
+                + suggestion(name, names)
+            )
+    if lacking := [name for name in names if name not in weights]:
+        raise TVModelError(f"weights lacks {listing(lacking)}; give a number for each term.")
+    return [check_number(f"weights[{name!r}]", weights[name]) for name in names]

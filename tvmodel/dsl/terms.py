@@ -1,0 +1,140 @@
+"""The term algebra: unions, interactions and powers of covariates."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from tvmodel.dsl.penalties.base import Penalty, check_penalty
+from tvmodel.errors import TVModelError, check_count
+from tvmodel.limits import check_terms
+
+if TYPE_CHECKING:
+    from tvmodel.dsl.covariates import Covariate
+
+
+@dataclass(frozen=True)
+class Term:
+    """One additive component: a covariate, or the interaction of several."""
+
+    covariates: tuple[Covariate, ...]
+    penalty: Penalty | None = None
+
+    @property
+    def name(self) -> str:
+        """The covariates' names, joined by colons."""
+        return ":".join(c.name for c in self.covariates)
+
+    @property
+    def key(self) -> frozenset[str]:
+        """What identifies the term: `a @ b` and `b @ a` are one."""
+        return frozenset(c.name for c in self.covariates)
+
+
+@dataclass(frozen=True, repr=False)
+class Terms:
+    """An ordered set of terms. `+`, `-`, `@`, `*` and `**` make new sets."""
+
+    terms: tuple[Term, ...]
+
+    @property
+    def covariates(self) -> tuple[Covariate, ...]:
+        """Each covariate once, in order of appearance."""
+        return tuple({c.name: c for term in self.terms for c in term.covariates}.values())
+
+    def penalize(self, penalty: Penalty) -> Terms:
+        """The same terms with this penalty."""
+        check_penalty(penalty)
+        return Terms(tuple(replace(term, penalty=penalty) for term in self.terms))
+
+    def __iter__(self) -> Iterator[Term]:
+        return iter(self.terms)
+
+    def __len__(self) -> int:
+        return len(self.terms)
+
+    def __add__(self, other: Terms) -> Terms:
+        return union([*self, *check_terms_operand(other)])
+
+    def __radd__(self, other: int) -> Terms:
+        """Let `sum` start from zero."""
+        return self if isinstance(other, int) and other == 0 else check_terms_operand(other)
+
+    def __sub__(self, other: Terms) -> Terms:
+        removed = {term.key for term in check_terms_operand(other)}
+        return Terms(tuple(term for term in self if term.key not in removed))
+
+    def __matmul__(self, other: Terms) -> Terms:
+        return union(_interact(a, b) for a in self for b in check_terms_operand(other))
+
+    def __mul__(self, other: Terms) -> Terms:
+        return self + other + self @ other
+
+    def __pow__(self, order: int) -> Terms:
+        order = min(check_count("order", order), len(self))
+        if all(len(term.covariates) == 1 for term in self):
+            check_terms(_subsets(len(self), order))
+        result = self
+        for _ in range(order - 1):
+            result = result * self
+        return result
+
+    def __repr__(self) -> str:
+        return " + ".join(
+            term.name + (f"[{term.penalty!r}]" if term.penalty else "") for term in self
+        )
+
+
+def check_terms_operand(value: object) -> Terms:
+    """Return `value` if it is a set of terms."""
+    if not isinstance(value, Terms):
+        raise TVModelError(
+            f"{value!r} is not a term; declare covariates with tv.nominal, tv.ordinal, tv.cyclic "
+            "or tv.graph, and combine them with +, @, * and **."
+        )
+    return value
+
+
+def union(terms: Iterable[Term]) -> Terms:
+    """Each term once, in order of appearance; an explicit penalty wins over none."""
+    merged: dict[frozenset[str], Term] = {}
+    declared: dict[str, Covariate] = {}
+    for term in terms:
+        _register(term.covariates, declared)
+        known = merged.setdefault(term.key, term)
+        if known.penalty is None:
+            merged[term.key] = replace(known, penalty=term.penalty)
+        elif term.penalty is not None and term.penalty != known.penalty:
+            raise TVModelError(
+                f"Term {known.name!r} is given two penalties, {known.penalty!r} and "
+                f"{term.penalty!r}; remove one with `-`, or add the penalties to each other."
+            )
+        check_terms(len(merged))
+    return Terms(tuple(merged.values()))
+
+
+def _register(covariates: Iterable[Covariate], declared: dict[str, Covariate]) -> None:
+    for covariate in covariates:
+        known = declared.setdefault(covariate.name, covariate)
+        if known is not covariate and known != covariate:
+            raise TVModelError(
+                f"Covariate {covariate.name!r} is declared in two ways, as {known.describe()} and "
+                f"as {covariate.describe()}; declare it once and reuse it."
+            )
+
+
+def _interact(left: Term, right: Term) -> Term:
+    """A penalty belongs to the term that it was put on, so a new interaction starts with none."""
+    declared: dict[str, Covariate] = {}
+    _register(itertools.chain(left.covariates, right.covariates), declared)
+    return Term(tuple(declared.values()))
+
+
+def _subsets(count: int, most: int) -> int:
+    total, ways = 0, 1
+    for size in range(1, most + 1):
+        ways = ways * (count - size + 1) // size
+        total += ways
+    return total

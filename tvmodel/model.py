@@ -1,0 +1,62 @@
+"""The model: a declaration that holds no data, and can be compiled or fitted on any."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+
+from tvmodel.compiler.design import build_design
+from tvmodel.data.cells import Data, check_data
+from tvmodel.dsl.penalties.base import Penalty
+from tvmodel.dsl.penalties.fusion import TV
+from tvmodel.dsl.specification import Specification, specify
+from tvmodel.dsl.terms import Terms
+from tvmodel.errors import check_count
+from tvmodel.problem import Problem
+from tvmodel.report.tables import align
+
+
+@dataclass(frozen=True, repr=False)
+class Model:
+    """Terms, the `penalty` of those that have none of their own, and the terms' `weights`.
+
+    `weights` is "balanced", "equal" or a mapping from term name to number. Balanced weights take
+    as many random draws as an error of 2% or less needs; `weight_samples` fixes the number.
+    """
+
+    terms: Terms
+    _: KW_ONLY
+    penalty: Penalty = field(default=TV(alpha=0.5), compare=False)
+    weights: str | Mapping[str, float] = field(default="balanced", compare=False)
+    intercept: bool = True
+    weight_samples: int | None = None
+    _specification: Specification = field(init=False)
+
+    def __post_init__(self) -> None:
+        specification = specify(self.terms, self.penalty, self.weights, self.intercept)
+        if self.weight_samples is not None:
+            samples = check_count("weight_samples", self.weight_samples)
+            specification = replace(specification, samples=samples)
+        object.__setattr__(self, "_specification", specification)
+        if isinstance(self.weights, Mapping):
+            object.__setattr__(self, "weights", dict(self.weights))
+
+    def compile(self, data: Data) -> Problem:
+        """The convex problem on these data, with the paper's τ̂ and M."""
+        specification = self._specification
+        tabulation = check_data(data).tabulate(specification.covariates)
+        cells = tabulation.cells()
+        design, notes = build_design(specification, cells), tabulation.notes + cells.notes
+        return Problem(cells, design, specification.weights, specification.samples, notes)
+
+    def __repr__(self) -> str:
+        rows = [["term", "topology", "penalty", "weight"]]
+        for term in self._specification.terms:
+            first, *others = term.covariates
+            topology = (
+                " × ".join(c.topology for c in term.covariates) if others else first.describe()
+            )
+            weight = "balanced" if term.weight is None else f"{term.weight:g}"
+            rows.append([term.name, topology, repr(term.penalty), weight])
+        heading = f"Model with {'an' if self.intercept else 'no'} intercept"
+        return "\n  ".join([heading, *align(rows, left=4)])

@@ -1,0 +1,212 @@
+"""A model compiled on data: the convex problem, and the ways to solve and check it."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tvmodel._types import Floats
+from tvmodel.compiler.design import Design
+from tvmodel.compiler.labels import Labels
+from tvmodel.data.cells import Cells
+from tvmodel.errors import TVModelError, TVModelWarning, check_number, counted
+from tvmodel.solution import Certificate, Solution
+from tvmodel.solvers import backends
+from tvmodel.solvers.arrays import Arrays
+from tvmodel.solvers.certificate import Certifier
+from tvmodel.solvers.loss import Loss
+from tvmodel.solvers.objective import Objective
+from tvmodel.solvers.options import Result
+from tvmodel.solvers.threshold import Threshold
+from tvmodel.solvers.weights import balanced_weights
+from tvmodel.verification import Verification, verify
+
+Solver = str | Callable[[Arrays, float], Any]
+
+_REFERENCES = ("osqp", "ecos", "clarabel")
+_PATH_LENGTH = 50
+
+
+class Problem:
+    """Minimise ½ Σ M (τ̂ − τ)² + λ Σ weight · penalty. `Model.compile` makes one."""
+
+    def __init__(
+        self,
+        cells: Cells,
+        design: Design,
+        weights: Sequence[float] | None,
+        samples: int | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        loss = Loss(design)
+        self._noise_enters_at_one = weights is None and cells.scaled
+        weights = balanced_weights(loss, samples) if weights is None else weights
+        self._objective = Objective(loss, tuple(weights))
+        self._threshold = Threshold(self._objective)
+        self._certifier = Certifier(self._threshold)
+        self._labels = Labels(design.components, {a.name: a.coding for a in cells.layout.axes})
+        self.notes: tuple[str, ...] = tuple(notes)
+        """All that was dropped, pooled or guessed in the data."""
+
+    @property
+    def weights(self) -> dict[str, float]:
+        """Each term's weight."""
+        names = (component.name for component in self._labels.components)
+        return dict(zip(names, self._objective.weights, strict=True))
+
+    @property
+    def lambda_max(self) -> float:
+        """The smallest λ at which every penalty is zero at the solution."""
+        return self._threshold.exact
+
+    @cached_property
+    def arrays(self) -> Arrays:
+        """The paper's matrices."""
+        return Arrays(self._objective)
+
+    def solve(self, lam: float, solver: Solver = "auto", **options: Any) -> Solution:
+        """The minimiser at `lam`.
+
+        `solver` is "auto", "admm", the name of one of CVXPY's, or a function `(arrays, lam)` that
+        returns coefficients. `options` go to the solver.
+        """
+        (solution,) = self._solutions([check_number("lam", lam)], solver, options)
+        _warn_unless_converged([solution])
+        return solution
+
+    def path(
+        self, lams: Iterable[float] | None = None, solver: Solver = "auto", **options: Any
+    ) -> list[Solution]:
+        """The minimiser at each of `lams`, in that order; each starts from the next larger."""
+        if lams is not None and not isinstance(lams, Iterable):
+            raise TVModelError(f"lams={lams!r} is not a list of values of λ; use solve for one.")
+        given = self._default_path() if lams is None else [check_number("lam", x) for x in lams]
+        falling = sorted(set(given), reverse=True)
+        found = dict(zip(falling, self._solutions(falling, solver, options), strict=True))
+        _warn_unless_converged(list(found.values()))
+        return [found[lam] for lam in given]
+
+    def to_cvxpy(self) -> Any:
+        """A DPP `cvxpy.Problem` with a parameter "lam" and a variable named after each term."""
+        from tvmodel.solvers.reference import formulate
+
+        return formulate(self._objective).problem
+
+    def from_cvxpy(self, solved: Any) -> Solution:
+        """A solved `to_cvxpy()` problem, with or without additions of your own, as a `Solution`.
+
+        Additions change what is optimal, so `gap` is then NaN and `converged` is CVXPY's word.
+        """
+        from tvmodel.solvers.reference import read_back
+
+        lam, u, intercept, changed = read_back(self._objective, solved)
+        result = backends.judged(self._certifier, lam, u)
+        if changed:
+            result = Result(u, float(solved.value), math.nan, solved.status == "optimal")
+        name = str(solved.solver_stats.solver_name).lower()
+        return self._solution(lam, name, result, intercept if changed else None)
+
+    def certify(
+        self, coef: Any, lam: float, *, tolerance: float = backends.OPTIMAL_GAP
+    ) -> Certificate:
+        """Judge anybody's coefficients: a mapping like `Solution.coef`, or one flat array."""
+        u, lam = self._labels.vector(coef), check_number("lam", lam)
+        result = backends.judged(self._certifier, lam, u)
+        optimal = result.gap <= check_number("tolerance", tolerance)
+        return Certificate(result.objective, result.gap, optimal)
+
+    def verify(
+        self, lam: float, solver: Solver = "auto", *, references: Sequence[Solver] | None = None
+    ) -> Verification:
+        """Solve with `solver` and with each reference: ADMM, OSQP, ECOS and Clarabel by default."""
+        lam, own = check_number("lam", lam), self._resolved(solver)
+        if references is None:
+            references = [name for name in ("admm", *_REFERENCES) if name != own]
+
+        def attempt(one: Solver) -> Callable[[], Floats]:
+            return lambda: self._backend(one, {})(lam).coefficients
+
+        solvers = [
+            own,
+            *map(self._resolved, [references] if isinstance(references, str) else references),
+        ]
+        return verify(self._certifier, lam, [(_name(one), attempt(one)) for one in solvers])
+
+    def __repr__(self) -> str:
+        design = self._objective.design
+        sizes = [
+            (len(design.components), "term"),
+            (design.size, "unknown"),
+            (len(design.response), "cell"),
+        ]
+        lines = [f"Problem: {', '.join(counted(*size) for size in sizes)}", *self.notes]
+        return "\n  ".join(lines)
+
+    def _default_path(self) -> list[float]:
+        top = self._threshold.of_norms
+        if top == 0 and not self._threshold.has_norms:
+            raise TVModelError("No penalty here is a norm, so λ has no natural range; pass `lams`.")
+        bottom = min(0.5, top / 2) if self._noise_enters_at_one else top / 100
+        return np.geomspace(top, bottom, _PATH_LENGTH).tolist() if top else [0.0]
+
+    def _solutions(
+        self, lams: Iterable[float], solver: Solver, options: Mapping[str, Any]
+    ) -> Iterator[Solution]:
+        solver = self._resolved(solver)
+        solve = self._backend(solver, options)
+        return (self._solution(lam, _name(solver), solve(lam)) for lam in lams)
+
+    def _resolved(self, solver: Solver) -> Solver:
+        if callable(solver):
+            return solver
+        if not isinstance(solver, str):
+            raise TVModelError(f"solver={solver!r} is neither a solver's name nor a function.")
+        return backends.automatic(self._objective) if solver.lower() == "auto" else solver.lower()
+
+    def _backend(self, solver: Solver, options: Mapping[str, Any]) -> backends.Backend:
+        if isinstance(solver, str):
+            return backends.backend(self._certifier, solver, options)
+        return lambda lam: backends.judged(
+            self._certifier, lam, self._labels.vector(solver(self.arrays, lam, **options))
+        )
+
+    def _solution(
+        self, lam: float, solver: str, result: Result, intercept: float | None = None
+    ) -> Solution:
+        if intercept is None:
+            result = backends.centred(self._objective, result)
+            intercept = self._objective.design.centre + self._objective.loss.shift(
+                result.coefficients
+            )
+        return Solution(
+            lam,
+            result.objective,
+            intercept,
+            result.gap,
+            result.converged,
+            solver,
+            result,
+            self._labels,
+        )
+
+
+def _name(solver: Solver) -> str:
+    return solver if isinstance(solver, str) else getattr(solver, "__name__", type(solver).__name__)
+
+
+def _warn_unless_converged(solutions: Sequence[Solution]) -> None:
+    short = [solution for solution in solutions if not solution.converged]
+    if short:
+        worst = max(short, key=lambda solution: solution.gap)
+        others = f" and at {counted(len(short) - 1, 'other value')}" if len(short) > 1 else ""
+        warnings.warn(
+            f"{worst.solver} did not converge at λ = {worst.lam:g} (relative gap {worst.gap:.1e})"
+            f"{others}; allow more iterations, or try another solver.",
+            TVModelWarning,
+            stacklevel=3,
+        )

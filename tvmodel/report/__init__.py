@@ -1,0 +1,1 @@
+"""Effects to text, plots, HTML and JSON."""

@@ -1,0 +1,1 @@
+"""Arrays to minimisers: ADMM, the CVXPY reference, dual norms and certificates."""

@@ -1,0 +1,80 @@
+"""The problem in the paper's matrices, for people who write their own solver."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from tvmodel._types import Floats, Sparse
+from tvmodel.errors import TVModelError
+from tvmodel.limits import check_dense
+from tvmodel.solvers.objective import Objective
+
+
+class Arrays:
+    """Minimise ½ (uᵀ gram u − 2 linearᵀ u + constant) + λ ‖operator @ u‖₁ over u.
+
+    The paper's A, M, τ̂, D, B, b and c are `design`, `precision`, `response`, `operator`, `gram`,
+    `linear` and `constant`. The intercept is minimised out. Each array is a copy, made on first use.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective, self._design = objective, objective.design
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        """Each term's place in u."""
+        return {component.name: component.nodes for component in self._design.components}
+
+    @cached_property
+    def design(self) -> Sparse:
+        """The sparse cells × coefficients matrix, without a column for the intercept."""
+        return self._design.matrix.copy()
+
+    @cached_property
+    def precision(self) -> Floats:
+        """Each cell's weight."""
+        return self._design.precision.copy()
+
+    @cached_property
+    def response(self) -> Floats:
+        """Each cell's measured effect."""
+        return self._design.response.copy()
+
+    @cached_property
+    def operator(self) -> Sparse:
+        """The sparse matrix of all penalties with their weights, if all are ℓ₁ norms."""
+        blocks = {c.name: [sparse.csr_array((0, c.graph.size))] for c in self._design.components}
+        for component, weight, part in self._objective.parts():
+            if part.kind != "l1":
+                raise TVModelError(
+                    f"{part.label} is not the ℓ₁ norm of a linear map, so this problem has no "
+                    "single operator; use to_cvxpy() for the whole of it."
+                )
+            blocks[component.name].append(weight * part.scale * part.matrix)
+        return sparse.block_diag([sparse.vstack(rows) for rows in blocks.values()], format="csr")
+
+    @cached_property
+    def gram(self) -> Floats:
+        """The dense Gram matrix of the centred design."""
+        check_dense("The centred Gram matrix", self._design.size, "Work from `design` instead.")
+        loss = self._objective.loss
+        gram: Floats = loss.gram[:-1, :-1].toarray()
+        if self._design.intercept:
+            gram -= np.outer(loss.mass[:-1], loss.mass[:-1] / loss.mass[-1])
+        return gram
+
+    @cached_property
+    def linear(self) -> Floats:
+        """The centred design, transposed, times the weighted response."""
+        return self._objective.loss.linear[:-1].copy()
+
+    @property
+    def constant(self) -> float:
+        """Twice the objective at u = 0."""
+        return 2 * (self._design.null_loss + self._design.constant)
+
+    def __repr__(self) -> str:
+        return f"<arrays: {len(self._design.response):,} cells, {self._design.size:,} unknowns>"

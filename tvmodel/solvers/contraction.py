@@ -1,0 +1,209 @@
+"""A graph-TV problem, and the smaller one that is left when its ties and zeros are held."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tvmodel._types import Bools, Floats, Ints
+from tvmodel.solvers.cholesky import Cholesky
+from tvmodel.solvers.kernel import kernel
+from tvmodel.solvers.network import Network, is_level, slope, sorted_by
+from tvmodel.solvers.rows import Rows, diagonal, merge, transposed_times
+
+RIDGE = 1e-9
+"""Added to a Gram matrix, relative to its diagonal, since the design is rank-deficient."""
+
+
+@dataclass(frozen=True, eq=False)
+class FusedProblem:
+    """½ xᵀ gram x − linearᵀ x + λ · network(x)."""
+
+    gram: Rows
+    linear: Floats
+    network: Network
+
+    @cached_property
+    def curvature(self) -> Floats:
+        """The Gram matrix's diagonal; a node without data borrows the smallest of the others."""
+        return positive(diagonal(self.gram))
+
+    @cached_property
+    def factor(self) -> Cholesky:
+        """The factor of the Gram matrix. It serves every λ at which the groups stand."""
+        return Cholesky(self.gram, RIDGE * self.curvature)
+
+    def objective(self, x: Floats, lam: float) -> float:
+        """The objective, less its value at zero."""
+        bent = transposed_times(self.gram, x, len(x))
+        return float(x @ (bent / 2 - self.linear + lam * slope(self.network, x)))
+
+
+@dataclass(frozen=True, eq=False)
+class Contraction:
+    """A point as one value for each fused group. `label` is each node's group, or -1 at zero."""
+
+    problem: FusedProblem
+    label: Ints
+    values: Floats
+
+    @staticmethod
+    def of(problem: FusedProblem, x: Floats, held: int = -1) -> Contraction:
+        """Contract the connected sets on which `x` is level. Node `held` stays at zero."""
+        label, values, *arrays = _contract(problem.gram, problem.linear, problem.network, x, held)
+        return Contraction(FusedProblem(*arrays), label, values)
+
+    def at(self, values: Floats) -> Contraction:
+        """The same groups with other values."""
+        return Contraction(self.problem, self.label, values)
+
+    def fused(self, values: Floats) -> Contraction:
+        """The groups that are left when these values' own ties and zeros are held too."""
+        inner = Contraction.of(self.problem, values)
+        return Contraction(inner.problem, np.append(inner.label, -1)[self.label], inner.values)
+
+    def expanded(self) -> Floats:
+        """The value at each node."""
+        return np.append(self.values, 0.0)[self.label]
+
+    def objective(self, lam: float) -> float:
+        """The objective, less its value at zero."""
+        return self.problem.objective(self.values, lam)
+
+
+def positive(curvature: Floats) -> Floats:
+    """`curvature`, with each zero replaced by the smallest of the rest."""
+    if curvature.all():
+        return curvature
+    known = curvature[curvature > 0]
+    return np.where(curvature > 0, curvature, known.min() if len(known) else 1.0)
+
+
+@kernel
+def tie(x: Floats, weight: Floats, heads: Ints, tails: Ints, tied: Bools, zeroed: Bools) -> Floats:
+    """Level `x` at its weighted mean across the `tied` edges, or at zero if a node is `zeroed`."""
+    parent = np.arange(len(x))
+    for e in range(len(tied)):
+        if tied[e]:
+            _join(parent, heads[e], tails[e])
+    moment, total, kept = np.zeros(len(x)), np.zeros(len(x)), np.zeros(len(x))
+    for i in range(len(x)):
+        root = _root(parent, i)
+        moment[root] += weight[i] * (x[i] - x[root])
+        total[root] += np.inf if zeroed[i] else weight[i]
+    for i in range(len(x)):
+        root = _root(parent, i)
+        kept[i] = x[root] + moment[root] / total[root] if total[root] < np.inf else 0.0
+    return kept
+
+
+@kernel
+def level_sets(net: Network, x: Floats, held: int) -> tuple[Ints, Floats]:
+    """Number the connected sets on which `x` is level, and give their values.
+
+    Zeros that the ℓ₁ norm holds, and node `held`, get -1.
+    """
+    parent = np.arange(len(x))
+    for e in range(len(net.heads)):
+        i, j = net.heads[e], net.tails[e]
+        if x[i] == x[j] and (x[i] != 0.0 or net.sparsity[i] + net.sparsity[j] == 0.0):
+            _join(parent, i, j)
+    for c in range(len(net.strengths)):
+        members = net.members[net.starts[c] : net.starts[c + 1]]
+        if not is_level(members, x):
+            members = sorted_by(members, x)
+        for place in range(1, len(members)):
+            i, j = members[place - 1], members[place]
+            if x[i] == x[j] and (x[i] != 0.0 or net.sparsity[i] == 0.0):
+                _join(parent, i, j)
+    label, values, count = np.zeros(len(x), np.int64), np.zeros(len(x)), 0
+    for i in range(len(x)):
+        root = _root(parent, i)
+        if i == held or (x[i] == 0.0 and net.sparsity[i] > 0.0):
+            label[i] = -1
+        elif root == i:
+            label[i], values[count] = count, x[i]
+            count += 1
+        else:
+            label[i] = label[root]
+    return label, values[:count].copy()
+
+
+@kernel
+def _root(parent: Ints, i: int) -> int:
+    while parent[i] != i:
+        parent[i] = parent[parent[i]]
+        i = parent[i]
+    return i
+
+
+@kernel
+def _join(parent: Ints, i: int, j: int) -> None:
+    """Unite two sets. A set's root is always its first node."""
+    i, j = _root(parent, i), _root(parent, j)
+    parent[max(i, j)] = min(i, j)
+
+
+@kernel
+def _contract(
+    gram: Rows, linear: Floats, net: Network, x: Floats, held: int
+) -> tuple[Ints, Floats, Rows, Floats, Network]:
+    """Sum the problem over the level sets. An edge to a zero adds to the group's ℓ₁ weight."""
+    label, values = level_sets(net, x, held)
+    count = len(values)
+    summed, sparsity = np.zeros(count), np.zeros(count)
+    for i in range(len(x)):
+        if label[i] >= 0:
+            summed[label[i]] += linear[i]
+            sparsity[label[i]] += net.sparsity[i]
+    lows, highs, weights = _between_groups(net, label, count)
+    for e in range(len(lows)):
+        if lows[e] < 0:
+            sparsity[highs[e]] += weights[e]
+    each = Rows(np.arange(len(lows) + 1), highs, weights)
+    edges = merge(each, lows, np.arange(count), count)
+    heads = np.zeros(len(edges.columns), np.int64)
+    for group in range(count):
+        heads[edges.starts[group] : edges.starts[group + 1]] = group
+    none = np.zeros(1, np.int64)
+    network = Network(sparsity, heads, edges.columns, edges.values, none, none[:0], np.zeros(0))
+    return label, values, merge(gram, label, label, count), summed, network
+
+
+@kernel
+def _between_groups(net: Network, label: Ints, count: int) -> tuple[Ints, Ints, Floats]:
+    """The edges that join two groups, as (lower label, higher label, weight), with repeats."""
+    tally, met = np.zeros(count + 1, np.int64), np.zeros(count + 1, np.int64)
+    lows, highs, weights = met[:0], met[:0], np.zeros(0)
+    used = 0
+    for writing in range(2):  # first count, then write
+        if writing:
+            lows, highs, weights = (
+                np.zeros(used, np.int64),
+                np.zeros(used, np.int64),
+                np.zeros(used),
+            )
+        used = 0
+        for e in range(len(net.heads)):
+            a, b = label[net.heads[e]], label[net.tails[e]]
+            if a != b and writing:
+                lows[used], highs[used], weights[used] = min(a, b), max(a, b), net.capacities[e]
+            used += a != b
+        for c in range(len(net.strengths)):
+            kinds = 0
+            for i in net.members[net.starts[c] : net.starts[c + 1]]:
+                if tally[label[i]] == 0:  # label -1 is tallied in the last place
+                    met[kinds] = label[i]
+                    kinds += 1
+                tally[label[i]] += 1
+            for place in range(kinds):
+                a = met[place]
+                for b in met[place + 1 : kinds]:
+                    if writing:
+                        lows[used], highs[used] = min(a, b), max(a, b)
+                        weights[used] = net.strengths[c] * tally[a] * tally[b]
+                    used += 1
+                tally[a] = 0
+    return lows, highs, weights

@@ -1,0 +1,179 @@
+"""The node set that gains most, net of the edges that it cuts.
+
+A clique of n nodes, k of them in the set, costs k(n − k). That is concave in k, so the broken line
+through a few of its points ("knots") lies below it, and each knot is one hub with n edges. A cut
+that lands on a knot in every clique is therefore exact; otherwise knots are added where it landed.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tvmodel._types import Bools, Floats, Ints
+from tvmodel.solvers.flow import link, route
+from tvmodel.solvers.kernel import kernel
+from tvmodel.solvers.network import LISTED_CLIQUE, Network
+
+
+@kernel
+def best_set(
+    net: Network, scale: float, gain: Floats, part: Ints, flow: Floats, slack: Floats
+) -> tuple[Bools, Floats]:
+    """The smallest set S that maximises gain(S) − scale · cut(S), and that maximum, node by node.
+
+    Only edges within a `part` count; nodes of part -1 are left out. `flow` on the listed edges is a
+    warm start, and is updated. Gains within `slack` are reported but choose no node.
+    """
+    size = len(gain)
+    chosen, unspent = np.zeros(size, np.bool_), np.zeros(size)
+    open_part = np.zeros(size, np.bool_)
+    for i in range(size):
+        if part[i] >= 0 and gain[i] > 0.0:
+            open_part[part[i]] = True
+    live = np.zeros(size, np.int64)
+    if not _keep_open(part, open_part, live):
+        return chosen, unspent
+    starts, members, strengths = _within_parts(net, live)
+    knots = np.zeros(len(members), np.bool_)
+    for c in range(len(strengths)):
+        first, count = starts[c], starts[c + 1] - starts[c]
+        if count > LISTED_CLIQUE:
+            knots[first + 1] = knots[first + count // 2] = knots[first + count - 1] = True
+    cliques = Network(
+        net.sparsity, net.heads, net.tails, net.capacities, starts, members, strengths
+    )
+    while True:
+        _cut(cliques, knots, scale, gain, live, flow, slack, chosen, unspent)
+        open_part[:] = False
+        for c in range(len(strengths)):
+            first, count, inside = starts[c], starts[c + 1] - starts[c], 0
+            for i in members[first : first + count]:
+                inside += chosen[i]
+            if count > LISTED_CLIQUE and 0 < inside < count and not knots[first + inside]:
+                knots[first + inside] = open_part[part[members[first]]] = True
+        if not _keep_open(part, open_part, live):
+            return chosen, unspent
+
+
+@kernel
+def _keep_open(part: Ints, open_part: Bools, live: Ints) -> bool:
+    """Set `live` to `part`, with -1 for parts that are not open; return whether any is."""
+    found = False
+    for i in range(len(part)):
+        live[i] = part[i] if part[i] >= 0 and open_part[part[i]] else -1
+        found |= live[i] >= 0
+    return found
+
+
+@kernel
+def _within_parts(net: Network, part: Ints) -> tuple[Ints, Ints, Floats]:
+    """The cliques, each divided among the parts that it meets."""
+    room = len(net.members)
+    starts, members, strengths = np.zeros(room + 1, np.int64), net.members.copy(), np.zeros(room)
+    tally = np.zeros(len(part), np.int64)  # a part's count; then minus one, less its next place
+    count = 0
+    for c in range(len(net.strengths)):
+        clique = net.members[net.starts[c] : net.starts[c + 1]]
+        for i in clique:
+            if part[i] >= 0:
+                tally[part[i]] += 1
+        for i in clique:
+            if part[i] >= 0 and tally[part[i]] > 1:
+                starts[count + 1], strengths[count] = (
+                    starts[count] + tally[part[i]],
+                    net.strengths[c],
+                )
+                tally[part[i]] = -1 - starts[count]
+                count += 1
+            if part[i] >= 0 and tally[part[i]] < 0:
+                members[-1 - tally[part[i]]] = i
+                tally[part[i]] -= 1
+        for i in clique:
+            if part[i] >= 0:
+                tally[part[i]] = 0
+    return starts[: count + 1], members[: starts[count]], strengths[:count]
+
+
+@kernel
+def _cut(
+    net: Network,
+    knots: Bools,
+    scale: float,
+    gain: Floats,
+    live: Ints,
+    flow: Floats,
+    slack: Floats,
+    chosen: Bools,
+    unspent: Floats,
+) -> None:
+    """One minimum cut with the given knots. Writes `chosen` and `unspent` for the live nodes."""
+    size = len(gain)
+    listed, owners, heads, tails, forward, back = _edges(net, knots, scale, live, flow)
+    surplus, allowed = np.zeros(size + len(owners)), np.zeros(size + len(owners))
+    for i in range(size):
+        if live[i] >= 0:
+            surplus[i], allowed[i], unspent[i] = gain[i], slack[i], 0.0
+    for hub in range(len(owners)):
+        allowed[size + hub] = slack[owners[hub]]
+    for e in listed:
+        surplus[net.heads[e]] -= flow[e]
+        surplus[net.tails[e]] += flow[e]
+    arcs, along = link(len(surplus), heads, tails, forward, back)
+    reached = route(arcs, surplus, allowed)
+    for place in range(len(listed)):
+        flow[listed[place]] = scale * net.capacities[listed[place]] - arcs.room[along[place]]
+    for i in range(len(surplus)):
+        unspent[i if i < size else owners[i - size]] += max(surplus[i], 0.0)
+        if i < size and live[i] >= 0:
+            chosen[i] = reached[i]
+
+
+@kernel
+def _edges(
+    net: Network, knots: Bools, scale: float, live: Ints, flow: Floats
+) -> tuple[Ints, Ints, Ints, Ints, Floats, Floats]:
+    """The live listed edges, a member of each hub's clique, and all edges with their room.
+
+    The hub of knot t has room (n − t)/n towards it and t/n away from it, times the bend at t.
+    """
+    room, hubs = len(net.heads), 0
+    for c in range(len(net.strengths)):
+        count = net.starts[c + 1] - net.starts[c]
+        if count <= LISTED_CLIQUE:
+            room += count * (count - 1) // 2
+        for knot in knots[net.starts[c] : net.starts[c + 1]]:
+            room += count * knot
+            hubs += knot
+    listed, owners = np.zeros(len(net.heads), np.int64), np.zeros(hubs, np.int64)
+    heads, tails = np.zeros(room, np.int64), np.zeros(room, np.int64)
+    forward, back = np.zeros(room), np.zeros(room)
+    used, hubs = 0, 0
+    for e in range(len(net.heads)):
+        if live[net.heads[e]] >= 0 and live[net.heads[e]] == live[net.tails[e]]:
+            capacity = scale * net.capacities[e]
+            flow[e] = min(max(flow[e], -capacity), capacity)
+            listed[used], heads[used], tails[used] = e, net.heads[e], net.tails[e]
+            forward[used], back[used] = capacity - flow[e], capacity + flow[e]
+            used += 1
+    listed = listed[:used]
+    for c in range(len(net.strengths)):
+        first, count = net.starts[c], net.starts[c + 1] - net.starts[c]
+        clique, strength, before = net.members[first : first + count], scale * net.strengths[c], 0
+        for t in range(1, count if live[clique[0]] >= 0 else 0):
+            if count <= LISTED_CLIQUE:
+                for i in clique[:t]:
+                    heads[used], tails[used] = i, clique[t]
+                    forward[used] = back[used] = strength
+                    used += 1
+            elif knots[first + t]:
+                after = t + 1
+                while after < count and not knots[first + after]:
+                    after += 1
+                bend = strength * (after - before) / count
+                for i in clique:
+                    heads[used], tails[used] = i, len(live) + hubs
+                    forward[used], back[used] = bend * (count - t), bend * t
+                    used += 1
+                owners[hubs], before = clique[0], t
+                hubs += 1
+    return listed, owners[:hubs], heads[:used], tails[:used], forward[:used], back[:used]

@@ -1,0 +1,88 @@
+"""The objective of a design with its weights, evaluated from the cells and the penalties alone."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tvmodel._types import Floats
+from tvmodel.compiler.design import Component, Design
+from tvmodel.compiler.parts import Part
+from tvmodel.solvers.loss import Loss
+from tvmodel.solvers.network import Network, graph_network, slope
+
+_FEASIBLE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """The loss + λ Σ weight · penalty, with the constraints."""
+
+    loss: Loss
+    weights: tuple[float, ...]
+
+    @property
+    def design(self) -> Design:
+        """The terms and cells."""
+        return self.loss.design
+
+    @cached_property
+    def is_total_variation(self) -> bool:
+        """Whether every term's penalty is a graph TV."""
+        return all(c.total_variation is not None for c in self.design.components)
+
+    @cached_property
+    def networks(self) -> tuple[Network | None, ...]:
+        """The weighted penalty of each term that has a graph TV."""
+        return tuple(
+            None
+            if (tv := c.total_variation) is None
+            else graph_network(c.graph, w * tv[0], w * tv[1])
+            for c, w in zip(self.design.components, self.weights, strict=True)
+        )
+
+    @cached_property
+    def floating(self) -> list[slice]:
+        """The terms that can trade a constant with the intercept at no cost."""
+        terms = zip(self.design.components, self.networks, strict=True)
+        held = {c.name for c, net in terms if net is not None and net.sparsity.any()}
+        for component, _, part in self.parts(total_variation=False):
+            moved = np.abs(part.matrix.sum(axis=1)) > 1e-14 * abs(part.matrix).sum(axis=1)
+            held |= {component.name} if moved.any() else set()
+        free = [c.nodes for c in self.design.components if c.name not in held]
+        return free if self.design.intercept else []
+
+    def parts(self, total_variation: bool = True) -> Iterator[tuple[Component, float, Part]]:
+        """Each part with its term and that term's weight; graph TVs can be left out."""
+        for component, weight in zip(self.design.components, self.weights, strict=True):
+            if total_variation or component.total_variation is None:
+                for part in component.parts:
+                    if weight > 0 or part.kind == "constraint":
+                        yield component, weight, part
+
+    def penalty(self, u: Floats) -> float:
+        """Σ weight · penalty."""
+        total = sum(weight * part.value(u[c.nodes]) for c, weight, part in self.parts(False))
+        for component, net in zip(self.design.components, self.networks, strict=True):
+            if net is not None:
+                own = u[component.nodes].copy()
+                total += float(own @ slope(net, own))
+        return total
+
+    def value(self, u: Floats, lam: float) -> float:
+        """The objective with the best intercept, whether or not the constraints hold."""
+        design = self.design
+        misfit = float(design.precision @ design.residual(u) ** 2) / 2
+        return misfit + design.constant + (lam * self.penalty(u) if lam else 0.0)
+
+    def reach(self, u: Floats) -> float:
+        """A generous size for coefficients: the range of the response, or `u`'s own size."""
+        return max(2 * float(np.abs(self.design.centred).max()), float(np.abs(u).max()))
+
+    def is_feasible(self, u: Floats) -> bool:
+        """Whether the constraints hold, to within what solvers achieve."""
+        allowed = _FEASIBLE * (self.reach(u) or 1.0)
+        return all(part.violation(u[c.nodes]) <= allowed for c, _, part in self.parts(False))

@@ -1,0 +1,185 @@
+"""The problem in CVXPY, built from each penalty's own expression and not from ADMM's matrices."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from tvmodel._types import Expression, Floats
+from tvmodel.compiler.parts import NORMS, Part
+from tvmodel.errors import SolverError, TVModelError, listing, suggestion
+from tvmodel.limits import check_dense
+from tvmodel.solvers.objective import Objective
+
+SETTINGS: dict[str, dict[str, Any]] = {
+    "osqp": {"eps_abs": 1e-10, "eps_rel": 1e-10, "max_iter": 200_000, "polishing": True},
+    "ecos": {"abstol": 1e-11, "reltol": 1e-11, "feastol": 1e-11, "max_iters": 200},
+    "clarabel": {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-11, "max_iter": 400},
+    "scs": {"eps_abs": 1e-10, "eps_rel": 1e-10, "max_iters": 200_000},
+}
+"""The solvers' default tolerances are too loose for a reference."""
+
+_INTERCEPT = "(intercept)"
+_TAKES_QUADRATICS = ("osqp", "clarabel", "scs")
+_SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.USER_LIMIT)
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """`problem` has the true objective over `unit_value`; its variables are u over `unit`."""
+
+    problem: Any
+    lam: Any
+    variables: tuple[Any, ...]
+    unit: float
+    unit_value: float
+
+    def coefficients(self) -> Floats:
+        """The variables' values as one vector. A term that nothing mentions is zero."""
+        found = [np.zeros(v.size) if v.value is None else v.value for v in self.variables]
+        return self.unit * np.concatenate(found)
+
+
+def formulate(objective: Objective, scaled: bool = False, quadratic: bool = False) -> Formulation:
+    """A DPP problem with parameter "lam". `scaled` brings variables and objective near 1."""
+    design = objective.design
+    unit = design.spread if scaled else 1.0
+    unit_value = unit**2 * float(design.precision.sum()) / min(design.size, len(design.response))
+    unit_value = unit_value if scaled else 1.0
+    variables = {c.name: cp.Variable(c.graph.size, name=c.name) for c in design.components}
+    lam = cp.Parameter(nonneg=True, name="lam")
+    penalties, constraints = [cp.Constant(0.0)], []
+    for component, weight, part in objective.parts():
+        u = variables[component.name]
+        if part.kind == "constraint":
+            constraints += _constraints(part, u, unit)
+        else:
+            degree = 1 if part.kind in NORMS else 2 if part.kind == "squared" else 0
+            factor = weight * part.scale * unit**degree / unit_value
+            penalties.append(factor * part.expression(u if degree or unit == 1 else unit * u))
+    unknowns = list(variables.values())
+    if design.intercept:
+        intercept = cp.Variable(name=_INTERCEPT)
+        shift = intercept if scaled else intercept - design.centre
+        unknowns.append(cp.reshape(shift, (1,), order="C"))
+    precision = design.precision * unit**2 / unit_value
+    loss = _loss(objective, cp.hstack(unknowns), design.centred / unit, precision, quadratic)
+    total = loss + design.constant / unit_value + lam * cp.sum(penalties)
+    problem = cp.Problem(cp.Minimize(total), constraints)
+    return Formulation(problem, lam, tuple(variables.values()), unit, unit_value)
+
+
+def _constraints(part: Part, u: Expression, unit: float) -> list[Any]:
+    if not part.matrix.shape[0]:
+        return []
+    limited, (lower, upper) = part.expression(u), part.limits
+    floor = [limited >= lower / unit] if math.isfinite(lower) else []
+    return floor + ([limited <= upper / unit] if math.isfinite(upper) else [])
+
+
+def _loss(
+    objective: Objective, x: Expression, response: Floats, precision: Floats, quadratic: bool
+) -> Expression:
+    """Over the cells while they are few, and else by the Gram matrix or its factor."""
+    design = objective.design
+    ones = sparse.csr_array(np.ones((len(response), int(design.intercept))))
+    matrix = sparse.hstack([design.matrix, ones], format="csr") * np.sqrt(precision)[:, None]
+    target = np.sqrt(precision) * response
+    if len(response) <= 2 * x.size:
+        return cp.sum_squares(matrix @ x - target) / 2
+    gram, linear = matrix.T @ matrix, matrix.T @ target
+    if quadratic:
+        return cp.quad_form(x, cp.psd_wrap(gram)) / 2 - linear @ x + target @ target / 2
+    from scipy.linalg import lapack, solve_triangular
+
+    check_dense("The CVXPY problem", x.size, "Use solver='admm', 'osqp' or 'clarabel'.")
+    lengths = np.sqrt(gram.diagonal())
+    lengths[lengths == 0] = 1.0
+    upper, order, rank, _ = lapack.dpstrf(gram.toarray() / lengths / lengths[:, None], tol=1e-11)
+    upper, order = np.triu(upper[:rank]), order - 1
+    reduced = solve_triangular(upper[:, :rank], (linear / lengths)[order[:rank]], trans="T")
+    upper[np.abs(upper) < 1e-15] = 0.0
+    factor = sparse.csr_array(upper[:, np.argsort(order)] * lengths)
+    return (cp.sum_squares(factor @ x - reduced) + target @ target - reduced @ reduced) / 2
+
+
+def read_back(objective: Objective, solved: Any) -> tuple[float, Floats, float, bool]:
+    """λ, the coefficients and the intercept of a solved problem, and whether it was added to."""
+    if getattr(solved, "status", None) not in _SOLVED:
+        state = getattr(solved, "status", None) or "not solved"
+        raise TVModelError(f"The CVXPY problem is {state}; pass one that has a solution.")
+    design, variables = objective.design, {v.name(): v for v in solved.variables()}
+    lams = [parameter for parameter in solved.parameters() if parameter.name() == "lam"]
+    found = [variables.get(component.name) for component in design.components]
+    sizes = [None if variable is None else variable.size for variable in found]
+    if len(lams) != 1 or sizes != [component.graph.size for component in design.components]:
+        raise TVModelError("This CVXPY problem was not built from this problem's to_cvxpy().")
+    lam, u = float(lams[0].value), np.concatenate([v.value for v in found if v is not None])
+    intercept = float(variables[_INTERCEPT].value) if design.intercept else 0.0
+    own = formulate(objective).problem
+    same = len(solved.constraints) == len(own.constraints) and math.isclose(
+        solved.objective.value, objective.value(u, lam), abs_tol=1e-7 * design.measure(solved.value)
+    )
+    return lam, u, intercept, not same
+
+
+def installed(name: str) -> bool:
+    """Whether CVXPY has this solver."""
+    return name.upper() in cp.installed_solvers()
+
+
+def run(problem: Any, name: str, options: Mapping[str, Any]) -> Any:
+    """Solve with reference tolerances, and return the solver's raw result."""
+    settings = {**SETTINGS.get(name, {}), **options}
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            data, chain, inverse = problem.get_problem_data(name.upper(), solver_opts=settings)
+            verbose = settings.pop("verbose", False)
+            raw = chain.solve_via_data(problem, data, name != "clarabel", verbose, settings)
+            problem.unpack_results(raw, chain, inverse)
+    except (cp.SolverError, TypeError, ValueError) as error:
+        reason = str(error).split(" Try another solver")[0]
+        raise SolverError(f"{name} gave no answer: {reason} Try another solver.") from error
+    if problem.status not in _SOLVED:
+        raise SolverError(f"{name} gave no answer: it found the problem {problem.status}.")
+    return raw
+
+
+class Reference:
+    """One of CVXPY's solvers on the scaled problem, which is compiled once for all λ."""
+
+    def __init__(self, objective: Objective, name: str, options: Mapping[str, Any]) -> None:
+        if not installed(name):
+            known = ["auto", "admm", *(solver.lower() for solver in cp.installed_solvers())]
+            hint = (
+                " Install it with `pip install ecos`."
+                if name == "ecos"
+                else suggestion(name, known)
+            )
+            raise TVModelError(
+                f"solver={name!r} is not available; choose from {listing(known, 20)}.{hint}"
+            )
+        self.objective, self.name, self.options = objective, name, options
+        self._form = formulate(objective, scaled=True, quadratic=name in _TAKES_QUADRATICS)
+
+    def solve(self, lam: float) -> Floats:
+        """The coefficients at `lam`."""
+        self._form.lam.value = lam
+        self._raw = run(self._form.problem, self.name, self.options)
+        return self._form.coefficients()
+
+    def lower_bound(self, lam: float) -> float:
+        """The objective at Clarabel's answer, less Clarabel's own duality gap."""
+        value = self.objective.value(self.solve(lam), lam)
+        if not math.isfinite(value):  # a hair outside the domain of a custom penalty
+            value = self._form.problem.solution.opt_val * self._form.unit_value
+        gap = abs(self._raw.obj_val - self._raw.obj_val_dual) * self._form.unit_value
+        return -math.inf if self._form.problem.status == cp.USER_LIMIT else float(value - gap)
