@@ -14,7 +14,49 @@ from tvmodel.dsl.penalties.constraints import Bounds, Decreasing, Increasing
 from tvmodel.dsl.penalties.fusion import TV, GraphOscar, Laplacian, Lasso
 from tvmodel.dsl.penalties.general import Custom, Generalized, GroupLasso
 from tvmodel.dsl.penalties.trend import TrendFilter
+from tvmodel.dsl.terms import Terms
 from tvmodel.errors import TVModelError, TVModelWarning
+from tvmodel.fit import Fit
 from tvmodel.model import Model
 from tvmodel.problem import Problem
 from tvmodel.solution import Solution
+from tvmodel.summary.effects import Effect
+
+__all__ = [
+    "TV",
+    "Bounds",
+    "Constraint",
+    "Custom",
+    "Decreasing",
+    "Effect",
+    "Fit",
+    "Generalized",
+    "Graph",
+    "GraphOscar",
+    "GroupLasso",
+    "Increasing",
+    "Laplacian",
+    "Lasso",
+    "Model",
+    "Penalty",
+    "Problem",
+    "Solution",
+    "TVModelError",
+    "TVModelWarning",
+    "Terms",
+    "TrendFilter",
+    "__version__",
+    "aggregates",
+    "cyclic",
+    "datasets",
+    "experiment",
+    "graph",
+    "grid",
+    "hierarchy",
+    "nearest",
+    "nominal",
+    "observations",
+    "ordinal",
+    "read",
+    "star",
+]

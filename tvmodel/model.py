@@ -12,8 +12,11 @@ from tvmodel.dsl.penalties.fusion import TV
 from tvmodel.dsl.specification import Specification, specify
 from tvmodel.dsl.terms import Terms
 from tvmodel.errors import check_count
+from tvmodel.fit import Fit
 from tvmodel.problem import Problem
 from tvmodel.report.tables import align
+from tvmodel.summary.selection import Settings
+from tvmodel.summary.summarise import summarise
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,8 +49,31 @@ class Model:
         specification = self._specification
         tabulation = check_data(data).tabulate(specification.covariates)
         cells = tabulation.cells()
-        design, notes = build_design(specification, cells), tabulation.notes + cells.notes
+        design = build_design(specification.penalties, cells, specification.intercept)
+        notes = tabulation.notes + cells.notes
         return Problem(cells, design, specification.weights, specification.samples, notes)
+
+    def fit(
+        self,
+        data: Data,
+        *,
+        method: str = "concise",
+        level: float = 0.05,
+        holdout: float | None = None,
+        max_effects: int | None = None,
+        seed: int = 0,
+        criterion: str = "bic",
+        resamples: int = 0,
+    ) -> Fit:
+        """Sum up the data as a few effects.
+
+        `method` is "concise", or "paper" for the published procedure, which picks λ by `criterion`
+        ("bic" or "aic"). `level` is the concise method's chance of reporting any effect when there
+        is none. `holdout` is the share of the data kept back to measure the effects, which makes
+        their intervals valid. With `resamples`, each effect says how often it was found again.
+        """
+        settings = Settings(method, level, holdout, max_effects, seed, criterion, resamples)
+        return Fit(summarise(self._specification, check_data(data), settings))
 
     def __repr__(self) -> str:
         rows = [["term", "topology", "penalty", "weight"]]

@@ -14,6 +14,7 @@ from tvmodel._types import Floats
 from tvmodel.compiler.design import Design
 from tvmodel.compiler.labels import Labels
 from tvmodel.data.cells import Cells
+from tvmodel.dsl.graphs import Graph
 from tvmodel.errors import TVModelError, TVModelWarning, check_number, counted
 from tvmodel.solution import Certificate, Solution
 from tvmodel.solvers import backends
@@ -58,6 +59,11 @@ class Problem:
         """Each term's weight."""
         names = (component.name for component in self._labels.components)
         return dict(zip(names, self._objective.weights, strict=True))
+
+    @property
+    def graphs(self) -> dict[str, Graph]:
+        """Each term's graph, as its penalty sees it."""
+        return {component.name: component.graph for component in self._labels.components}
 
     @property
     def lambda_max(self) -> float:

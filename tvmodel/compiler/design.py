@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,7 +15,6 @@ from tvmodel.data.cells import Cells
 from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.penalties.base import Penalty, summands
 from tvmodel.dsl.penalties.fusion import TV, Lasso
-from tvmodel.dsl.specification import Specification
 from tvmodel.limits import check_cells, check_unknowns
 
 
@@ -122,20 +122,20 @@ class Design:
         return max(gap, 0.0) / self.measure(objective)
 
 
-def build_design(specification: Specification, cells: Cells) -> Design:
-    """Lay out the terms over the cells."""
-    axes, terms = cells.layout.axes, specification.terms
-    place = {axis.name: d for d, axis in enumerate(axes)}
-    graphs = [Graph.product([axes[place[name]].graph for name in term.names]) for term in terms]
+def build_design(
+    terms: Sequence[tuple[Sequence[str], Penalty]], cells: Cells, intercept: bool
+) -> Design:
+    """Lay out terms, each given as its covariates' names and its penalty, over the cells."""
+    layout = cells.layout
+    axes = [layout.find(names) for names, _ in terms]
+    graphs = [Graph.product([layout.axes[axis].graph for axis in own]) for own in axes]
     check_unknowns({graph.name: graph.size for graph in graphs})
     check_cells(len(cells.response), len(terms))
     index = np.empty((len(terms), len(cells.response)), dtype=np.int32)
     components, start = [], 0
-    for row, graph, term in zip(index, graphs, terms, strict=True):
-        row[:] = cells.layout.nodes([place[name] for name in term.names]) + start
-        components.append(Component(graph, term.penalty, slice(start, start + graph.size)))
+    for row, graph, own, (_, penalty) in zip(index, graphs, axes, terms, strict=True):
+        np.add(layout.nodes(own), start, out=row)
+        components.append(Component(graph, penalty, slice(start, start + graph.size)))
         start += graph.size
-    intercept = specification.intercept
-    return Design(
-        tuple(components), index.T, cells.response, cells.precision, intercept, cells.constant
-    )
+    response, precision = cells.response, cells.precision
+    return Design(tuple(components), index.T, response, precision, intercept, cells.constant)

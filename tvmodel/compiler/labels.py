@@ -47,7 +47,7 @@ class Labels:
     def predict(self, coefficients: Floats, frame: Any) -> Floats:
         """The sum of the terms in each row. A term adds nothing where a level is unseen."""
         count, codes = encode_rows(
-            frame, list(self.codings.values()), "its terms add nothing there"
+            frame, list(self.codings.values()), "its terms add nothing there", self.codings
         )
         total = np.zeros(count)
         for component in self.components:

@@ -34,10 +34,6 @@ class Aggregates:
     notes: tuple[str, ...]
 
     @property
-    def columns(self) -> tuple[Hashable, ...]:
-        return self.table.columns
-
-    @property
     def title(self) -> str:
         return settings.title(self.metric, self.arms)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
@@ -10,6 +10,7 @@ from tvmodel._types import Floats, Ints
 from tvmodel.data.axes import Axis
 from tvmodel.data.grouping import Declared, Layout
 from tvmodel.data.noise import Noise
+from tvmodel.data.table import Table
 from tvmodel.errors import TVModelError
 
 Pilot = Callable[[Ints], Floats]
@@ -61,9 +62,8 @@ class Tabulation(Protocol):
     def notes(self) -> tuple[str, ...]:
         """What was dropped or guessed on the way."""
 
-    @property
-    def unpaired(self) -> float | None:
-        """The share of rows in cells that lack an arm; None if the data have no arms."""
+    def unpaired(self, axes: Sequence[int]) -> float | None:
+        """The share of rows whose cell on these axes lacks an arm; None if there are no arms."""
 
     def overall(self) -> Overall:
         """The average effect."""
@@ -80,8 +80,8 @@ class Data(Protocol):
     """What `tv.experiment`, `tv.aggregates` and `tv.observations` return."""
 
     @property
-    def columns(self) -> tuple[Hashable, ...]:
-        """The table's columns."""
+    def table(self) -> Table:
+        """The rows."""
 
     @property
     def title(self) -> str:

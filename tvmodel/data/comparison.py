@@ -47,15 +47,21 @@ class Comparison:
         units = self._units
         return units.totals.merged(units.arm * count + units.cell, 2 * count).shaped(2, count)
 
-    @property
+    @cached_property
     def size(self) -> Floats:
         """The rows in each cell."""
         return np.asarray(self.totals.rows.sum(axis=0))
 
-    @property
-    def unpaired(self) -> float:
-        """The share of rows in cells that lack an arm."""
-        return float(self.size @ (self.totals.exposure <= 0).any(axis=0) / self.size.sum())
+    def unpaired(self, axes: Sequence[int]) -> float:
+        """The share of rows whose cell on these axes lacks an arm."""
+        size, exposure, sizes = self.size, self.totals.exposure, self.layout.sizes
+        if len(axes) < len(sizes):
+            cell = number_rows(self.layout.codes[:, axes], [sizes[axis] for axis in axes])[0]
+            size, exposure = (
+                np.bincount(cell, size),
+                np.array([np.bincount(cell, e) for e in exposure]),
+            )
+        return float(size @ (exposure <= 0).any(axis=0) / size.sum())
 
     def regrouped(self, axes: Sequence[Axis], codes: Ints) -> Comparison:
         """The same data in coarser cells."""
@@ -84,7 +90,7 @@ class Comparison:
         """The paper's cells; with `robust`, small cells borrow a baseline if that gains precision."""
         contrast = Contrast(self.layout, self.metric, self.totals, self._units, self._known())
         found = contrast.cells(robust, pilot, borrow=False)
-        if robust and self.unpaired > _WORTH_BORROWING:
+        if robust and self.unpaired(range(len(self.layout.axes))) > _WORTH_BORROWING:
             borrowed = contrast.cells(robust, pilot, borrow=True)
             if found is None or (borrowed and borrowed.precision.sum() > found.precision.sum()):
                 found = borrowed

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from tvmodel._types import Ints
@@ -13,9 +13,15 @@ from tvmodel.dsl.levels import plain, stable_order
 from tvmodel.errors import TVModelWarning, counted, listing
 
 
-def encode_rows(frame: Any, codings: Sequence[Coding], outcome: str) -> tuple[int, dict[str, Ints]]:
-    """The number of rows, and each covariate's codes. An unseen level is -1, with a warning."""
+def encode_rows(
+    frame: Any, codings: Sequence[Coding], outcome: str, needed: Collection[str]
+) -> tuple[int, dict[str, Ints]]:
+    """The number of rows, and each covariate's codes. An unseen level is -1, with a warning.
+
+    Only the `needed` covariates must be in the frame.
+    """
     table = Table(frame)
+    codings = [coding for coding in codings if coding.name in needed or table.has(coding.name)]
     columns = [table.find(coding.name, "covariate") for coding in codings]
     if not table.columns:
         return len(frame), {}

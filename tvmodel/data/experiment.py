@@ -42,10 +42,6 @@ class Experiment:
     notes: tuple[str, ...]
 
     @property
-    def columns(self) -> tuple[Hashable, ...]:
-        return self.table.columns
-
-    @property
     def title(self) -> str:
         return settings.title(self.metric, self.arms)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -33,6 +33,11 @@ class Layout:
     def sizes(self) -> list[int]:
         """The number of nodes on each axis."""
         return [axis.graph.size for axis in self.axes]
+
+    def find(self, names: Iterable[str]) -> tuple[int, ...]:
+        """The axes of these covariates."""
+        known = [axis.name for axis in self.axes]
+        return tuple(map(known.index, names))
 
     def nodes(self, axes: Sequence[int]) -> Ints:
         """Each cell's node in the product graph of these axes."""

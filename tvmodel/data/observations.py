@@ -35,12 +35,14 @@ class Values:
     scatter: float
     scaled: bool
     notes: tuple[str, ...] = ()
-    unpaired: None = None
 
     @property
     def size(self) -> Floats:
         """Each cell's weight; with standard errors, its rows."""
         return np.bincount(self.cell, self.rows if self.scaled else self.weight)
+
+    def unpaired(self, axes: Sequence[int]) -> None:
+        """There are no arms."""
 
     def regrouped(self, axes: Sequence[Axis], codes: Ints) -> Values:
         """The same data in coarser cells."""
@@ -82,10 +84,6 @@ class Observations:
     shift: float
     notes: tuple[str, ...]
     relative: bool = False
-
-    @property
-    def columns(self) -> tuple[Hashable, ...]:
-        return self.table.columns
 
     @property
     def title(self) -> str:

@@ -37,6 +37,10 @@ class Table:
         names = source.collect_schema() if isinstance(source, nw.LazyFrame) else source.columns
         self.columns: tuple[Hashable, ...] = tuple(names)
 
+    def has(self, name: Hashable) -> bool:
+        """Whether `find` would find a column."""
+        return _folded(name) in map(_folded, self.columns)
+
     def find(self, name: Hashable, role: str) -> Hashable:
         """The column of this name; letter case and outer spaces count only to break a tie."""
         found = [column for column in self.columns if column == name] or [

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 from tvmodel.dsl.covariates import Covariate
 from tvmodel.dsl.penalties.base import Penalty, check_penalty
+from tvmodel.dsl.penalties.fusion import TV
 from tvmodel.dsl.terms import Terms, check_terms_operand
 from tvmodel.errors import TVModelError, check_choice, check_number, listing, suggestion
 
@@ -50,9 +51,18 @@ class Specification:
         given = [term.weight for term in self.terms if term.weight is not None]
         return given if len(given) == len(self.terms) else None
 
+    @property
+    def penalties(self) -> list[tuple[tuple[str, ...], Penalty]]:
+        """Each term's covariates by name, and its penalty."""
+        return [(term.names, term.penalty) for term in self.terms]
+
     def within(self, names: Collection[str]) -> Specification:
-        """The terms that use only these covariates."""
-        return replace(self, terms=tuple(t for t in self.terms if set(t.names) <= set(names)))
+        """The model on these covariates alone. What is left of another term stays, with a TV."""
+        terms = {frozenset(t.names): t for t in self.terms if set(t.names) <= set(names)}
+        for term in self.terms:
+            if left := tuple(c for c in term.covariates if c.name in names):
+                terms.setdefault(frozenset(c.name for c in left), Choice(left, TV(), term.weight))
+        return replace(self, terms=tuple(terms.values()))
 
 
 def specify(

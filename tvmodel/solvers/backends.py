@@ -31,10 +31,7 @@ def backend(certifier: Certifier, name: str, options: Mapping[str, Any]) -> Back
     """The named solver. Successive calls are warm-started."""
     objective = certifier.objective
     if name != "admm":
-        from tvmodel.solvers.reference import Reference
-
-        reference = Reference(objective, name, options)
-        return lambda lam: judged(certifier, lam, reference.solve(lam))
+        return _reference(certifier, name, options)
     settings = Options.of(options)
     if not objective.is_total_variation:
         return FullSolver(objective, settings).solve
@@ -49,6 +46,23 @@ def backend(certifier: Certifier, name: str, options: Mapping[str, Any]) -> Back
             return ContractedSolver(unpenalised, settings).solve(1.0)
         result = contracted.solve(lam)
         return result if result.converged else _tightened(certifier, lam, result, settings)
+
+    return solve
+
+
+def _reference(certifier: Certifier, name: str, options: Mapping[str, Any]) -> Backend:
+    """One of CVXPY's solvers. A first-order one tightens its tolerance until it is certified."""
+    from tvmodel.solvers.reference import Reference
+
+    reference = Reference(certifier.objective, name, options)
+    ladder = [{"eps_abs": eps, "eps_rel": eps} for eps in (1e-7, 1e-8, 1e-9, 1e-10)]
+
+    def solve(lam: float) -> Result:
+        for tolerances in ladder if name in ("osqp", "scs") and not options else [{}]:
+            result = judged(certifier, lam, reference.solve(lam, tolerances))
+            if result.gap <= OPTIMAL_GAP / 20:
+                break
+        return result
 
     return solve
 

@@ -48,7 +48,7 @@ class Certifier:
         largest = lam
         for component, net in zip(design.components, objective.networks, strict=True):
             if lam > 0 and net is not None:
-                largest = by_cuts(net, force[None, component.nodes].copy(), largest)[0]
+                largest = by_cuts(net, force[None, component.nodes], largest)[0]
         shrink = lam / largest if lam > 0 else 1.0
         squares = float(design.precision @ residual**2)
         return design.constant + shrink * (squares + float(u @ force)) - shrink**2 * squares / 2

@@ -5,25 +5,23 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from tvmodel._types import Floats, Ints
+from tvmodel._types import Floats
 from tvmodel.dsl.graphs import Graph, differences
 from tvmodel.solvers.admm import ADMM
 from tvmodel.solvers.contraction import Contraction, FusedProblem, tie
-from tvmodel.solvers.cuts import best_set
-from tvmodel.solvers.kernel import kernel
-from tvmodel.solvers.network import Network, cheapest_set, graph_network, joined, slope
+from tvmodel.solvers.network import cheapest_set, graph_network, joined, slope
 from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.options import Monitor, Options, Result
 from tvmodel.solvers.polish import polish
 from tvmodel.solvers.rows import to_scipy
+from tvmodel.solvers.splitter import Splitter
 from tvmodel.solvers.splitting import Splitting
 
 _MERGES_BEFORE_ADMM = 4
 _ADMM_BURSTS = (20, 40, 80)
 _GREEDY_MERGES = 50
+_FIRST_RHO = 0.2
 _IDLE_ROUNDS = 10
-_SLACK = 1e-11
-_NUDGE = 1e-9
 _INTERCEPT = Graph("intercept", "complete", (0,))
 
 
@@ -36,19 +34,16 @@ class ContractedSolver:
         networks = [net for net in objective.networks if net is not None]
         self._network = joined([*networks, graph_network(_INTERCEPT, 0.0, 0.0)])
         self._cheapest = np.array([cheapest_set(net) for net in networks])
-        self._term = np.repeat(np.arange(len(networks) + 1), np.diff([*loss.bounds, loss.size]))
         # A term with no ℓ₁ norm can stand in for the intercept, which keeps the Gram sparser.
         absorbed = any(not net.sparsity.any() for net in networks)
         self._held = -1 if loss.design.intercept and not absorbed else loss.size - 1
-        self._flow = np.zeros(len(self._network.heads))
+        self._splitter = Splitter(self._network, loss, self._held)
         self._point = self._contract(np.zeros(loss.size))
-        self._lam = 0.0
 
     def solve(self, lam: float) -> Result:
         """The minimiser at a positive `lam`."""
         monitor = Monitor(self.options)
-        self._flow *= lam / (self._lam or lam)
-        self._lam, earlier, lowest, idle = lam, np.empty(0, np.int64), np.inf, 0
+        earlier, lowest, idle = np.empty(0, np.int64), np.inf, 0
         while True:
             self._point = _minimise(self._point, lam, monitor)
             monitor.iterations += 1
@@ -75,10 +70,7 @@ class ContractedSolver:
         """
         loss, design, net = self.loss, self.loss.design, self._network
         force, pull = loss.force(x), lam * slope(net, x)
-        label, floor = self._point.label, _NUDGE * design.spread
-        nudged, unbalanced = _cut_groups(
-            net, lam, x, label, self._term, loss.linear, force, pull, self._flow, self._held, floor
-        )
+        nudged, unbalanced = self._splitter.split(x, self._point.label, lam, force, pull)
         misfit, penalty = loss.value(x, force), float(x @ pull)
         shrink = lam / (lam + float((unbalanced[:-1] / self._cheapest).max()))
         gap = (1 - shrink) ** 2 * misfit + penalty - shrink * float(x @ force)
@@ -113,7 +105,7 @@ def _run_admm(problem: FusedProblem, x: Floats, lam: float, monitor: Monitor) ->
     splitting = Splitting(
         to_scipy(problem.gram, size), problem.linear, operator, slopes, -free, free
     )
-    admm = ADMM(splitting, x, monitor.options.rho or 1.0)
+    admm = ADMM(splitting, x, monitor.options.rho or _FIRST_RHO)
     admm.dual = slopes * np.sign(admm.z)
     for burst in _ADMM_BURSTS:
         admm.run(min(burst, monitor.remaining - 1), monitor)
@@ -126,70 +118,3 @@ def _run_admm(problem: FusedProblem, x: Floats, lam: float, monitor: Monitor) ->
     level, zeroed = admm.z == 0, np.zeros(size, dtype=bool)
     zeroed[kinked] = level[len(net.heads) :]
     return tie(admm.x, problem.curvature, net.heads, net.tails, level[: len(net.heads)], zeroed)
-
-
-@kernel
-def _cut_groups(
-    net: Network,
-    lam: float,
-    x: Floats,
-    label: Ints,
-    term: Ints,
-    linear: Floats,
-    force: Floats,
-    pull: Floats,
-    flow: Floats,
-    held: int,
-    floor: float,
-) -> tuple[Floats, Floats]:
-    """Nudge up the best set of each group, and nudge down the best set of each term's zeros.
-
-    A group's forces sum to zero, so its best set to lower is the rest of it, and needs no cut. The
-    nudge is too small to pass a neighbour: it only records which way the pieces part. Also returns
-    each term's unbalanced force.
-    """
-    size, groups = len(x), 0
-    for i in range(size):
-        groups = max(groups, label[i] + 1)
-    part, home = np.zeros(size, np.int64), np.zeros(term[-1] + 1, np.int64)
-    gain, slack, net_force = np.zeros(size), np.zeros(size), np.zeros(groups)
-    degree = np.zeros(len(home))
-    for e in range(len(net.heads)):
-        degree[term[net.heads[e]]] = max(degree[term[net.heads[e]]], net.capacities[e])
-    for c in range(len(net.strengths)):
-        owner, count = term[net.members[net.starts[c]]], net.starts[c + 1] - net.starts[c]
-        degree[owner] = max(degree[owner], net.strengths[c] * count)
-    for i in range(size):
-        if label[i] < 0 and home[term[i]] == 0:
-            groups += 1
-            home[term[i]] = groups
-        part[i] = -1 if i == held else label[i] if label[i] >= 0 else home[term[i]] - 1
-        kink = lam * net.sparsity[i] if label[i] < 0 else 0.0
-        gain[i] = force[i] - pull[i] - kink
-        rounding = 1e-3 * (abs(linear[i]) + abs(linear[i] - force[i]))
-        slack[i] = _SLACK * (lam * (net.sparsity[i] + degree[term[i]]) + rounding)
-        if label[i] >= 0:
-            net_force[label[i]] += gain[i]
-    up, rising = best_set(net, lam, gain, part, flow, slack)
-    for i in range(size):
-        gain[i] = pull[i] - force[i] - lam * net.sparsity[i]
-        part[i] = part[i] if label[i] < 0 else -1
-    for e in range(len(flow)):
-        flow[e] = -flow[e]
-    down, falling = best_set(net, lam, gain, part, flow, slack)
-    for e in range(len(flow)):
-        flow[e] = -flow[e]
-    stays = np.zeros(len(net_force), np.bool_)
-    for i in range(size):
-        if label[i] >= 0 and not up[i]:
-            stays[label[i]] = True
-    nudged, unbalanced = x.copy(), np.zeros(len(home))
-    for i in range(size):
-        unbalanced[term[i]] += rising[i] + falling[i]
-        if label[i] >= 0:
-            unbalanced[term[i]] += max(-net_force[label[i]], 0.0)
-            net_force[label[i]] = 0.0
-        if up[i] != down[i] and (label[i] < 0 or stays[label[i]]):
-            step = _NUDGE * (abs(x[i]) if x[i] != 0.0 else floor)
-            nudged[i] += step if up[i] else -step
-    return nudged, unbalanced

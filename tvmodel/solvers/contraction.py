@@ -9,12 +9,13 @@ import numpy as np
 
 from tvmodel._types import Bools, Floats, Ints
 from tvmodel.solvers.cholesky import Cholesky
-from tvmodel.solvers.kernel import kernel
+from tvmodel.solvers.kernel import kernel, subroutine
 from tvmodel.solvers.network import Network, is_level, slope, sorted_by
 from tvmodel.solvers.rows import Rows, diagonal, merge, transposed_times
 
 RIDGE = 1e-9
 """Added to a Gram matrix, relative to its diagonal, since the design is rank-deficient."""
+_NO_CLIQUES = (np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +53,19 @@ class Contraction:
     @staticmethod
     def of(problem: FusedProblem, x: Floats, held: int = -1) -> Contraction:
         """Contract the connected sets on which `x` is level. Node `held` stays at zero."""
-        label, values, *arrays = _contract(problem.gram, problem.linear, problem.network, x, held)
-        return Contraction(FusedProblem(*arrays), label, values)
+        net = problem.network
+        label, values = level_sets(net, x, held)
+        count, place = len(values), label + 1
+        lows, highs, weights = _between_groups(net, label, count)
+        linear = np.bincount(place, problem.linear, count + 1)[1:]
+        sparsity = np.bincount(place, net.sparsity, count + 1)[1:]
+        sparsity += np.bincount(highs, weights * (lows < 0), count)  # edges to a zero
+        groups = np.arange(count)
+        edges = merge(Rows(np.arange(len(lows) + 1), highs, weights), lows, groups, count)
+        heads = groups.repeat(edges.starts[1:] - edges.starts[:-1])
+        network = Network(sparsity, heads, edges.columns, edges.values, *_NO_CLIQUES)
+        gram = merge(problem.gram, label, label, count)
+        return Contraction(FusedProblem(gram, linear, network), label, values)
 
     def at(self, values: Floats) -> Contraction:
         """The same groups with other values."""
@@ -128,10 +140,10 @@ def level_sets(net: Network, x: Floats, held: int) -> tuple[Ints, Floats]:
             count += 1
         else:
             label[i] = label[root]
-    return label, values[:count].copy()
+    return label, values[:count]
 
 
-@kernel
+@subroutine
 def _root(parent: Ints, i: int) -> int:
     while parent[i] != i:
         parent[i] = parent[parent[i]]
@@ -139,37 +151,11 @@ def _root(parent: Ints, i: int) -> int:
     return i
 
 
-@kernel
+@subroutine
 def _join(parent: Ints, i: int, j: int) -> None:
     """Unite two sets. A set's root is always its first node."""
     i, j = _root(parent, i), _root(parent, j)
     parent[max(i, j)] = min(i, j)
-
-
-@kernel
-def _contract(
-    gram: Rows, linear: Floats, net: Network, x: Floats, held: int
-) -> tuple[Ints, Floats, Rows, Floats, Network]:
-    """Sum the problem over the level sets. An edge to a zero adds to the group's ℓ₁ weight."""
-    label, values = level_sets(net, x, held)
-    count = len(values)
-    summed, sparsity = np.zeros(count), np.zeros(count)
-    for i in range(len(x)):
-        if label[i] >= 0:
-            summed[label[i]] += linear[i]
-            sparsity[label[i]] += net.sparsity[i]
-    lows, highs, weights = _between_groups(net, label, count)
-    for e in range(len(lows)):
-        if lows[e] < 0:
-            sparsity[highs[e]] += weights[e]
-    each = Rows(np.arange(len(lows) + 1), highs, weights)
-    edges = merge(each, lows, np.arange(count), count)
-    heads = np.zeros(len(edges.columns), np.int64)
-    for group in range(count):
-        heads[edges.starts[group] : edges.starts[group + 1]] = group
-    none = np.zeros(1, np.int64)
-    network = Network(sparsity, heads, edges.columns, edges.values, none, none[:0], np.zeros(0))
-    return label, values, merge(gram, label, label, count), summed, network
 
 
 @kernel

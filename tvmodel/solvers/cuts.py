@@ -11,94 +11,80 @@ import numpy as np
 
 from tvmodel._types import Bools, Floats, Ints
 from tvmodel.solvers.flow import link, route
-from tvmodel.solvers.kernel import kernel
+from tvmodel.solvers.kernel import kernel, subroutine
 from tvmodel.solvers.network import LISTED_CLIQUE, Network
 
 
-@kernel
 def best_set(
-    net: Network, scale: float, gain: Floats, part: Ints, flow: Floats, slack: Floats
+    net: Network, gain: Floats, part: Ints, flow: Floats, slack: Floats
 ) -> tuple[Bools, Floats]:
-    """The smallest set S that maximises gain(S) − scale · cut(S), and that maximum, node by node.
+    """The smallest set S that maximises gain(S) − cut(S), and that maximum, node by node.
 
     Only edges within a `part` count; nodes of part -1 are left out. `flow` on the listed edges is a
     warm start, and is updated. Gains within `slack` are reported but choose no node.
     """
-    size = len(gain)
-    chosen, unspent = np.zeros(size, np.bool_), np.zeros(size)
-    open_part = np.zeros(size, np.bool_)
-    for i in range(size):
-        if part[i] >= 0 and gain[i] > 0.0:
-            open_part[part[i]] = True
-    live = np.zeros(size, np.int64)
-    if not _keep_open(part, open_part, live):
-        return chosen, unspent
-    starts, members, strengths = _within_parts(net, live)
-    knots = np.zeros(len(members), np.bool_)
-    for c in range(len(strengths)):
-        first, count = starts[c], starts[c + 1] - starts[c]
-        if count > LISTED_CLIQUE:
-            knots[first + 1] = knots[first + count // 2] = knots[first + count - 1] = True
-    cliques = Network(
-        net.sparsity, net.heads, net.tails, net.capacities, starts, members, strengths
-    )
+    chosen, unspent = np.zeros(len(gain), dtype=bool), np.zeros(len(gain))
+    live, starts, members, strengths, knots = _within_parts(net, gain, part)
+    cliques = Network(*net[:4], starts, members, strengths)
     while True:
-        _cut(cliques, knots, scale, gain, live, flow, slack, chosen, unspent)
-        open_part[:] = False
-        for c in range(len(strengths)):
-            first, count, inside = starts[c], starts[c + 1] - starts[c], 0
-            for i in members[first : first + count]:
-                inside += chosen[i]
-            if count > LISTED_CLIQUE and 0 < inside < count and not knots[first + inside]:
-                knots[first + inside] = open_part[part[members[first]]] = True
-        if not _keep_open(part, open_part, live):
+        _cut(cliques, knots, gain, live, flow, slack, chosen, unspent)
+        if not len(strengths) or not _add_knots(starts, members, knots, chosen, live):
             return chosen, unspent
 
 
 @kernel
-def _keep_open(part: Ints, open_part: Bools, live: Ints) -> bool:
-    """Set `live` to `part`, with -1 for parts that are not open; return whether any is."""
-    found = False
-    for i in range(len(part)):
-        live[i] = part[i] if part[i] >= 0 and open_part[part[i]] else -1
-        found |= live[i] >= 0
+def _add_knots(starts: Ints, members: Ints, knots: Bools, chosen: Bools, live: Ints) -> bool:
+    """Add a knot where the cut missed one, and leave only those parts live. Says if there were any."""
+    missed, found = np.zeros(len(live), np.bool_), False
+    for c in range(len(starts) - 1):
+        first, count, inside = starts[c], starts[c + 1] - starts[c], 0
+        for place in range(first, first + count):
+            inside += chosen[members[place]]
+        if count > LISTED_CLIQUE and 0 < inside < count and not knots[first + inside]:
+            knots[first + inside] = missed[live[members[first]]] = found = True
+    for i in range(len(live)):
+        if live[i] >= 0 and not missed[live[i]]:
+            live[i] = -1
     return found
 
 
 @kernel
-def _within_parts(net: Network, part: Ints) -> tuple[Ints, Ints, Floats]:
-    """The cliques, each divided among the parts that it meets."""
-    room = len(net.members)
-    starts, members, strengths = np.zeros(room + 1, np.int64), net.members.copy(), np.zeros(room)
-    tally = np.zeros(len(part), np.int64)  # a part's count; then minus one, less its next place
-    count = 0
+def _within_parts(net: Network, gain: Floats, part: Ints) -> tuple[Ints, Ints, Ints, Floats, Bools]:
+    """The parts in which something gains, and the cliques divided among them, with first knots."""
+    room, count = len(net.members), 0
+    hopeful, live = np.zeros(len(part), np.bool_), np.zeros(len(part), np.int64)
+    for i in range(len(part)):
+        if part[i] >= 0 and gain[i] > 0.0:
+            hopeful[part[i]] = True
+    for i in range(len(part)):
+        live[i] = part[i] if part[i] >= 0 and hopeful[part[i]] else -1
+    starts, members = np.zeros(room + 1, np.int64), np.zeros(room, np.int64)
+    strengths, knots = np.zeros(room), np.zeros(room, np.bool_)
+    tally = np.zeros(len(part) + 1, np.int64)  # a part's count; then minus one, less its next place
     for c in range(len(net.strengths)):
-        clique = net.members[net.starts[c] : net.starts[c + 1]]
-        for i in clique:
-            if part[i] >= 0:
-                tally[part[i]] += 1
-        for i in clique:
-            if part[i] >= 0 and tally[part[i]] > 1:
-                starts[count + 1], strengths[count] = (
-                    starts[count] + tally[part[i]],
-                    net.strengths[c],
-                )
-                tally[part[i]] = -1 - starts[count]
+        for place in range(net.starts[c], net.starts[c + 1]):
+            tally[live[net.members[place]]] += live[net.members[place]] >= 0
+        for place in range(net.starts[c], net.starts[c + 1]):
+            own = live[net.members[place]]
+            if tally[own] > 1:
+                first, size = starts[count], tally[own]
+                starts[count + 1], strengths[count] = first + size, net.strengths[c]
+                if size > LISTED_CLIQUE:
+                    knots[first + 1] = knots[first + size // 2] = knots[first + size - 1] = True
+                tally[own] = -1 - first
                 count += 1
-            if part[i] >= 0 and tally[part[i]] < 0:
-                members[-1 - tally[part[i]]] = i
-                tally[part[i]] -= 1
-        for i in clique:
-            if part[i] >= 0:
-                tally[part[i]] = 0
-    return starts[: count + 1], members[: starts[count]], strengths[:count]
+            if tally[own] < 0:
+                members[-1 - tally[own]] = net.members[place]
+                tally[own] -= 1
+        for place in range(net.starts[c], net.starts[c + 1]):
+            tally[live[net.members[place]]] = 0
+    return live, starts[: count + 1], members, strengths[:count], knots
 
 
 @kernel
 def _cut(
     net: Network,
     knots: Bools,
-    scale: float,
     gain: Floats,
     live: Ints,
     flow: Floats,
@@ -108,7 +94,7 @@ def _cut(
 ) -> None:
     """One minimum cut with the given knots. Writes `chosen` and `unspent` for the live nodes."""
     size = len(gain)
-    listed, owners, heads, tails, forward, back = _edges(net, knots, scale, live, flow)
+    listed, owners, heads, tails, forward, back = _edges(net, knots, live, flow)
     surplus, allowed = np.zeros(size + len(owners)), np.zeros(size + len(owners))
     for i in range(size):
         if live[i] >= 0:
@@ -121,16 +107,16 @@ def _cut(
     arcs, along = link(len(surplus), heads, tails, forward, back)
     reached = route(arcs, surplus, allowed)
     for place in range(len(listed)):
-        flow[listed[place]] = scale * net.capacities[listed[place]] - arcs.room[along[place]]
+        flow[listed[place]] = net.capacities[listed[place]] - arcs.room[along[place]]
     for i in range(len(surplus)):
         unspent[i if i < size else owners[i - size]] += max(surplus[i], 0.0)
         if i < size and live[i] >= 0:
             chosen[i] = reached[i]
 
 
-@kernel
+@subroutine
 def _edges(
-    net: Network, knots: Bools, scale: float, live: Ints, flow: Floats
+    net: Network, knots: Bools, live: Ints, flow: Floats
 ) -> tuple[Ints, Ints, Ints, Ints, Floats, Floats]:
     """The live listed edges, a member of each hub's clique, and all edges with their room.
 
@@ -150,7 +136,7 @@ def _edges(
     used, hubs = 0, 0
     for e in range(len(net.heads)):
         if live[net.heads[e]] >= 0 and live[net.heads[e]] == live[net.tails[e]]:
-            capacity = scale * net.capacities[e]
+            capacity = net.capacities[e]
             flow[e] = min(max(flow[e], -capacity), capacity)
             listed[used], heads[used], tails[used] = e, net.heads[e], net.tails[e]
             forward[used], back[used] = capacity - flow[e], capacity + flow[e]
@@ -158,7 +144,7 @@ def _edges(
     listed = listed[:used]
     for c in range(len(net.strengths)):
         first, count = net.starts[c], net.starts[c + 1] - net.starts[c]
-        clique, strength, before = net.members[first : first + count], scale * net.strengths[c], 0
+        clique, strength, before = net.members[first : first + count], net.strengths[c], 0
         for t in range(1, count if live[clique[0]] >= 0 else 0):
             if count <= LISTED_CLIQUE:
                 for i in clique[:t]:

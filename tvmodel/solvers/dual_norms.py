@@ -15,13 +15,13 @@ from tvmodel._types import Floats, Sparse
 from tvmodel.compiler.design import Component
 from tvmodel.compiler.parts import Part
 from tvmodel.solvers.cuts import best_set
-from tvmodel.solvers.kernel import kernel
-from tvmodel.solvers.network import Network, graph_network, slope
+from tvmodel.solvers.network import Network, alone, graph_network, joined, slope
 from tvmodel.solvers.null_space import norm_parts
 
 DualNorm = Callable[[Floats], Floats]
 """From a matrix with one b in each row to the γ of each."""
 
+_BATCH_NODES = 10_000
 _DUALS = {"l1": math.inf, "l2": 2, "max": 1}
 
 
@@ -41,11 +41,11 @@ def dual_norm(component: Component, null: Sparse) -> DualNorm:
                 np.abs(np.cumsum(b[:, : graph.linked - 1], axis=1)).max(axis=1) / fusion
             )
         net = graph_network(graph, fusion, sparsity)
-        return lambda b: by_cuts(net, np.ascontiguousarray(b), 0.0)
+        return lambda b: by_cuts(net, b)
     parts = norm_parts(component)
     if len(parts) == 1 and parts[0].matrix.shape[0] + null.shape[1] == graph.size:
         return _by_solving(parts[0], null)
-    return by_programming(parts, [])
+    return by_programming(parts, null)
 
 
 def _by_sorting(b: Floats, fusion: float, sparsity: float) -> Floats:
@@ -74,7 +74,7 @@ def _by_solving(part: Part, null: Sparse) -> DualNorm:
     return lambda b: np.linalg.norm(factor.solve(b[:, kept].T), order, axis=0) / part.scale
 
 
-def by_programming(parts: Sequence[Part], cone: Sequence[Sparse]) -> DualNorm:
+def by_programming(parts: Sequence[Part], null: Sparse, cone: Sequence[Sparse] = ()) -> DualNorm:
     """γ from its definition, by Clarabel, over the u for which each `cone @ u` is not negative."""
     import cvxpy as cp
 
@@ -85,7 +85,9 @@ def by_programming(parts: Sequence[Part], cone: Sequence[Sparse]) -> DualNorm:
     u, direction = cp.Variable(size), cp.Parameter(size)
     ball = sum(part.scale / unit * part.expression(u) for part in parts) <= 1
     inside = [rows @ u >= 0 for rows in cone if rows.shape[0]]
-    problem = cp.Problem(cp.Maximize(direction @ u), [ball, *inside])
+    # Rounding leaves b a trace along the null space, so that must not be free to run away.
+    pinned = [cp.norm(null.T @ u, "inf") <= (1e4 * size if inside else 0)] if null.shape[1] else []
+    problem = cp.Problem(cp.Maximize(direction @ u), [ball, *inside, *pinned])
 
     def one(b: Floats) -> float:
         length = float(np.abs(b).max())
@@ -98,52 +100,32 @@ def by_programming(parts: Sequence[Part], cone: Sequence[Sparse]) -> DualNorm:
     return lambda b: np.array([one(row) for row in b])
 
 
-@kernel
-def by_cuts(net: Network, draws: Floats, at_least: float) -> Floats:
-    """For each row b, the larger of `at_least` and the most of |b(S)| / penalty(S) over sets S.
-
-    Dinkelbach's iteration: while some set gains at the present ratio, move to that set's ratio.
-    """
-    size = draws.shape[1]
-    found, flow = np.zeros(len(draws)), np.zeros(len(net.heads))
-    gain, slack, inside = np.zeros(size), np.zeros(size), np.zeros(size)
-    part, alone = np.zeros(size, np.int64), _alone(net)
-    for draw in range(len(draws)):
-        b, ratio, largest = draws[draw], at_least, 0.0
-        for i in range(size):
-            largest = max(largest, abs(b[i]))
-            if alone[i] > 0.0:
-                ratio = max(ratio, abs(b[i]) / alone[i])
-        slack[:] = 1e-13 * largest
-        for sign in (1.0, -1.0):
-            flow[:] = 0.0
-            while True:
-                for i in range(size):
-                    gain[i] = sign * b[i] - ratio * net.sparsity[i]
-                chosen, _ = best_set(net, ratio, gain, part, flow, slack)
-                for i in range(size):
-                    inside[i] = chosen[i]
-                costs, total, cost = slope(net, inside), 0.0, 0.0
-                for i in range(size):
-                    total += inside[i] * sign * b[i]
-                    cost += inside[i] * costs[i]
-                if not (cost > 0.0 and total > ratio * cost * (1.0 + 1e-14)):
-                    break
-                ratio = total / cost
-            if net.sparsity[0] == 0.0:  # a set's complement then has the opposite sum
-                break
-        found[draw] = ratio
-    return found
+def by_cuts(net: Network, draws: Floats, at_least: float = 0.0) -> Floats:
+    """For each row b, the larger of `at_least` and the most of |b(S)| / penalty(S) over sets S."""
+    costs = alone(net)
+    singles = np.abs(draws) / np.where(costs > 0, costs, np.inf)
+    ratios = np.maximum(singles.max(axis=1), at_least)
+    step = min(len(draws), max(_BATCH_NODES // draws.shape[1], 1))
+    copies = joined([net] * step) if step > 1 else net
+    # Without an ℓ₁ norm, a set's complement costs the same and has the opposite sum.
+    signs = (1.0, -1.0) if net.sparsity.any() else (1.0,)
+    for start in range(0, len(draws), step):
+        rows = np.minimum(np.arange(start, start + step), len(draws) - 1)
+        for sign in signs:
+            ratios[rows] = _dinkelbach(copies, sign * draws[rows], ratios[rows])
+    return ratios
 
 
-@kernel
-def _alone(net: Network) -> Floats:
-    """The penalty of each node as a set of one."""
-    cost = net.sparsity.copy()
-    for e in range(len(net.heads)):
-        cost[net.heads[e]] += net.capacities[e]
-        cost[net.tails[e]] += net.capacities[e]
-    for c in range(len(net.strengths)):
-        for i in net.members[net.starts[c] : net.starts[c + 1]]:
-            cost[i] += net.strengths[c] * (net.starts[c + 1] - net.starts[c] - 1)
-    return cost
+def _dinkelbach(copies: Network, draws: Floats, ratios: Floats) -> Floats:
+    """While some set gains at the present ratio, move to that set's ratio; one copy for each row."""
+    size, flow, going = draws.shape[1], np.zeros(len(copies.heads)), ratios > 0
+    while going.any():
+        scaled = draws / np.where(going, ratios, np.inf)[:, None]
+        part = np.where(going, np.arange(len(draws)), -1).repeat(size)
+        slack = 1e-13 * np.abs(scaled).max(axis=1).repeat(size)
+        chosen = best_set(copies, scaled.ravel() - copies.sparsity, part, flow, slack)[0] * 1.0
+        costs = (chosen * slope(copies, chosen)).reshape(draws.shape).sum(axis=1)
+        totals = (chosen.reshape(draws.shape) * draws).sum(axis=1)
+        going &= (costs > 0) & (totals > ratios * costs * (1 + 1e-14))
+        ratios = np.divide(totals, costs, out=ratios.copy(), where=going)
+    return ratios

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvmodel._types import Bools, Floats, Ints
-from tvmodel.solvers.kernel import kernel
+from tvmodel.solvers.kernel import subroutine
 
 _FAR = 2**31 - 2
 _DUST = 1e-4
@@ -23,7 +23,7 @@ class Arcs(NamedTuple):
     room: Floats
 
 
-@kernel
+@subroutine
 def link(size: int, heads: Ints, tails: Ints, forward: Floats, back: Floats) -> tuple[Arcs, Ints]:
     """The residual network of these edges, and the arc that runs along each."""
     starts = np.zeros(size + 2, np.int64)
@@ -44,7 +44,7 @@ def link(size: int, heads: Ints, tails: Ints, forward: Floats, back: Floats) -> 
     return Arcs(starts[: size + 1], targets, mates, room), along
 
 
-@kernel
+@subroutine
 def route(arcs: Arcs, surplus: Floats, slack: Floats) -> Bools:
     """Move all the surplus that can reach a deficit, in place; return where the rest can reach.
 
@@ -65,7 +65,7 @@ def route(arcs: Arcs, surplus: Floats, slack: Floats) -> Bools:
     return reached
 
 
-@kernel
+@subroutine
 def _spread(arcs: Arcs, seed: int, seen: Bools, nodes: Ints, slack: Floats, need: float) -> int:
     """List the unseen nodes that `seed` reaches by arcs with room for `need` times the slack."""
     starts, targets, _, room = arcs
@@ -82,7 +82,7 @@ def _spread(arcs: Arcs, seed: int, seen: Bools, nodes: Ints, slack: Floats, need
     return count
 
 
-@kernel
+@subroutine
 def _measure(arcs: Arcs, nodes: Ints, surplus: Floats, height: Ints, order: Ints) -> int:
     """Set each height to the distance to a deficit; list the nodes that have one, nearest first."""
     starts, targets, mates, room = arcs
@@ -103,7 +103,7 @@ def _measure(arcs: Arcs, nodes: Ints, surplus: Floats, height: Ints, order: Ints
     return count
 
 
-@kernel
+@subroutine
 def _drain(
     arcs: Arcs, nodes: Ints, surplus: Floats, slack: Floats, height: Ints, cursor: Ints, queue: Ints
 ) -> None:

@@ -54,6 +54,8 @@ class FullSolver:
             converged = self._judge(admm.x, admm.z, admm.dual)[1] <= options.gap_tolerance
         else:
             converged = self._run_plain(admm, monitor)
+        for joint in splitting.joints:
+            joint.check(admm.z[joint.rows], admm.dual[joint.rows])
         value, gap = self._judge(admm.x, admm.z, admm.dual)
         x = admm.x
         if options.accelerate and converged:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import sys
 from collections.abc import Callable
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, ClassVar, Generic, ParamSpec, TypeVar
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -17,6 +17,8 @@ class kernel(Generic[P, R]):
     numba renews a cache when the kernel's own file changes. After editing a kernel that kernels in
     other files call, delete `__pycache__`.
     """
+
+    _options: ClassVar[dict[str, bool]] = {}
 
     def __init__(self, function: Callable[P, R]) -> None:
         self.python = function
@@ -36,11 +38,20 @@ class kernel(Generic[P, R]):
         import numba
 
         _announce_compiling()
-        options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+        options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **self._options}
         try:
             return numba.njit(cache=True, **options)(self.python)
         except RuntimeError:  # neither the package's folder nor the user's cache can be written
             return numba.njit(**options)(self.python)
+
+
+class subroutine(kernel[P, R]):
+    """A kernel for other kernels to call. It compiles faster, having no entry from Python."""
+
+    _options: ClassVar[dict[str, bool]] = {"no_cpython_wrapper": True}
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        return self.python(*args, **kwargs)
 
 
 @functools.cache

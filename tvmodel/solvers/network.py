@@ -9,7 +9,7 @@ import numpy as np
 
 from tvmodel._types import Floats, Ints
 from tvmodel.dsl.graphs import Graph
-from tvmodel.solvers.kernel import kernel
+from tvmodel.solvers.kernel import kernel, subroutine
 
 LISTED_CLIQUE = 7
 """Up to this size a clique's edges are listed; they are then no more than its hubs would need."""
@@ -73,6 +73,16 @@ def cheapest_set(net: Network) -> float:
     return float(min(net.capacities.min(initial=np.inf), net.strengths.min(initial=np.inf)))
 
 
+def alone(net: Network) -> Floats:
+    """The penalty of each node as a set of one."""
+    sizes = np.diff(net.starts)
+    nodes = np.concatenate([net.heads, net.tails, net.members])
+    costs = np.concatenate(
+        [net.capacities, net.capacities, (net.strengths * (sizes - 1)).repeat(sizes)]
+    )
+    return net.sparsity + np.bincount(nodes, costs, len(net.sparsity))
+
+
 def _starts(sizes: Ints) -> Ints:
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
 
@@ -107,12 +117,12 @@ def slope(net: Network, x: Floats) -> Floats:
     return total
 
 
-@kernel
+@subroutine
 def _sign(value: float) -> float:
     return 1.0 if value > 0.0 else -1.0 if value < 0.0 else 0.0
 
 
-@kernel
+@subroutine
 def is_level(members: Ints, x: Floats) -> bool:
     """Whether `x` is the same on all of `members`."""
     for i in members:  # noqa: SIM110 (numba has no generators)
@@ -121,7 +131,7 @@ def is_level(members: Ints, x: Floats) -> bool:
     return True
 
 
-@kernel
+@subroutine
 def sorted_by(members: Ints, x: Floats) -> Ints:
     """`members` in rising order of `x`. A Shell sort, which compiles far faster than NumPy's."""
     ranked = members.copy()

@@ -17,7 +17,7 @@ from tvmodel.solvers.admm import ADMM
 from tvmodel.solvers.cholesky import Cholesky
 from tvmodel.solvers.kernel import kernel
 from tvmodel.solvers.options import Monitor
-from tvmodel.solvers.rows import diagonal
+from tvmodel.solvers.rows import diagonal, transposed_times
 from tvmodel.solvers.splitting import Joint, Splitting
 
 _GROWTH = 8.0
@@ -63,8 +63,8 @@ class _Lagrangian:
         for count in range(1, min(_STEPS, monitor.remaining) + 1):
             monitor.iterations += 1
             dual, bend, turns = self._project(still, 0.0)
-            force = splitting.linear - splitting.gram @ self.x - splitting.operator.T @ dual
-            force -= proximal * (self.x - anchor)
+            force = splitting.linear - splitting.gram @ self.x - proximal * (self.x - anchor)
+            force -= transposed_times(splitting.rows, dual, len(force))
             direction = self._direction(force, bend, turns, proximal)
             descent = float(force @ direction)
             if not descent > 0:

@@ -19,10 +19,10 @@ from tvmodel.limits import check_dense
 from tvmodel.solvers.objective import Objective
 
 SETTINGS: dict[str, dict[str, Any]] = {
-    "osqp": {"eps_abs": 1e-10, "eps_rel": 1e-10, "max_iter": 200_000, "polishing": True},
+    "osqp": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 50_000, "polishing": True},
     "ecos": {"abstol": 1e-11, "reltol": 1e-11, "feastol": 1e-11, "max_iters": 200},
     "clarabel": {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-11, "max_iter": 400},
-    "scs": {"eps_abs": 1e-10, "eps_rel": 1e-10, "max_iters": 200_000},
+    "scs": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 50_000},
 }
 """The solvers' default tolerances are too loose for a reference."""
 
@@ -170,15 +170,15 @@ class Reference:
         self.objective, self.name, self.options = objective, name, options
         self._form = formulate(objective, scaled=True, quadratic=name in _TAKES_QUADRATICS)
 
-    def solve(self, lam: float) -> Floats:
+    def solve(self, lam: float, tolerances: Mapping[str, float]) -> Floats:
         """The coefficients at `lam`."""
         self._form.lam.value = lam
-        self._raw = run(self._form.problem, self.name, self.options)
+        self._raw = run(self._form.problem, self.name, {**tolerances, **self.options})
         return self._form.coefficients()
 
     def lower_bound(self, lam: float) -> float:
         """The objective at Clarabel's answer, less Clarabel's own duality gap."""
-        value = self.objective.value(self.solve(lam), lam)
+        value = self.objective.value(self.solve(lam, {}), lam)
         if not math.isfinite(value):  # a hair outside the domain of a custom penalty
             value = self._form.problem.solution.opt_val * self._form.unit_value
         gap = abs(self._raw.obj_val - self._raw.obj_val_dual) * self._form.unit_value

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from tvmodel._types import Floats, Ints, Sparse
-from tvmodel.solvers.kernel import kernel
+from tvmodel.solvers.kernel import kernel, subroutine
 
 
 class Rows(NamedTuple):
@@ -64,7 +64,7 @@ def dense(rows: Rows) -> Floats:
     return full
 
 
-@kernel
+@subroutine
 def buckets(keys: Ints, count: int) -> tuple[Ints, Ints]:
     """A counting sort: `order[starts[k]:starts[k + 1]]` are the places of key k, rising.
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from tvmodel._types import Floats, Sparse
 from tvmodel.compiler.parts import Part
+from tvmodel.errors import TVModelError
 from tvmodel.solvers.contraction import positive
 from tvmodel.solvers.kernel import kernel
-from tvmodel.solvers.rows import Rows, from_scipy
+from tvmodel.solvers.rows import Rows, from_scipy, transposed_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,19 @@ class Joint:
         if self.part.kind == "prox":
             return self.factor * self.part.value(z) / self.part.scale
         return self.factor * float(np.linalg.norm(z, float(self.part.penalty.norm)))
+
+    def check(self, z: Floats, dual: Floats) -> None:
+        """Refuse a user's prox whose `dual` is plainly no subgradient of the expression at `z`."""
+        if self.part.kind != "prox" or not self.factor:
+            return
+        here, sideways = self.value(z), dual * np.abs(z).max() / (np.abs(dual).max() or 1.0)
+        for step in (0.01 * z, -0.01 * z, 0.01 * sideways, -0.01 * sideways):
+            promised = float(dual @ step)
+            if self.value(z + step) - here < promised - 1e-6 * abs(promised) - 1e-12 * abs(here):
+                raise TVModelError(
+                    f"The prox of {self.part.label} does not belong to its expression; "
+                    "tvmodel.testing.check_penalty shows where they differ."
+                )
 
     def prox(self, v: Floats, rho: float) -> Floats:
         """The minimiser of the function plus `rho` ‖z − v‖² / 2."""
@@ -104,7 +118,7 @@ class Splitting:
         mapped = self.operator @ x
         inside = np.clip(mapped, self.lower, self.upper)
         fenchel = self.value(mapped) - self.value(z) - float(dual @ (inside - z))
-        error = self.linear - self.gram @ x - self.operator.T @ dual
+        error = self.linear - self.gram @ x - transposed_times(self.rows, dual, len(x))
         outside = float(np.abs(mapped - inside) @ (np.abs(dual) + reach * self.stiffness))
         return fenchel + outside + reach * float(np.abs(error).sum())
 

@@ -72,16 +72,19 @@ class Threshold:
         """The solution at the threshold, and the force there."""
         design = self.objective.design
         u = self.free.improve(np.zeros(design.size))
-        residual = design.residual(u)
-        if np.abs(residual).max() <= 1e-13 * np.abs(design.centred).max():
-            residual[:] = 0.0
-        return u, self.objective.loss.margins(design.precision * residual)
+        loss = self.objective.loss
+        force = loss.margins(design.precision * design.residual(u)) if u.any() else loss.linear
+        return u, np.where(np.abs(force) > 1e-13 * design.spread * loss.mass, force, 0.0)
 
     def _ratio(self, k: int, cone: list[Sparse]) -> float:
         (component, weight), basis = self._terms[k], self.bases[k]
         if basis.shape[1] == component.graph.size:
             return 0.0
-        norm = by_programming(norm_parts(component), cone) if cone else dual_norm(component, basis)
+        norm = (
+            by_programming(norm_parts(component), basis, cone)
+            if cone
+            else dual_norm(component, basis)
+        )
         return float(norm(self._start[1][None, component.nodes])[0]) / weight
 
     def _tangent(

@@ -1,0 +1,76 @@
+"""A fitted summary, and what can be done with it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tvmodel._types import Floats
+from tvmodel.data.cells import Data, check_data
+from tvmodel.data.encoding import encode_rows
+from tvmodel.report.frames import effects_frame
+from tvmodel.report.text import fit_text
+from tvmodel.summary.effects import Effect, Estimate, Summary
+from tvmodel.summary.path import Step
+from tvmodel.summary.summarise import remeasure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A baseline and a few effects. Relative effects are fractions: 0.1 is +10%."""
+
+    _summary: Summary
+
+    @property
+    def effects(self) -> list[Effect]:
+        """The effects, most important first."""
+        return list(self._summary.effects)
+
+    @property
+    def baseline(self) -> float:
+        """The effect outside all of `effects`."""
+        return self._summary.baseline
+
+    @property
+    def average(self) -> Estimate:
+        """The effect over all rows."""
+        return self._summary.average
+
+    @property
+    def notes(self) -> list[str]:
+        """All that was dropped, pooled or guessed."""
+        return list(self._summary.notes)
+
+    @property
+    def path(self) -> list[Step]:
+        """The total-variation path behind the effects, from the largest λ down."""
+        return list(self._summary.path)
+
+    def predict(self, frame: Any) -> Floats:
+        """The effect for each row. A level that the fit never saw is in no effect, with a warning."""
+        summary = self._summary
+        used = {name for effect in summary.effects for name in effect.where}
+        codings = {coding.name: coding for coding in summary.codings}
+        count, codes = encode_rows(frame, list(codings.values()), "they are in no effect", used)
+        scale = np.log1p if summary.relative else float
+        total = np.full(count, scale(summary.baseline))
+        for effect in summary.effects:
+            inside = np.ones(count, dtype=bool)
+            for name, levels in effect.where.items():
+                inside &= np.isin(codes[name], codings[name].places(levels))
+            total[inside] += scale(effect.estimate)
+        return np.expm1(total) if summary.relative else total
+
+    def refit(self, data: Data) -> Fit:
+        """The same effects, in the same order, measured on another metric or a rerun."""
+        return Fit(remeasure(self._summary, check_data(data)))
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each effect."""
+        return effects_frame(self._summary)
+
+    def __repr__(self) -> str:
+        return fit_text(self._summary)

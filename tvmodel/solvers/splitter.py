@@ -1,0 +1,112 @@
+"""Split or stop: minimum cuts that find where fused groups should part, or prove that none should."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tvmodel._types import Bools, Floats, Ints
+from tvmodel.solvers.cuts import best_set
+from tvmodel.solvers.kernel import kernel
+from tvmodel.solvers.loss import Loss
+from tvmodel.solvers.network import Network, alone
+
+_SLACK = 1e-11
+"""Force below this share of a node's own penalty is rounding, and splits nothing."""
+_NUDGE = 1e-9
+
+
+class Splitter:
+    """Keeps the flow on each edge, per unit of λ, as a warm start for the next cut."""
+
+    def __init__(self, net: Network, loss: Loss, held: int) -> None:
+        self._net, self._loss, self._held = net, loss, held
+        self._term = np.repeat(np.arange(len(loss.bounds)), np.diff([*loss.bounds, loss.size]))
+        self._slack = _SLACK * alone(net)
+        self._flow = np.zeros(len(net.heads))
+
+    def split(
+        self, x: Floats, label: Ints, lam: float, force: Floats, pull: Floats
+    ) -> tuple[Floats, Floats]:
+        """Nudge up the best set of each group, and nudge down the best set of each term's zeros.
+
+        A group's forces sum to zero, so its best set to lower is the rest of it, and needs no cut.
+        The nudge only records which way the pieces part. Also returns each term's unbalanced force.
+        """
+        net, linear, flow = self._net, self._loss.linear, self._flow
+        parts, gains, slack = _pose(
+            net.sparsity, self._slack, label, self._term, self._held, lam, linear, force, pull
+        )
+        up, rising = best_set(net, gains[0], parts[0], flow, slack)
+        down, falling = up & False, 0.0
+        if gains[1].max() > 0:
+            np.negative(flow, out=flow)
+            down, falling = best_set(net, gains[1], parts[1], flow, slack)
+            np.negative(flow, out=flow)
+        floor = _NUDGE * self._loss.design.spread
+        nudged, unbalanced = _nudge(
+            x, label, self._term, gains[0], up, down, rising + falling, floor
+        )
+        return nudged, lam * unbalanced
+
+
+@kernel
+def _pose(
+    sparsity: Floats,
+    own_slack: Floats,
+    label: Ints,
+    term: Ints,
+    held: int,
+    lam: float,
+    linear: Floats,
+    force: Floats,
+    pull: Floats,
+) -> tuple[Ints, Floats, Floats]:
+    """The parts and the gains, over λ, of the cut up and of the cut down; and each node's slack."""
+    size, count = len(label), 0
+    parts, gains, slack = np.zeros((2, size), np.int64), np.zeros((2, size)), np.zeros(size)
+    zeros = np.zeros(term[-1] + 1, np.int64)  # one more than the part of each term's zeros
+    for i in range(size):
+        count = max(count, label[i] + 1)
+    for i in range(size):
+        free = (force[i] - pull[i]) / lam
+        slack[i] = own_slack[i] + 1e-14 * (abs(linear[i]) + abs(linear[i] - force[i])) / lam
+        parts[0, i], parts[1, i] = label[i], -1
+        if label[i] >= 0:
+            gains[0, i] = free
+        elif i != held:
+            if zeros[term[i]] == 0:
+                count += 1
+                zeros[term[i]] = count
+            parts[0, i] = parts[1, i] = zeros[term[i]] - 1
+            gains[0, i], gains[1, i] = free - sparsity[i], -free - sparsity[i]
+    return parts, gains, slack
+
+
+@kernel
+def _nudge(
+    x: Floats,
+    label: Ints,
+    term: Ints,
+    gain: Floats,
+    up: Bools,
+    down: Bools,
+    unspent: Floats,
+    floor: float,
+) -> tuple[Floats, Floats]:
+    """`x` with the cuts begun, and for each term a bound on what any of its sets could gain."""
+    nudged, unbalanced = np.zeros(len(x)), np.zeros(term[-1] + 1)
+    stays, net_gain = np.zeros(len(x), np.bool_), np.zeros(len(x))
+    for i in range(len(x)):
+        if label[i] >= 0:
+            stays[label[i]] |= not up[i]
+            net_gain[label[i]] += gain[i]
+    for i in range(len(x)):
+        nudged[i] = x[i]
+        unbalanced[term[i]] += unspent[i]
+        if label[i] >= 0:
+            unbalanced[term[i]] += max(-net_gain[label[i]], 0.0)
+            net_gain[label[i]] = 0.0
+        if up[i] != down[i] and (label[i] < 0 or stays[label[i]]):
+            step = _NUDGE * (abs(x[i]) if x[i] != 0.0 else floor)
+            nudged[i] += step if up[i] else -step
+    return nudged, unbalanced

@@ -1,0 +1,1 @@
+"""Paths to effects: screening, selection, blocks and inference."""

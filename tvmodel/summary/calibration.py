@@ -1,0 +1,98 @@
+"""The entry cost at which pure noise yields a block with a given chance, found by simulation."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvmodel._types import Floats
+from tvmodel.solvers.threads import in_threads
+from tvmodel.summary.climbing import climb, first_starts
+from tvmodel.summary.shapes import Shape
+
+_DRAWS_IN_ALL = 3_000
+_NODE_DRAWS = 400_000
+_TAIL = 0.3
+
+
+def closure(terms: Iterable[Sequence[int]]) -> list[tuple[int, ...]]:
+    """The terms and all their lower-order terms, which they span; lowest order first."""
+    found = {
+        subset
+        for axes in terms
+        for order in range(1, len(axes) + 1)
+        for subset in itertools.combinations(sorted(axes), order)
+    }
+    return sorted(found, key=lambda axes: (len(axes), axes))
+
+
+def order_costs(terms: Sequence[tuple[int, ...]]) -> dict[int, float]:
+    """The cost of naming a term, by order: order r has prior 1/r, shared among its terms.
+
+    A first-order side and its complement are one model, so their priors add.
+    """
+    counts = Counter(map(len, terms))
+    return {
+        order: 2 * math.log(count * order / (2 if order == 1 else 1))
+        for order, count in counts.items()
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class Margin:
+    """One term that is searched: its sides' shapes, each node's mass, and the term's own cost."""
+
+    shapes: tuple[Shape, ...]
+    mass: Floats
+    cost: float
+
+
+def entry_cost(margins: Sequence[Margin], intercept: bool, level: float, seed: int) -> float:
+    """The cost c at which some block's gain exceeds its own cost plus c with chance `level`.
+
+    Each term's best score under noise is simulated, and its upper tail is extended as that of a
+    chi-square. Terms are combined as if independent, which errs on the safe side.
+    """
+    from scipy.optimize import brentq
+
+    def tail(place: int) -> tuple[float, float, float]:
+        rng = np.random.default_rng([seed, place])
+        return _tail(margins[place], intercept, len(margins), rng)
+
+    work = 2_000 * sum(margin.mass.size for margin in margins)
+    rates, starts, scales = np.array(in_threads(tail, range(len(margins)), work)).T
+    if not rates.any():
+        return 0.0
+
+    def excess(cost: float) -> float:
+        return float(rates @ np.exp(np.minimum((starts - cost) / scales, 50))) + math.log1p(-level)
+
+    return float(brentq(excess, starts[rates > 0].min() - 20, starts.max() + 2_000))
+
+
+def _tail(
+    margin: Margin, intercept: bool, terms: int, rng: np.random.Generator
+) -> tuple[float, float, float]:
+    """(r, s, θ), where the best score is above c with chance 1 − exp(−r · exp((s − c) / θ))."""
+    mass = margin.mass / margin.mass.sum()
+    draws = max(min(_DRAWS_IN_ALL // terms, 1_000), 60)
+    draws = max(min(draws, _NODE_DRAWS // mass.size), 16)
+    force = rng.standard_normal((draws, *mass.shape)) * np.sqrt(mass)
+    if intercept:
+        force -= np.multiply.outer(force.reshape(draws, -1).sum(axis=1), mass)
+    fixed = np.array([mass] * (1 + intercept))
+    found = climb(margin.shapes, force, fixed, first_starts(margin.shapes, force, mass))
+    best = found.score.reshape(-1, draws).argmax(axis=0) * draws + np.arange(draws)
+    best = best[np.argsort(-found.score[best])[: round(_TAIL * draws)]]
+    scores, gains = found.score[best] - margin.cost, found.gain[best]
+    if not (np.isfinite(scores[-1]) and gains[-1] > 0):
+        return 0.0, 0.0, 1.0
+    scale = 2 / (1 + 1 / gains.mean())
+    # On this scale the best score is exponential, and the draws below the tail are censored.
+    waits = np.exp((scores[-1] - scores) / scale)
+    return (len(scores) - 1) / (waits.sum() + draws - len(scores)), scores[-1], scale

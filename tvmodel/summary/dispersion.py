@@ -1,0 +1,56 @@
+"""How much noisier the cells are than their precisions say."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tvmodel._types import Floats
+from tvmodel.data.cells import Cells
+
+_ENOUGH = 8
+_MEDIAN_SQUARE = 0.4549364  # of a standard normal
+
+
+def pilot_dispersion(cells: Cells) -> float:
+    """1 if the precisions are on their true scale; else an estimate that effects barely move.
+
+    That is the scatter of repeated observations, or the median squared step between neighbouring
+    cells along the smoothest axis.
+    """
+    if cells.scaled:
+        return 1.0
+    response, precision, codes = cells.response, cells.precision, cells.layout.codes
+    whole = float(precision @ (response - np.average(response, weights=precision)) ** 2)
+    found = [(whole + 2 * cells.constant) / max(len(response) - 1 + cells.repeats, 1)]
+    if cells.repeats >= _ENOUGH:
+        found.append(2 * cells.constant / cells.repeats)
+    elif len(response) > _ENOUGH:
+        for axis in range(codes.shape[1]):
+            order = np.lexsort([codes[:, axis], *np.delete(codes, axis, axis=1).T])
+            if cells.layout.axes[axis].graph.kind == "complete" and codes.shape[1] == 1:
+                steps = (response - np.median(response)) ** 2 * precision
+            else:
+                steps = np.diff(response[order]) ** 2 / (
+                    1 / precision[order[1:]] + 1 / precision[order[:-1]]
+                )
+            found.append(float(np.median(steps)) / _MEDIAN_SQUARE)
+    return max(min(found), 1e-12 * found[0]) or 1.0
+
+
+def residual_dispersion(cells: Cells, fitted: Floats, count: int) -> tuple[float, float]:
+    """The dispersion about a fit of `count` coefficients, and its degrees of freedom.
+
+    Precisions on their true scale are believed unless the misfit is beyond chance, at p < 0.001 by
+    a chi-square whose degrees of freedom allow for heavy tails.
+    """
+    from scipy.special import chdtri
+
+    squares, freedom = cells.precision * (cells.response - fitted) ** 2, len(fitted) - count
+    if not cells.scaled:
+        total = freedom + cells.repeats
+        return ((squares.sum() + 2 * cells.constant) / total, total) if total > 0 else (np.nan, 0.0)
+    if freedom <= 0 or squares.sum() <= freedom:
+        return 1.0, np.inf
+    steady = freedom * min(2 * squares.mean() ** 2 / (squares.var() or 1e-300), 1.0)
+    beyond = squares.sum() / freedom > chdtri(steady, 0.001) / steady
+    return (squares.sum() / freedom, freedom) if beyond else (1.0, np.inf)

@@ -1,0 +1,117 @@
+"""The total-variation path: each solution's fused groups, refitted and scored."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvmodel._types import Floats, Ints
+from tvmodel.solvers import backends
+from tvmodel.solvers.certificate import Certifier
+from tvmodel.solvers.contraction import level_sets
+from tvmodel.solvers.loss import Loss
+from tvmodel.solvers.network import graph_network, joined
+from tvmodel.solvers.objective import Objective
+from tvmodel.solvers.rows import dense, merge
+from tvmodel.solvers.threshold import Threshold
+from tvmodel.summary.blocks import Block, rectangles
+from tvmodel.summary.span import independent
+
+_DEPTH = 1e-5
+_PATIENCE = 25
+_MOST_GROUPS = 400
+
+
+@dataclass(frozen=True)
+class Step:
+    """One λ of a fit's path. `criterion` is the BIC or AIC of its `groups`, refitted."""
+
+    lam: float
+    groups: int
+    criterion: float
+    objective: float
+    gap: float
+    converged: bool
+    solver: str
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """`labels[i]` gives each coefficient's group at step i, or -1 at zero."""
+
+    steps: tuple[Step, ...]
+    labels: tuple[Ints, ...]
+    loss: Loss
+    axes: Sequence[tuple[int, ...]]
+
+    @property
+    def best(self) -> int:
+        """The first step with the least criterion."""
+        return int(np.argmin(np.round([step.criterion for step in self.steps], 6)))
+
+    def blocks(self, steps: Sequence[int]) -> list[Block]:
+        """The groups of these steps as blocks, each once."""
+        found: dict[Block, None] = {}
+        seen = set()
+        for step in steps:
+            for axes, term in zip(self.axes, self.loss.design.components, strict=True):
+                label = self.labels[step][term.nodes].reshape(term.graph.shape)
+                for group in np.unique(label[label >= 0]):
+                    region = label == group
+                    if (key := (axes, np.packbits(region).tobytes())) not in seen:
+                        seen.add(key)
+                        found |= dict.fromkeys(rectangles(axes, region))
+        return list(found)
+
+
+def walk(
+    objective: Objective,
+    axes: Sequence[tuple[int, ...]],
+    ratio: float,
+    floor: float,
+    dispersion: float,
+    per_group: float,
+) -> Path:
+    """Lower λ by `ratio` from the threshold, to `floor` or until groups are plainly fitting noise.
+
+    The criterion is the refit's weighted residual sum of squares over `dispersion`, plus `per_group`
+    for each degree of freedom. The path is empty if no penalty is a norm.
+    """
+    threshold, loss = Threshold(objective), objective.loss
+    if not threshold.has_norms:
+        return Path((), (), loss, axes)
+    name, top = backends.automatic(objective), threshold.of_norms or 1.0
+    solve = backends.backend(Certifier(threshold), name, {})
+    ties = joined([graph_network(c.graph, 1.0, 1.0) for c in loss.design.components])
+    lowest = max(min(floor, top / 2), _DEPTH * top)
+    steps: list[Step] = []
+    labels: list[Ints] = []
+    for lam in top * ratio ** np.arange(int(math.log(lowest / top, ratio)) + 1):
+        result = solve(float(lam))
+        label, values = level_sets(ties, backends.centred(objective, result).coefficients, -1)
+        if len(values) > _MOST_GROUPS and steps:
+            break
+        if not labels or not np.array_equal(label, labels[-1]):
+            squares, rank = _refit(loss, label, len(values))
+        criterion = squares / dispersion + per_group * rank
+        measures = result.objective, result.gap, result.converged, name
+        steps.append(Step(float(lam), len(values), criterion, *measures))
+        labels.append(label)
+        best = min(steps, key=lambda step: step.criterion)
+        if len(values) > 2 * best.groups + _PATIENCE or rank >= len(loss.design.response):
+            break
+    return Path(tuple(steps), tuple(labels), loss, axes)
+
+
+def _refit(loss: Loss, label: Ints, count: int) -> tuple[float, int]:
+    """The weighted residual sum of squares of least squares on the groups, and its rank."""
+    intercept = loss.design.intercept
+    label, count = np.append(label, count if intercept else -1), count + intercept
+    gram = dense(merge(loss.rows(label + 1.0), label, label, count))
+    moments: Floats = np.bincount(label + 1, loss.linear, count + 1)[1:]
+    kept, whitener = independent(gram)
+    scores = whitener @ moments[kept]
+    return max(2 * loss.design.null_loss - float(scores @ scores), 0.0), len(kept)

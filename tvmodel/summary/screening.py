@@ -1,0 +1,62 @@
+"""Group-lasso screening of covariates, for data whose cells are too sparse."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tvmodel._types import Floats
+from tvmodel.data.cells import Cells
+from tvmodel.data.totals import divide
+
+_FALSE_ENTRIES = 0.5
+_SWEEPS = 6
+
+
+def screen(cells: Cells, terms: Sequence[tuple[int, ...]]) -> Floats:
+    """A score for each covariate: above 1, some term of it is in the group lasso's solution.
+
+    Each group is what a term adds to its lower-order terms, and is penalised by the weighted norm of
+    its fitted values. Its weight is set so that noise lets in half a term in all, on average. The
+    fit is by block coordinate descent, and a score is a term's norm over its weight.
+    """
+    groups = [_Group(cells, axes, _FALSE_ENTRIES / len(terms)) for axes in terms]
+    residual = cells.response - np.average(cells.response, weights=cells.precision)
+    weighted = cells.precision * residual
+    active = [group for group in groups if group.update(weighted)]
+    for _ in range(_SWEEPS):
+        active = [group for group in active if group.update(weighted)]
+    scores = np.zeros(len(cells.layout.axes))
+    for group in groups:
+        group.update(weighted)
+        np.maximum.at(scores, list(group.axes), group.score)
+    return scores
+
+
+class _Group:
+    def __init__(self, cells: Cells, axes: tuple[int, ...], chance: float) -> None:
+        self.cells, self.axes, self.chance, self.score = cells, axes, chance, 0.0
+        self.shape = [cells.layout.sizes[axis] for axis in axes]
+        self.values = np.zeros(self.shape)
+        self.mass: Floats | None = None
+
+    def update(self, weighted: Floats) -> bool:
+        """One exact step, which also updates the weighted residual. Says if the group is in."""
+        from scipy.special import chdtri
+
+        nodes, size = self.cells.layout.nodes(self.axes), self.values.size
+        if self.mass is None:
+            self.mass = np.bincount(nodes, self.cells.precision, size).reshape(self.shape)
+        mass, each = self.mass, range(len(self.shape))
+        fit = self.values + divide(np.bincount(nodes, weighted, size).reshape(self.shape), mass)
+        for axis in [*each] * len(self.shape):
+            fit -= divide((mass * fit).sum(axis, keepdims=True), mass.sum(axis, keepdims=True))
+        occupied = np.count_nonzero(mass) / size
+        freedom = max(occupied * np.prod(np.array(self.shape) - 1), 1.0)
+        self.score = float(np.sqrt((mass * fit**2).sum() / chdtri(freedom, self.chance)))
+        change = (fit * (1 - 1 / self.score) if self.score > 1 else 0.0) - self.values
+        if change.any():
+            self.values += change
+            weighted -= self.cells.precision * change.ravel()[nodes]
+        return self.score > 1

@@ -1,0 +1,150 @@
+"""The two ways from cells to blocks: the paper's procedure, and the concise method."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tvmodel.compiler.design import build_design
+from tvmodel.data.cells import Cells
+from tvmodel.dsl.penalties.fusion import TV
+from tvmodel.dsl.specification import Specification
+from tvmodel.errors import TVModelError, check_choice, check_count, check_number, counted
+from tvmodel.solvers.loss import Loss
+from tvmodel.solvers.objective import Objective
+from tvmodel.solvers.weights import balanced_weights
+from tvmodel.summary.blocks import Block
+from tvmodel.summary.calibration import closure
+from tvmodel.summary.concise import Concise
+from tvmodel.summary.dispersion import pilot_dispersion
+from tvmodel.summary.estimation import Estimation
+from tvmodel.summary.path import Path, Step, walk
+from tvmodel.summary.reprocess import reprocess
+from tvmodel.summary.span import Regression, Span
+
+_SEEDING_ERROR = 0.05
+"""The concise method uses the path only for places to start from, so rougher weights do."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `Model.fit`, checked."""
+
+    method: str = "concise"
+    level: float = 0.05
+    holdout: float | None = None
+    max_effects: int | None = None
+    seed: int = 0
+    criterion: str = "bic"
+    resamples: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ("concise", "paper"))
+        check_choice("criterion", self.criterion, ("bic", "aic"))
+        check_number("level", self.level, 1e-12, 0.99)
+        check_count("seed", self.seed, 0)
+        check_count("resamples", self.resamples, 0)
+        if self.holdout is not None:
+            check_number("holdout", self.holdout, 0.01, 0.99)
+        if self.max_effects is not None:
+            check_count("max_effects", self.max_effects, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The chosen blocks, the path behind them, and the dispersion at which they were judged."""
+
+    blocks: tuple[Block, ...]
+    steps: tuple[Step, ...] = ()
+    dispersion: float = 1.0
+    notes: tuple[str, ...] = ()
+
+
+class Selector:
+    """Chooses blocks. Weights and calibration are found once, and serve again for resamples.
+
+    `searched` is every term that had its chance, those of screened-out covariates included.
+    """
+
+    def __init__(
+        self, model: Specification, searched: Specification, cells: Cells, settings: Settings
+    ) -> None:
+        self.model, self.searched, self.cells, self.settings = model, searched, cells, settings
+        self._axes = [cells.layout.find(term.names) for term in model.terms]
+        self._weights = model.weights
+
+    def select(self, cells: Cells, known: float | None = None) -> Selection:
+        """The blocks for these cells, which must be those given at first or a variant of them.
+
+        The dispersion is estimated, unless it is `known`.
+        """
+        settings, paper = self.settings, self.settings.method == "paper"
+        loss = Loss(build_design(self.model.penalties, cells, self.model.intercept))
+        if self._weights is None:
+            error = 0.0 if paper else _SEEDING_ERROR
+            self._weights = balanced_weights(loss, self.model.samples, error)
+        dispersion = known or pilot_dispersion(cells)
+        per_group = math.log(len(cells.response)) if settings.criterion == "bic" else 2.0
+        noise_enters = math.sqrt(dispersion) if self.model.weights is None else 0.0
+        ratio, floor = (0.92, 0.2 * noise_enters) if paper else (0.8, 0.75 * noise_enters)
+        objective = Objective(loss, tuple(self._weights))
+        path = walk(objective, self._axes, ratio, floor, dispersion, per_group)
+        span, notes = self._span(loss, cells), _path_notes(path, objective)
+        if paper:
+            fit = self._as_published(path, span, dispersion, per_group)
+            if not cells.scaled:
+                dispersion = Estimation.of(cells, fit.blocks, self.model.intercept).dispersion[0]
+        else:
+            seeds = path.blocks(range(len(path.steps)))
+            fit, dispersion, said = self._concise.choose(
+                cells, span, seeds, dispersion, known is None
+            )
+            notes += said
+        found = len(fit.blocks)
+        while settings.max_effects is not None and len(fit.blocks) > settings.max_effects:
+            fit = fit.without(int(fit.gains.argmin()))
+        if left := found - len(fit.blocks):
+            notes.append(f"Left out {counted(left, 'weaker effect')}, to keep to max_effects.")
+        return Selection(fit.blocks, path.steps, dispersion, tuple(notes))
+
+    @cached_property
+    def _concise(self) -> Concise:
+        searched = closure(self.cells.layout.find(term.names) for term in self.searched.terms)
+        settings = self.settings
+        return Concise(self.cells, searched, self.model.intercept, settings.level, settings.seed)
+
+    def _span(self, loss: Loss, cells: Cells) -> Span:
+        """Blocks may lie in any lower-order term of the model's terms, named or not."""
+        terms: Sequence[tuple[int, ...]] = closure(self._axes)
+        if set(terms) == set(self._axes):
+            return Span(loss, self._axes)
+        named = [([cells.layout.axes[axis].name for axis in axes], TV()) for axes in terms]
+        return Span(Loss(build_design(named, cells, self.model.intercept)), terms)
+
+    def _as_published(
+        self, path: Path, span: Span, dispersion: float, per_group: float
+    ) -> Regression:
+        if not path.steps or path.steps[0].solver != "admm":
+            raise TVModelError(
+                "method='paper' reads groups from exact ties, which need a norm penalty that ADMM "
+                "can carry, such as tv.TV; use method='concise', or compile and solve the model."
+            )
+        return reprocess(span, path.blocks([path.best]), dispersion, per_group)
+
+
+def _path_notes(path: Path, objective: Objective) -> list[str]:
+    notes = []
+    if short := [step for step in path.steps if not step.converged]:
+        notes.append(
+            f"The solver did not converge at {len(short)} of {len(path.steps)} values of λ "
+            f"(relative gap up to {np.max([step.gap for step in short]):.1e})."
+        )
+    if not path.steps:
+        notes.append("No penalty is a norm, so there is no path, and the search ran without one.")
+    elif not objective.is_total_variation:
+        notes.append("Penalties and constraints shape the path only; effects are refitted blocks.")
+    return notes
