@@ -139,14 +139,14 @@ def wide(seed: int, rows: int = 200_000, covariates: int = 20, strength: float =
     return Trial(frame, trial.terms, truth if strength else ())
 
 
-def coverage(seed: int) -> list[bool]:
+def coverage(seed: int, **settings: Any) -> list[bool]:
     """With a holdout, whether each interval holds its true value. Strengths go from weak to strong.
 
     The true value is the coefficient of the chosen blocks in a fit to the true effect of each row.
     """
     strength = (0.01, 0.015, 0.02, 0.03, 0.05)[seed % 5]
     trial = example1(strength)(seed)
-    effects = trial.fit(holdout=0.5, seed=seed).effects
+    effects = trial.fit(holdout=0.5, seed=seed, **settings).effects
     true = 0.03 - strength * trial.inside(TWO_BLOCKS[0]) + strength * trial.inside(TWO_BLOCKS[1])
     design = np.column_stack([np.ones(len(true)), *(trial.inside(e.where) for e in effects)])
     values = np.linalg.lstsq(design, true, rcond=None)[0][1:]

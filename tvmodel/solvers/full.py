@@ -12,15 +12,20 @@ from tvmodel._types import Floats, Sparse
 from tvmodel.errors import TVModelError
 from tvmodel.solvers.admm import ADMM
 from tvmodel.solvers.contraction import tie
-from tvmodel.solvers.newton import newton
+from tvmodel.solvers.interior import interior
+from tvmodel.solvers.newton_systems import ByCholesky, ByPivoting, NewtonSystem
 from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.options import Monitor, Options, Result
 from tvmodel.solvers.splitting import Joint, Splitting
 
 _PAPER_RHO = 10.0
-_BEFORE_NEWTON = 30
+_PATIENT_BURST = 20
+_FAST = 5.0
+_CHEAP_TO_PIVOT = 5_000
+_ROUNDING_BOUND = 1e-4
+"""A polish that stalls below this gap is held up by rounding, and ADMM would do no better."""
 _LONGEST_BURST = 500
-_MARGIN = 1e-3
+_MARGIN = 1e-4
 """The gap aimed at, as a share of the tolerance: the last digits are cheap, and fix the ties."""
 
 
@@ -51,21 +56,31 @@ class FullSolver:
         admm, self._lam = self._admm, lam
         if options.accelerate:
             self._run_tuned(admm, monitor)
-            converged = self._judge(admm.x, admm.z, admm.dual)[1] <= options.gap_tolerance
-        else:
-            converged = self._run_plain(admm, monitor)
+        settled = not options.accelerate and self._run_plain(admm, monitor)
         for joint in splitting.joints:
             joint.check(admm.z[joint.rows], admm.dual[joint.rows])
-        value, gap = self._judge(admm.x, admm.z, admm.dual)
-        x = admm.x
+        design, x = self.objective.design, admm.x
+        value, gap = self._judge(x, admm.z, admm.dual)
+        converged = settled or gap <= self._tolerance()
+        self.lower_bound = value - gap * design.measure(value)
         if options.accelerate and converged:
             exact = _snap(splitting, x, admm.z)
-            exact_value, exact_gap = self._judge(exact, admm.z, admm.dual)
-            if exact_gap <= options.gap_tolerance:
+            exact_value = self.objective.value(exact[: design.size], lam)
+            exact_gap = max(design.relative(exact_value - self.lower_bound, value), gap)
+            if exact_gap <= min(10 * gap + 1e-14, self._tolerance()) and self.objective.is_feasible(
+                exact
+            ):
                 x, value, gap = exact, exact_value, exact_gap
-        self.lower_bound = value - gap * self.objective.design.measure(value)
-        return Result(
-            x[: self.objective.design.size], value, gap, converged, tuple(monitor.history)
+        return Result(x[: design.size], value, gap, converged, tuple(monitor.history))
+
+    def _tolerance(self) -> float:
+        """The gap that counts as converged: the one asked for, or what rounding allows if more."""
+        assert self._admm is not None
+        admm, design, asked = self._admm, self.objective.design, self.options.gap_tolerance
+        u = admm.x[: design.size]
+        floor = admm.splitting.rounding(admm.x, admm.dual, self.objective.reach(u))
+        return max(
+            asked, min(design.relative(floor, self.objective.value(u, self._lam)), 100 * asked)
         )
 
     def _judge(self, x: Floats, z: Floats, dual: Floats) -> tuple[float, float]:
@@ -77,35 +92,51 @@ class FullSolver:
         return value, design.relative(gap, value) if math.isfinite(gap + value) else math.inf
 
     def _run_tuned(self, admm: ADMM, monitor: Monitor) -> None:
-        """Bursts of ADMM that double in length, with Newton's method tried now and then."""
-        aim, burst, done = _MARGIN * self.options.gap_tolerance, 10, 0
-        smooth = all(joint.part.kind != "prox" for joint in admm.splitting.joints)
-        next_newton, earlier = _BEFORE_NEWTON if smooth else math.inf, math.inf
+        """Bursts of ADMM that double in length. If the gap stops falling fast, the polish is tried."""
+        tolerance, burst, earlier = self.options.gap_tolerance, 10, math.inf
+        may_polish = all(joint.part.kind != "prox" for joint in admm.splitting.joints)
         while monitor.remaining > 0:
             admm.run(burst, monitor)
-            done, burst = done + burst, min(2 * burst, _LONGEST_BURST)
             gap = self._judge(admm.x, admm.z, admm.dual)[1]
             monitor.record("admm", len(admm.x), *admm.residuals()[::2], admm.scale, gap)
-            if gap <= aim or earlier / 2 < gap <= self.options.gap_tolerance:
+            if gap <= _MARGIN * tolerance or earlier / 2 < gap <= tolerance:
                 return
-            earlier = gap
-            if done >= next_newton and monitor.remaining > 0:
-                if self._run_newton(admm, monitor, gap, aim) <= self.options.gap_tolerance:
+            if (
+                may_polish
+                and burst >= _PATIENT_BURST
+                and gap > earlier / _FAST
+                and monitor.remaining
+            ):
+                gap = self._polish(admm, ByCholesky(admm.splitting), monitor, gap)
+                fussy = len(admm.z) < _CHEAP_TO_PIVOT
+                if gap > tolerance / (100 if fussy else 1) and monitor.remaining:
+                    gap = self._polish(admm, ByPivoting(admm.splitting), monitor, gap)
+                if gap <= max(self._tolerance(), _ROUNDING_BOUND):
                     return
-                next_newton *= 10
-            if self.options.rho is None:
+                may_polish = False
+            elif self.options.rho is None:
                 admm.adapt()
+            burst, earlier = min(2 * burst, _LONGEST_BURST), gap
 
-    def _run_newton(self, admm: ADMM, monitor: Monitor, best: float, aim: float) -> float:
-        """Hand ADMM the best point that Newton's method finds, and return its gap."""
-        stalls = 0
-        for x, z, dual, scale in newton(admm, monitor):
+    def _polish(self, admm: ADMM, system: NewtonSystem, monitor: Monitor, best: float) -> float:
+        """Hand ADMM the best point that the interior-point method finds, and return its gap."""
+        splitting, design, stalls = admm.splitting, self.objective.design, 0
+        tolerance, rho = self.options.gap_tolerance, splitting.stiffness
+        mark = math.inf
+        excess = design.measure(self._judge(admm.x, admm.z, admm.dual)[0] - design.constant)
+        for x, dual in interior(splitting, system, admm.x, excess):
+            monitor.iterations += 1
+            z = splitting.prox(splitting.operator @ x + dual / rho, rho)
             gap = self._judge(x, z, dual)[1]
-            monitor.record("newton", len(x), *admm.residuals((x, z, dual))[::2], scale, gap)
-            stalls = 0 if gap < best / 2 else stalls + 1
+            monitor.record("polish", len(x), *admm.residuals((x, z, dual))[::2], math.nan, gap)
+            stalls, mark = (0, gap) if gap < mark / 2 else (stalls + 1, mark)
             if gap < best:
                 best, admm.x, admm.z, admm.dual = gap, x, z, dual
-            if best <= aim or stalls >= (1 if best <= self.options.gap_tolerance else 20):
+            if (
+                best <= _MARGIN * tolerance
+                or stalls > (2 if mark <= tolerance else 12)
+                or not monitor.remaining
+            ):
                 break
         return best
 

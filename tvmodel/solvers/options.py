@@ -12,7 +12,7 @@ from tvmodel.errors import TVModelError, check_count, check_number, listing, sug
 
 
 class Progress(NamedTuple):
-    """One row of the history. `stage` is "admm", "split" or "newton"; NaN is "not measured"."""
+    """One row of the history. `stage` is "admm", "split" or "polish"; NaN is "not measured"."""
 
     iteration: int
     stage: str

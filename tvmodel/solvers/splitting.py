@@ -109,18 +109,33 @@ class Splitting:
             z[joint.rows] = joint.prox(v[joint.rows], rho[joint.rows.start])
         return z
 
+    def rounding(self, x: Floats, dual: Floats, reach: float) -> float:
+        """The gap that rounding alone makes: a large λ magnifies the last digit of `operator @ x`."""
+        sizes = abs(self.operator)
+        return 2e-16 * float(
+            self.slope @ (sizes @ np.abs(x)) + reach * (np.abs(dual) @ sizes).sum()
+        )
+
     def gap(self, x: Floats, z: Floats, dual: Floats, reach: float) -> float:
         """A bound on how much lower the objective is anywhere within `reach` of `x`.
 
-        `dual` must be a subgradient of the functions at `z`. The bound is their Fenchel gap, plus
-        what the error in stationarity could gain over that distance.
+        It is the functions' Fenchel gap, plus what the error in stationarity could gain over that
+        distance. Norms and limits have known conjugates; for a user's prox, `dual` must be a
+        subgradient at `z`.
         """
         mapped = self.operator @ x
         inside = np.clip(mapped, self.lower, self.upper)
-        fenchel = self.value(mapped) - self.value(z) - float(dual @ (inside - z))
-        error = self.linear - self.gram @ x - transposed_times(self.rows, dual, len(x))
         outside = float(np.abs(mapped - inside) @ (np.abs(dual) + reach * self.stiffness))
-        return fenchel + outside + reach * float(np.abs(error).sum())
+        support = np.where(dual > 0, self.upper, self.lower)
+        support[~np.isfinite(support)] = 0.0
+        conjugate = 0.0
+        for joint in self.joints:
+            if joint.part.kind == "prox":
+                support[joint.rows] = z[joint.rows]
+                conjugate -= joint.value(z[joint.rows])
+        fenchel = self.value(mapped) + conjugate + float(dual @ (support - inside))
+        error = self.linear - self.gram @ x - transposed_times(self.rows, dual, len(x))
+        return abs(fenchel) + outside + reach * float(np.abs(error).sum())
 
 
 @kernel

@@ -1,0 +1,94 @@
+"""How often each method's summary is exactly right, and how often it raises a false alarm.
+
+python -m benchmarks.study [--seeds 200] [--methods concise paper lasso] [--only NAME ...]
+"""
+
+from __future__ import annotations
+
+import argparse
+import math
+import multiprocessing
+import os
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import tvmodel as tv
+from benchmarks import scenarios
+
+METHODS = {
+    "concise": {},
+    "paper": {"method": "paper"},
+    "lasso": {"method": "paper", "penalty": tv.Lasso()},
+}
+EXACT = {**scenarios.WITH_EFFECTS, "20 covariates": scenarios.wide}
+ALARMS = {
+    **scenarios.WITHOUT_EFFECTS,
+    "20 covariates, no effect": partial(scenarios.wide, rows=20_000, strength=0),
+}
+
+
+def shuffled(outcome: str, seed: int) -> scenarios.Trial:
+    """Hillstrom's customers in two arms, with the arm labels shuffled."""
+    frame = pd.read_csv(Path(os.environ["TVMODEL_DATA"]) / "hillstrom.csv")
+    frame = frame[frame["segment"] != "Mens E-Mail"]
+    treated = np.random.default_rng(seed).permutation(frame["segment"] != "No E-Mail")
+    frame = frame.assign(y=frame[outcome], arm=np.where(treated, "treatment", "control"))
+    terms = tv.ordinal("recency") + tv.ordinal("history_segment")
+    terms += sum(map(tv.nominal, ["mens", "womens", "zip_code", "newbie", "channel"]))
+    return scenarios.Trial(frame, terms**2)
+
+
+if "TVMODEL_DATA" in os.environ:
+    ALARMS |= {
+        f"Hillstrom shuffled, {y}": partial(shuffled, y) for y in ("visit", "conversion", "spend")
+    }
+
+
+def outcomes(name: str, method: str, seed: int) -> list[bool]:
+    """One seed's hits: an exact answer, a false alarm, or each interval's coverage."""
+    warnings.simplefilter("ignore", tv.TVModelWarning)  # one split in a thousand looks uneven
+    if name == "coverage":
+        return scenarios.coverage(seed, **METHODS[method])
+    trial = (EXACT | ALARMS)[name](seed)
+    fit = trial.fit(**METHODS[method])
+    return [trial.is_exact(fit) if name in EXACT else bool(fit.effects)]
+
+
+def share(run: Callable[..., object], name: str, method: str, seeds: int) -> str:
+    """The share of hits, with its standard error."""
+    hits = np.concatenate(list(run(partial(outcomes, name, method), range(seeds), chunksize=5)))
+    return f"{hits.mean():.1%} ± {100 * math.sqrt(hits.mean() * (1 - hits.mean()) / len(hits)):.1f}"
+
+
+def main() -> None:
+    """Print the table as Markdown."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--only", nargs="+", choices=[*EXACT, *ALARMS, "coverage"], metavar="NAME")
+    parser.add_argument("--workers", type=int, default=os.cpu_count())
+    options = parser.parse_args()
+    os.environ.update(TVMODEL_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    print(f"| Scenario | Measure | {' | '.join(options.methods)} |")
+    print("|---" * (2 + len(options.methods)) + "|")
+    with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
+        for name in options.only or [*EXACT, *ALARMS, "coverage"]:
+            measure = (
+                "exactly right"
+                if name in EXACT
+                else "any effect"
+                if name in ALARMS
+                else "95% intervals"
+            )
+            shares = [share(pool.map, name, method, options.seeds) for method in options.methods]
+            print(f"| {name} | {measure} | {' | '.join(shares)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
