@@ -6,6 +6,7 @@ from tvmodel.data.aggregates import aggregates
 from tvmodel.data.experiment import experiment
 from tvmodel.data.files import read
 from tvmodel.data.observations import observations
+from tvmodel.diagnosis import Diagnosis, diagnose
 from tvmodel.dsl.builders import grid, hierarchy, nearest, star
 from tvmodel.dsl.covariates import cyclic, graph, nominal, ordinal
 from tvmodel.dsl.graphs import Graph
@@ -28,6 +29,7 @@ __all__ = [
     "Constraint",
     "Custom",
     "Decreasing",
+    "Diagnosis",
     "Effect",
     "Fit",
     "Generalized",
@@ -49,6 +51,7 @@ __all__ = [
     "aggregates",
     "cyclic",
     "datasets",
+    "diagnose",
     "experiment",
     "graph",
     "grid",

@@ -11,7 +11,8 @@ import pandas as pd
 from tvmodel.compiler.parts import Part, parts_of
 from tvmodel.data.observations import observations
 from tvmodel.dsl.covariates import cyclic, graph, nominal, ordinal
-from tvmodel.dsl.penalties.base import Penalty, check_penalty as _checked
+from tvmodel.dsl.penalties.base import Penalty
+from tvmodel.dsl.penalties.base import check_penalty as _checked
 from tvmodel.dsl.penalties.fusion import TV, Lasso
 from tvmodel.dsl.penalties.trend import TrendFilter
 from tvmodel.dsl.terms import Terms

@@ -10,6 +10,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from tvmodel._sums import sums
 from tvmodel._types import Bools
 from tvmodel.data import settings
 from tvmodel.data.arms import Arms, choose_arms
@@ -104,7 +105,7 @@ def aggregates(
         notes.append(f"Dropped {counted(lost, 'row')} with no {n} or no {mean}.")
     found = found[usable]
     side, sizes = arms.encode(found["arm"]), numbers(found, "rows") * numbers(found, "n")
-    total, exposure = (np.bincount(side, v, 2) for v in (sizes * numbers(found, "mean"), sizes))
+    total, exposure = (sums(side, v, 2) for v in (sizes * numbers(found, "mean"), sizes))
     metric = settings.describe_metric(
         str(measures["mean"]), effect, variance, arms, total, exposure
     )

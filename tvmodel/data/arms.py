@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -62,8 +63,8 @@ class Arms:
         ]
         if other.any():
             names = listing(stable_order([plain(value) for value in column[other]]))
-            notes.append(f"Left out {counted(rows @ other, 'row')} where {self.column} is {names}.")
-        if missing := rows @ column.isna().to_numpy():
+            notes.append(f"Left out {counted(rows[other].sum(), 'row')} where {self.column} is {names}.")
+        if missing := rows[column.isna().to_numpy()].sum():
             notes.append(f"Dropped {counted(missing, 'row')} with no {self.column}.")
         return notes
 
@@ -82,6 +83,8 @@ def match(
     """The labels in a column that stand for `wanted`."""
     gathered, wanted = spellings(values), plain(wanted)
     found = gathered.get(_folded(wanted))
+    if found is None and isinstance(wanted, str | dt.date):
+        found = _same_time(wanted, gathered)
     if found is None and truth(wanted) is not None:
         alike = [labels for labels in gathered.values() if truth(labels[0]) == truth(wanted)]
         two_valued = all(truth(labels[0]) is not None for labels in gathered.values())
@@ -138,6 +141,16 @@ def mismatch(counts: Floats, allocation: float | None, noun: str) -> str | None:
         f"{distance:.1f} standard errors from {plan} {nearest:.1%}. Rows may have been lost from "
         f"one arm, which would bias every effect.{remedy}"
     )
+
+
+def _same_time(wanted: Any, gathered: dict[str, tuple[Hashable, ...]]) -> tuple[Hashable, ...] | None:
+    """The date or time that `wanted` is another ISO spelling of."""
+    try:
+        moment = pd.to_datetime(wanted, format="ISO8601")
+    except (TypeError, ValueError):
+        return None
+    dated = ((labels, pd.Timestamp(labels[0])) for labels in gathered.values() if isinstance(labels[0], dt.date))
+    return next((labels for labels, own in dated if (own if moment.tz else own.tz_localize(None)) == moment), None)
 
 
 def _folded(value: Hashable) -> str:

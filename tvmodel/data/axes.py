@@ -52,8 +52,9 @@ def resolve(
     """The axis for the distinct `values` of a column, whose categories may have an `order`."""
     name, present = covariate.name, [value for value in values if value is not None]
     missing = (None,) * (len(present) < len(values))
+    extra: list[Hashable] = []
     if covariate.levels is None:
-        levels, extra = tuple(_ordered(covariate, present, order)), []
+        levels = tuple(_ordered(covariate, present, order))
     else:
         levels, extra = _declared(covariate, covariate.levels, present)
     coding = Coding(name, covariate.topology, (*levels, *extra, *missing))

@@ -9,13 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
+from tvmodel._sums import divide, sums
 from tvmodel._types import Floats, Ints
 from tvmodel.data.axes import Axis
 from tvmodel.data.cells import Cells, Overall, Pilot
 from tvmodel.data.coding import number_rows
 from tvmodel.data.contrast import Contrast, Metric, Units
 from tvmodel.data.grouping import Layout
-from tvmodel.data.totals import Totals, divide
+from tvmodel.data.totals import Totals
 from tvmodel.errors import TVModelError
 
 _WORTH_BORROWING = 0.01
@@ -27,6 +28,7 @@ class Comparison:
     """`groups[i]` lies in cell `cell[i]` of arm `arm[i]` (1 is treatment), and of unit `unit[i]`.
 
     `known[i]` is the group's sum of known row variances, where a column gives them.
+    `for_average` stands in for `groups` where an adjustment that suits cells would not suit that.
     """
 
     layout: Layout
@@ -37,6 +39,7 @@ class Comparison:
     unit: Ints | None = None
     known: Floats | None = None
     notes: tuple[str, ...] = ()
+    for_average: Totals | None = None
 
     @cached_property
     def totals(self) -> Totals:
@@ -58,8 +61,8 @@ class Comparison:
         if len(axes) < len(sizes):
             cell = number_rows(self.layout.codes[:, axes], [sizes[axis] for axis in axes])[0]
             size, exposure = (
-                np.bincount(cell, size),
-                np.array([np.bincount(cell, e) for e in exposure]),
+                sums(cell, size),
+                np.array([sums(cell, e) for e in exposure]),
             )
         return float(size @ (exposure <= 0).any(axis=0) / size.sum())
 
@@ -70,7 +73,8 @@ class Comparison:
 
     def overall(self) -> Overall:
         """The plain difference (or log ratio) of the arms, with Welch's or the clustered error."""
-        whole = self.regrouped((), self.layout.codes[:, :0])
+        whole = replace(self, groups=self.for_average or self.groups)
+        whole = whole.regrouped((), self.layout.codes[:, :0])
         totals, known = whole.totals, whole._known()
         if known is None:
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -108,16 +112,16 @@ class Comparison:
             return None
         sizes = [int(self.unit.max()) + 1, len(self.layout.codes)]
         piece, places = number_rows(np.array([self.unit, self.cell]).T, sizes)
-        sums = self.groups.merged(piece, len(places))
-        totals = Totals.of_pieces(sums.rows, sums.total, sums.exposure)
+        added = self.groups.merged(piece, len(places))
+        totals = Totals.of_pieces(added.rows, added.total, added.exposure)
         return Units(totals, self.unit[places], self.cell[places], self.arm[places])
 
     def _known(self) -> Floats | None:
         """The variances that the user gave, as arms × cells."""
         count = len(self.layout.codes)
         if self.known is not None:
-            sums = np.bincount(self.arm * count + self.cell, self.known, 2 * count)
-            return divide(sums.reshape(2, count), self.totals.rows)
+            added = sums(self.arm * count + self.cell, self.known, 2 * count)
+            return divide(added.reshape(2, count), self.totals.rows)
         if isinstance(self.metric.variance, tuple):
             return np.repeat(np.array(self.metric.variance)[:, None], count, axis=1)
         return None

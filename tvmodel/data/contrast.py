@@ -17,13 +17,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from tvmodel._sums import divide
 from tvmodel._types import Bools, Floats, Ints
 from tvmodel.data import variances
 from tvmodel.data.cells import Cells, Pilot
 from tvmodel.data.grouping import Layout, rows_of
 from tvmodel.data.noise import CellNoise, Noise, UnitNoise
 from tvmodel.data.smoothing import additive_fit, multiplicative_fit
-from tvmodel.data.totals import Totals, divide
+from tvmodel.data.totals import Totals
 from tvmodel.errors import TVModelError, counted
 
 _SMALL = 4.0

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,14 +10,15 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from tvmodel._sums import sums
 from tvmodel._types import Floats, Ints
-from tvmodel.data import cuped, settings
+from tvmodel.data import cuped, moments, settings
 from tvmodel.data.arms import Arms, choose_arms
 from tvmodel.data.coding import factorize
 from tvmodel.data.comparison import Comparison
 from tvmodel.data.contrast import Metric
 from tvmodel.data.grouping import Declared, Grouping
-from tvmodel.data.measures import check_range, extremes, measure, numbers
+from tvmodel.data.measures import check_range, complete, extremes, measure, numbers
 from tvmodel.data.table import Expr, Selection, Table
 from tvmodel.data.totals import Totals
 from tvmodel.data.units import count_units, number_units
@@ -60,22 +60,17 @@ class Experiment:
         grouping = Grouping(self.table, covariates, list(labels.values()), measured, reserved)
         keys = {name: grouping.selection.column(column) for name, column in labels.items()}
         values = self._centred(_complete_rows(grouping.selection, self.measures, self.unit))
-        names = [name for name in values if name != "v"]
-        results = {"n": nw.col("y").count(), **{name: nw.col(name).mean() for name in values}}
-        if self.unit is None:
-            results |= {f"{name}_{name}": nw.col(name).var() for name in names}
-            for a, b in itertools.combinations(names, 2):
-                values[f"{a}_{b}"] = values[a] * values[b]
-                results[f"{a}_{b}"] = nw.col(f"{a}_{b}").mean()
-        found = grouping.aggregate(keys, values, results)
+        found = grouping.aggregate(keys, *moments.request(values, scatter=self.unit is None))
         found = found[(self.arms.encode(found["arm"]) >= 0) & (numbers(found, "n") > 0)]
         layout, cell, notes = grouping.layout(found)
         arm, rows = self.arms.encode(found["arm"]), numbers(found, "n")
-        groups, said = self._totals(found, rows, names, cell, arm)
+        groups, overall, said = self._totals(found, cell, arm)
         unit = None if self.unit is None else number_units(found["unit"])
         known = rows * numbers(found, "v") if "v" in values else None
         notes = list(dict.fromkeys([*self.notes, *notes, *said]))
-        return Comparison(layout, self.metric, groups, cell, arm, unit, known, tuple(notes))
+        return Comparison(
+            layout, self.metric, groups, cell, arm, unit, known, tuple(notes), overall
+        )
 
     def _centred(self, values: dict[str, Expr]) -> dict[str, Expr]:
         """Centred, so that sums keep their digits. A missing pre-experiment value is the mean."""
@@ -85,32 +80,29 @@ class Experiment:
             centred[name] = nw.when(~values["y"].is_null()).then(filled)
         return centred
 
-    def _totals(
-        self, found: pd.DataFrame, rows: Floats, names: list[str], cell: Ints, arm: Ints
-    ) -> tuple[Totals, list[str]]:
-        def column(name: str) -> Floats:
-            return np.nan_to_num(numbers(found, name))
-
-        if names == ["y"] and self.unit is None:
-            return Totals.of_means(rows, column("y"), (rows - 1) * column("y_y")), []
-        order = ["y", "d", "rows", *self.centres]
-        mean = np.array([column(name) if name in names else np.ones(len(rows)) for name in order]).T
-        scatter, count = np.zeros((len(rows), len(order), len(order))), rows
+    def _totals(self, found: pd.DataFrame, cell: Ints, arm: Ints) -> tuple[Totals, Totals | None, list[str]]:
+        """The groups' totals; other ones for the average, if it needs them; and notes."""
+        if self.unit is None and not self.centres:
+            return moments.totals(found), None, []
+        rows = count = numbers(found, "n")
+        mean, scatter = moments.read(found, ["y", "d", "one", *self.centres])
         if self.unit is not None:
             mean, count = mean * rows[:, None], np.ones(len(rows))
-        for a, b in itertools.combinations_with_replacement(names if self.unit is None else [], 2):
-            i, j, product = order.index(a), order.index(b), column(f"{a}_{b}")
-            centred = (rows - 1) * product if a == b else rows * (product - mean[:, i] * mean[:, j])
-            scatter[:, i, j] = scatter[:, j, i] = np.where(rows > 1, centred, 0.0)
-        notes = []
-        if self.centres:
-            keep_level = self.relative or "d" in names
-            mean, scatter, removed = cuped.adjusted(count, mean, scatter, cell, arm, keep_level)
-            used = ", ".join(str(self.measures[name]) for name in self.centres)
-            notes.append(f"Adjusting for {used} removed {removed:.0%} of the variance.")
-        if self.unit is not None:
-            return Totals.of_pieces(rows, mean[:, 0], mean[:, 1]), notes
-        return Totals.of_moments(rows, mean[:, :2], scatter[:, :2, :2]), notes
+
+        def totals(mean: Floats, scatter: Floats) -> Totals:
+            if self.unit is not None:
+                return Totals.of_pieces(rows, mean[:, 0], mean[:, 1])
+            return Totals.of_moments(rows, mean[:, :2], scatter[:, :2, :2])
+
+        if not self.centres:
+            return totals(mean, scatter), None, []
+        slopes, removed = cuped.regress(count, mean, scatter, cell, arm)
+        used = ", ".join(str(self.measures[name]) for name in self.centres)
+        notes = [f"Adjusting for {used} removed {removed:.0%} of the variance."]
+        overall = totals(*cuped.adjusted(count, mean, scatter, slopes, None))
+        if not self.relative and "d" not in self.measures:
+            return overall, None, notes
+        return totals(*cuped.adjusted(count, mean, scatter, slopes, cell)), overall, notes
 
 
 def experiment(
@@ -165,7 +157,7 @@ def experiment(
     found, rows, side = found[side >= 0], rows[side >= 0], side[side >= 0]
 
     def by_arm(name: str) -> Floats:
-        return np.bincount(side, np.nan_to_num(numbers(found, name)), 2)
+        return sums(side, np.nan_to_num(numbers(found, name)), 2)
 
     for name, column in measures.items():
         check_range(found, name, _ROLES.get(name, "adjust"), column, _LEAST.get(name, ""))
@@ -184,7 +176,7 @@ def experiment(
             gaps = counted(usable - present, "row")
             notes.append(f"Took the mean of {measures[name]} for {gaps} where it is missing.")
     sizes = (
-        np.bincount(side, rows, 2) if unit is None else count_units(selection, arms, unit_column)
+        sums(side, rows, 2) if unit is None else count_units(selection, arms, unit_column)
     )
     notes += settings.check_allocation(sizes, allocation, "row" if unit is None else "unit")
     return Experiment(table, arms, metric, measures, centres, unit_column, tuple(notes))
@@ -199,10 +191,7 @@ def _complete_rows(
     }
     needed = [values[name] for name in _ROLES if name in values]
     needed += [] if unit is None else [selection.column(unit)]
-    if len(values) == len(needed) == 1:
-        return values
-    complete = nw.all_horizontal(*(~value.is_null() for value in needed), ignore_nulls=False)
-    return {name: nw.when(complete).then(value) for name, value in values.items()}
+    return complete(values, needed)
 
 
 def _overview(

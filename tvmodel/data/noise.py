@@ -53,7 +53,9 @@ class CellNoise:
 
     def _each(self, fitted: Floats) -> Floats:
         residual = self.response - fitted
-        return np.maximum(self.constant + residual * (self.linear + residual * self.quadratic), 0.0)
+        each = self.constant + residual * (self.linear + residual * self.quadratic)
+        clipped: Floats = each.clip(0.0)
+        return clipped
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from tvmodel._sums import sums
 from tvmodel._types import Floats, Ints
 from tvmodel.data.axes import Axis
 from tvmodel.data.cells import Cells, Overall, Pilot
@@ -39,7 +40,7 @@ class Values:
     @property
     def size(self) -> Floats:
         """Each cell's weight; with standard errors, its rows."""
-        return np.bincount(self.cell, self.rows if self.scaled else self.weight)
+        return sums(self.cell, self.rows if self.scaled else self.weight)
 
     def unpaired(self, axes: Sequence[int]) -> None:
         """There are no arms."""
@@ -64,10 +65,10 @@ class Values:
 
     @cached_property
     def _cells(self) -> Cells:
-        precision = np.bincount(self.cell, self.weight)
+        precision = sums(self.cell, self.weight)
         first = np.zeros(len(precision))
         first[self.cell] = self.mean
-        away = np.bincount(self.cell, self.weight * (self.mean - first[self.cell]))
+        away = sums(self.cell, self.weight * (self.mean - first[self.cell]))
         response = first + away / precision
         scatter = self.scatter + float(self.weight @ (self.mean - response[self.cell]) ** 2)
         repeats = float(self.rows.sum()) - len(precision)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from tvmodel._sums import divide, sums
 from tvmodel._types import Floats, Ints
-from tvmodel.data.totals import divide
 
 _SWEEPS = 3
 _OWN_INFORMATION = 5.0
@@ -14,10 +14,10 @@ _OWN_INFORMATION = 5.0
 def additive_fit(codes: Ints, total: Floats, weight: Floats) -> Floats:
     """The weighted least-squares fit of `total / weight` by main effects, by backfitting."""
     fitted = np.full(len(total), total.sum() / weight.sum())
-    masses = [np.bincount(column, weight) for column in codes.T]
+    masses = [sums(column, weight) for column in codes.T]
     for _ in range(_SWEEPS):
         for column, mass in zip(codes.T, masses, strict=True):
-            fitted += divide(np.bincount(column, total - weight * fitted), mass)[column]
+            fitted += divide(sums(column, total - weight * fitted), mass)[column]
     return fitted
 
 
@@ -30,11 +30,11 @@ def multiplicative_fit(
     cell's levels. With `own`, a cell that is well measured gets a last factor of its own.
     """
     fitted = np.ones(len(observed))
-    sums = [(np.bincount(column, observed), np.bincount(column, information)) for column in codes.T]
-    factors = [np.ones(len(seen)) for seen, _ in sums]
+    added = [(sums(column, observed), sums(column, information)) for column in codes.T]
+    factors = [np.ones(len(seen)) for seen, _ in added]
     for _ in range(_SWEEPS - 1):
-        for column, (seen, known), factor in zip(codes.T, sums, factors, strict=True):
-            fresh = _shrunk(seen, np.bincount(column, expected * fitted) / factor, known)
+        for column, (seen, known), factor in zip(codes.T, added, factors, strict=True):
+            fresh = _shrunk(seen, sums(column, expected * fitted) / factor, known)
             fitted *= (fresh / factor)[column]
             factor[:] = fresh
     if own and codes.shape[1] > 1:

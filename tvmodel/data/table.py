@@ -113,11 +113,11 @@ class Selection:
 def collect(frame: Frame) -> pd.DataFrame:
     """Run a query. Whole numbers stay whole beside missing values."""
     if frame.implementation.is_pandas():
-        found: pd.DataFrame = frame.collect().to_native()
-        return found
-    arrow = frame.collect(backend="pyarrow").to_native()
-    found = arrow.to_pandas(integer_object_nulls=True, date_as_object=False)
-    return found
+        found = frame.collect().to_native()
+    else:
+        arrow = frame.collect(backend="pyarrow").to_native()
+        found = arrow.to_pandas(integer_object_nulls=True, date_as_object=False)
+    return pd.DataFrame(found, copy=False)
 
 
 def _folded(name: Hashable) -> str:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from tvmodel._sums import divide, sums
 from tvmodel._types import Floats, Ints
 
 
@@ -65,7 +66,7 @@ class Totals:
         """The totals of `count` larger groups."""
 
         def add(values: Floats) -> Floats:
-            return np.bincount(group, values, count).astype(float, copy=False)
+            return sums(group, values, count)
 
         total, exposure = add(self.total), add(self.exposure)
         ratio = divide(total, exposure)[group]
@@ -81,10 +82,3 @@ class Totals:
     def taken(self, places: Ints) -> Totals:
         """Some groups, along the last axis."""
         return Totals(*(np.take(getattr(self, f.name), places, axis=-1) for f in fields(self)))
-
-
-def divide(top: Floats, bottom: Floats) -> Floats:
-    """`top / bottom`, or zero where `bottom` is."""
-    shape = np.broadcast_shapes(np.shape(top), np.shape(bottom))
-    quotient: Floats = np.divide(top, bottom, out=np.zeros(shape), where=bottom != 0)
-    return quotient

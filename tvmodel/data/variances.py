@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tvmodel._sums import divide, sums
 from tvmodel._types import Bools, Floats, Ints
 from tvmodel.data.smoothing import multiplicative_fit
-from tvmodel.data.totals import divide
 from tvmodel.errors import counted
 
 METHODS = ("moderated", "cell", "pooled")
@@ -69,7 +69,7 @@ def _unsteadiness(evidence: Evidence, expected: Floats, codes: Ints) -> float:
     differences = products = 0.0
     for column in codes.T:
         seen, due, freedom = (
-            np.array([np.bincount(column, arm) for arm in values])
+            np.array([sums(column, arm) for arm in values])
             for values in (evidence.scatter, expected, evidence.freedom)
         )
         ratio = divide(seen, due)[:, (due > 0).all(axis=0)]

@@ -29,7 +29,7 @@ class ADMM:
     def __init__(self, splitting: Splitting, x: Floats, scale: float, tuned: bool = True) -> None:
         self.splitting, self.scale, self.tuned = splitting, scale, tuned
         self.x, self.z = x, splitting.operator @ x
-        self.dual = np.zeros(len(self.z))
+        self.dual: Floats = np.zeros(len(self.z))
         self._rows = splitting.rows
         self._factor: Cholesky | None = None
         self._refactor()

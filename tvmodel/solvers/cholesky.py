@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
@@ -20,6 +22,7 @@ class Cholesky:
 
     def __init__(self, matrix: Rows, ridge: Floats) -> None:
         self._pattern: Rows | None = None
+        self.solve: Callable[[Floats], Floats]
         self.update(matrix, ridge)
 
     def update(self, matrix: Rows, ridge: Floats) -> None:

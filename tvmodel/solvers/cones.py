@@ -209,7 +209,7 @@ class Euclidean:
         head, tail = self.point[0], power * self.point[1:]
         along = tail @ vector[1:]
         rest = vector[1:] + (vector[0] + along / (1 + head)) * tail
-        return np.append(head * vector[0] + along, rest) * self.unit**power
+        return np.asarray(np.append(head * vector[0] + along, rest) * self.unit**power)
 
 
 def _depth(vector: Floats) -> float:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from tvmodel._sums import sums
 from tvmodel._types import Bools, Floats, Ints
 from tvmodel.solvers.cholesky import Cholesky
 from tvmodel.solvers.kernel import kernel, subroutine
@@ -57,9 +58,9 @@ class Contraction:
         label, values = level_sets(net, x, held)
         count, place = len(values), label + 1
         lows, highs, weights = _between_groups(net, label, count)
-        linear = np.bincount(place, problem.linear, count + 1)[1:]
-        sparsity = np.bincount(place, net.sparsity, count + 1)[1:]
-        sparsity += np.bincount(highs, weights * (lows < 0), count)  # edges to a zero
+        linear = sums(place, problem.linear, count + 1)[1:]
+        sparsity = sums(place, net.sparsity, count + 1)[1:]
+        sparsity += sums(highs, weights * (lows < 0), count)  # edges to a zero
         groups = np.arange(count)
         edges = merge(Rows(np.arange(len(lows) + 1), highs, weights), lows, groups, count)
         heads = groups.repeat(edges.starts[1:] - edges.starts[:-1])

@@ -104,7 +104,7 @@ def by_cuts(net: Network, draws: Floats, at_least: float = 0.0) -> Floats:
     """For each row b, the larger of `at_least` and the most of |b(S)| / penalty(S) over sets S."""
     costs = alone(net)
     singles = np.abs(draws) / np.where(costs > 0, costs, np.inf)
-    ratios = np.maximum(singles.max(axis=1), at_least)
+    ratios: Floats = np.maximum(singles.max(axis=1), at_least)
     step = min(len(draws), max(_BATCH_NODES // draws.shape[1], 1))
     copies = joined([net] * step) if step > 1 else net
     # Without an ℓ₁ norm, a set's complement costs the same and has the opposite sum.

@@ -53,6 +53,15 @@ class subroutine(kernel[P, R]):
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         return self.python(*args, **kwargs)
 
+    @functools.cached_property
+    def _numba_type_(self) -> Any:
+        """numba would compile the function anew for each integer literal that it is passed."""
+        from numba.core.types import unliteral
+
+        template = self._compiled.get_call_template
+        self._compiled.get_call_template = lambda args, kws: template(tuple(map(unliteral, args)), kws)
+        return self._compiled._numba_type_
+
 
 @functools.cache
 def _announce_compiling() -> None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tvmodel._sums import sums
 from tvmodel._types import Floats, Ints
 from tvmodel.dsl.graphs import Graph
 from tvmodel.solvers.kernel import kernel, subroutine
@@ -80,7 +81,7 @@ def alone(net: Network) -> Floats:
     costs = np.concatenate(
         [net.capacities, net.capacities, (net.strengths * (sizes - 1)).repeat(sizes)]
     )
-    return net.sparsity + np.bincount(nodes, costs, len(net.sparsity))
+    return net.sparsity + sums(nodes, costs, len(net.sparsity))
 
 
 def _starts(sizes: Ints) -> Ints:

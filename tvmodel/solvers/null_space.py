@@ -27,10 +27,10 @@ def norm_parts(component: Component) -> list[Part]:
 
 def null_basis(component: Component) -> Sparse:
     """Columns that span the coefficients on which all of the term's norms are zero."""
-    graph, whole = component.graph, sparse.eye_array(component.graph.size, format="csr")
-    if component.total_variation is not None:
-        fusion, sparsity = component.total_variation
-        return whole[:, :0] if sparsity else indicators(graph) if fusion else whole
+    graph, factors = component.graph, component.total_variation
+    if factors is not None and any(factors):
+        return sparse.csc_array((graph.size, 0)) if factors[1] else indicators(graph)
+    whole = sparse.eye_array(graph.size, format="csr")
     stated = [(part, part.penalty.null_space(graph)) for part in norm_parts(component)]
     known = [(sparse.csr_array(basis), part) for part, basis in stated if basis is not None]
     basis, source = min(known, key=lambda pair: pair[0].shape[1], default=(whole, None))

@@ -44,7 +44,7 @@ class Formulation:
     def coefficients(self) -> Floats:
         """The variables' values as one vector. A term that nothing mentions is zero."""
         found = [np.zeros(v.size) if v.value is None else v.value for v in self.variables]
-        return self.unit * np.concatenate(found)
+        return np.asarray(self.unit * np.concatenate(found))
 
 
 def formulate(objective: Objective, scaled: bool = False, quadratic: bool = False) -> Formulation:

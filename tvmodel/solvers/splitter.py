@@ -37,7 +37,7 @@ class Splitter:
             net.sparsity, self._slack, label, self._term, self._held, lam, linear, force, pull
         )
         up, rising = best_set(net, gains[0], parts[0], flow, slack)
-        down, falling = up & False, 0.0
+        down, falling = np.zeros_like(up), np.zeros_like(rising)
         if gains[1].max() > 0:
             np.negative(flow, out=flow)
             down, falling = best_set(net, gains[1], parts[1], flow, slack)

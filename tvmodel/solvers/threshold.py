@@ -46,7 +46,8 @@ class Threshold:
     @cached_property
     def exact(self) -> float:
         """The threshold, where the whole problem has one."""
-        u, cones = self._start[0], {}
+        u = self._start[0]
+        cones: dict[int, list[Sparse]] = {}
         for component, _, part in self.objective.parts(total_variation=False):
             k = self.objective.design.components.index(component)
             if part.kind == "constraint":

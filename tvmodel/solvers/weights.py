@@ -20,18 +20,18 @@ _MOST_DRAWS = 20_000
 _BATCH_ENTRIES = 4_000_000
 
 
-def balanced_weights(loss: Loss, samples: int | None = None, error: float = 0.0) -> list[float]:
+def balanced_weights(loss: Loss, samples: int | None = None) -> list[float]:
     """E[γ] for each term; 1 for a term that has no norm, or that noise cannot move.
 
-    It takes `samples` draws, or else enough for a relative error of 2% or less, or of `error`.
+    It takes `samples` draws, or else enough for a relative error of 2% or less.
     """
     components = loss.design.components
     threaded = all(c.total_variation is not None for c in components)
     work = 10_000 * loss.size * threaded
-    return in_threads(lambda c: _expected_norm(loss, c, samples, error) or 1.0, components, work)
+    return in_threads(lambda c: _expected_norm(loss, c, samples) or 1.0, components, work)
 
 
-def _expected_norm(loss: Loss, component: Component, samples: int | None, error: float) -> float:
+def _expected_norm(loss: Loss, component: Component, samples: int | None) -> float:
     """A term's score under noise has independent entries with the term's margins as variances.
 
     From it the fit of the intercept and of the term's own null space is removed.
@@ -42,17 +42,22 @@ def _expected_norm(loss: Loss, component: Component, samples: int | None, error:
         return 0.0
     if component.total_variation is not None:
         mass = mass[canonical_order(graph, mass, loss.linear[component.nodes])]
-    ones = sparse.csr_array(np.ones((graph.size, int(loss.design.intercept))))
-    free = LeastSquares(sparse.hstack([null, ones]), mass)
+    free = None
+    if null.shape[1]:
+        ones = sparse.csr_array(np.ones((graph.size, int(loss.design.intercept))))
+        free = LeastSquares(sparse.hstack([null, ones]), mass)
     norm, rng = dual_norm(component, null), np.random.default_rng(0)
-    error = error or _allowed_error(component)
+    error = _allowed_error(component)
     found: Floats = np.empty(0)
     wanted = samples or _FIRST_DRAWS
     while len(found) < wanted:
         count = min(wanted - len(found), max(_BATCH_ENTRIES // graph.size, 1))
         scores = rng.standard_normal((count, graph.size)) * np.sqrt(mass)
         size = np.abs(scores).max()
-        scores -= mass * free.fitted_rows(scores)
+        if free is not None:
+            scores -= mass * free.fitted_rows(scores)
+        elif loss.design.intercept:
+            scores -= np.outer(scores.sum(axis=1), mass / mass.sum())
         if np.abs(scores).max() <= 1e-9 * size:
             return 0.0
         found = np.concatenate([found, norm(scores)])

@@ -12,8 +12,7 @@ import numpy as np
 
 from tvmodel._types import Floats
 from tvmodel.solvers.threads import in_threads
-from tvmodel.summary.climbing import climb, first_starts
-from tvmodel.summary.shapes import Shape
+from tvmodel.summary.climbing import Climber
 
 _DRAWS_IN_ALL = 3_000
 _NODE_DRAWS = 400_000
@@ -45,9 +44,9 @@ def order_costs(terms: Sequence[tuple[int, ...]]) -> dict[int, float]:
 
 @dataclass(frozen=True, eq=False)
 class Margin:
-    """One term that is searched: its sides' shapes, each node's mass, and the term's own cost."""
+    """One term that is searched: its climber, each node's mass, and the term's own cost."""
 
-    shapes: tuple[Shape, ...]
+    climber: Climber
     mass: Floats
     cost: float
 
@@ -82,13 +81,12 @@ def _tail(
     mass = margin.mass / margin.mass.sum()
     draws = max(min(_DRAWS_IN_ALL // terms, 1_000), 60)
     draws = max(min(draws, _NODE_DRAWS // mass.size), 16)
-    force = rng.standard_normal((draws, *mass.shape)) * np.sqrt(mass)
+    force = rng.standard_normal((draws, mass.size)) * np.sqrt(mass)
     if intercept:
-        force -= np.multiply.outer(force.reshape(draws, -1).sum(axis=1), mass)
-    fixed = np.array([mass] * (1 + intercept))
-    found = climb(margin.shapes, force, fixed, first_starts(margin.shapes, force, mass))
-    best = found.score.reshape(-1, draws).argmax(axis=0) * draws + np.arange(draws)
-    best = best[np.argsort(-found.score[best])[: round(_TAIL * draws)]]
+        force -= np.outer(force.sum(axis=1), mass)
+    found = margin.climber.climb(force, np.column_stack([mass] * (1 + intercept)))
+    tail = np.argsort(-found.score.max(axis=1))[: round(_TAIL * draws)]
+    best = tail, found.score[tail].argmax(axis=1)
     scores, gains = found.score[best] - margin.cost, found.gain[best]
     if not (np.isfinite(scores[-1]) and gains[-1] > 0):
         return 0.0, 0.0, 1.0

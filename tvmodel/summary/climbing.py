@@ -2,132 +2,199 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from tvmodel._types import Bools, Floats
-from tvmodel.summary.shapes import Shape
+from tvmodel._types import Bools, Floats, Ints
+from tvmodel.solvers.kernel import kernel, subroutine
+from tvmodel.solvers.rows import Rows, from_scipy
+from tvmodel.summary.shapes import Intervals, Regions, Shape, Subsets
+from tvmodel.summary.sides import best_interval, best_region, best_subset
 
 _ROUNDS = 6
-_BATCH_ENTRIES = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Climb:
-    """For each start: its sides, the fall in the residual sum of squares, and that less its cost."""
+    """By table and start: the sides end to end, the fall in the sum of squares, and that less cost."""
 
-    sides: list[Bools]
+    sides: Bools
     gain: Floats
     score: Floats
 
 
-def block_cost(shapes: Sequence[Shape], sides: Sequence[Bools]) -> Floats:
-    """What each block of a batch costs to name within its term."""
-    return np.asarray(sum(shape.cost(side) for shape, side in zip(shapes, sides, strict=True)))
+class Climber:
+    """Searches the blocks of a term whose covariates have these shapes."""
+
+    def __init__(self, shapes: Sequence[Shape]) -> None:
+        self.shapes = shapes
+        self.bounds = np.cumsum([0, *(shape.size for shape in shapes)])
+        # For each axis: 0 for subsets, 1 for a chain, 2 for a cycle, 3 for regions; and the length.
+        self._kinds = np.array([_kind(shape) for shape in shapes], dtype=np.int64)
+        self._costs = np.zeros((len(shapes), max(3, *(shape.size + 1 for shape in shapes))))
+        for row, shape in zip(self._costs, shapes, strict=True):
+            costs = shape.costs if isinstance(shape, Intervals) else shape.by_count
+            row[: len(costs)] = costs
+        self._regions = {
+            axis: (from_scipy(s.links), from_scipy(s.family[0]), s.family[1], s.by_count, s.by_cut, s.mesh)
+            for axis, s in enumerate(shapes)
+            if isinstance(s, Regions)
+        }
+
+    def climb(self, force: Floats, fixed: Floats, given: Sequence[Bools] = ()) -> Climb:
+        """Climb on each row of `force`: from its strongest node, along each axis, and from `given`.
+
+        `fixed[node]` is the node's mass and then its overlaps with what is already fitted, so that
+        a block gains (Σ force)² / (Σ mass − Σ (Σ overlap)²). A given side may be whole.
+        """
+        rank, bounds = len(self.shapes), self.bounds
+        own = 1 + rank * (rank > 1)
+        sides = np.ones((len(force), own + len(given), bounds[-1]), dtype=bool)
+        sides[:, own:] = np.reshape(given, (len(given), bounds[-1]))
+        # `turns` is the axis to improve next, or -1 once a start is done.
+        turns = np.zeros(sides.shape[:2], dtype=np.int64)
+        turns[:, 1:own] = np.arange(own - 1)
+        _begin(bounds, force, fixed, sides, turns, own)
+        state = np.zeros((*turns.shape, rank + 3))  # each axis's cost, then gain, calm turns, all turns
+        state[:, :, :rank] = np.inf
+        while _advance(bounds, self._kinds, self._costs, force, fixed, sides, turns, state):
+            for axis, region in self._regions.items():
+                _advance_region(bounds, axis, force, fixed, sides, turns, state, *region)
+        gain = state[:, :, rank]
+        return Climb(sides, gain, gain - state[:, :, :rank].sum(axis=2))
 
 
-def first_starts(shapes: Sequence[Shape], force: Floats, mass: Floats) -> list[Bools]:
-    """For each table of `force`: its strongest node, and the strongest slice across each axis.
+def _kind(shape: Shape) -> tuple[int, int]:
+    if isinstance(shape, Intervals):
+        return 1 + shape.cyclic, shape.length
+    return 0 if isinstance(shape, Subsets) else 3, shape.size
 
-    The result has all tables' first starts, then all their second, and so on.
+
+@kernel
+def _begin(bounds: Ints, force: Floats, fixed: Floats, sides: Bools, turns: Ints, own: int) -> None:
+    """Put each table's first start on its strongest node. A given start first fills a whole side."""
+    for table in range(len(force)):
+        strongest, node = -1.0, 0
+        for i in range(len(fixed)):
+            if fixed[i, 0] > 0.0 and force[table, i] ** 2 / fixed[i, 0] > strongest:
+                strongest, node = force[table, i] ** 2 / fixed[i, 0], i
+        for axis in range(len(bounds) - 2, -1, -1):
+            size = bounds[axis + 1] - bounds[axis]
+            for level in range(size):
+                sides[table, 0, bounds[axis] + level] = level == node % size
+            node //= size
+            for start in range(own, sides.shape[1]):
+                count = 0
+                for place in range(bounds[axis], bounds[axis + 1]):
+                    count += sides[table, start, place]
+                if count == size:
+                    turns[table, start] = axis
+
+
+@kernel
+def _advance(
+    bounds: Ints,
+    kinds: Ints,
+    costs: Floats,
+    force: Floats,
+    fixed: Floats,
+    sides: Bools,
+    turns: Ints,
+    state: Floats,
+) -> bool:
+    """Take each start as far as it goes without a region's turn. Says if any waits for one.
+
+    Regions have a kernel of their own, so that only a model with a graph has to compile it.
     """
-    count, rank = len(force), len(shapes)
-    starts: list[list[Bools]] = [[] for _ in shapes]
-    for kept in [range(rank), *([axis] for axis in range(rank) if rank > 1)]:
-        summed = tuple(axis for axis in range(rank) if axis not in kept)
-        strength = force.sum(axis=tuple(a + 1 for a in summed)) ** 2 / (
-            mass.sum(axis=summed) + 1e-300
-        )
-        places = np.unravel_index(strength.reshape(count, -1).argmax(axis=1), strength.shape[1:])
-        for axis, shape in enumerate(shapes):
-            side = np.ones((count, shape.size), dtype=bool)
-            if axis in kept:
-                side = np.arange(shape.size) == places[kept.index(axis)][:, None]
-            starts[axis].append(side)
-    return [np.concatenate(own) for own in starts]
+    values = np.zeros((costs.shape[1], fixed.shape[1] + 1))
+    work, offsets = np.zeros((2 * len(values), values.shape[1])), np.zeros(len(fixed), np.int64)
+    waiting = False
+    for table in range(len(force)):
+        for start in range(sides.shape[1]):
+            while True:
+                axis = turns[table, start]
+                if axis < 0 or kinds[axis, 0] == 3:
+                    waiting |= axis >= 0
+                    break
+                _collapse(bounds, axis, force[table], fixed, sides[table, start], offsets, values)
+                side, kind = sides[table, start, bounds[axis] : bounds[axis + 1]], kinds[axis, 0]
+                if kind == 0:
+                    score, cost = best_subset(values, side, costs[axis], work)
+                else:
+                    score, cost = best_interval(values, side, kinds[axis, 1], kind == 2, costs[axis], work)
+                turns[table, start] = _record(state[table, start], axis, score, cost)
+    return waiting
 
 
-def climb(shapes: Sequence[Shape], force: Floats, fixed: Floats, starts: Sequence[Bools]) -> Climb:
-    """Improve each start until no side can be bettered. Start i works on `force[i % len(force)]`.
-
-    `fixed[0]` is each node's mass and `fixed[1:]` its overlap with an orthonormal basis of what is
-    already fitted, so a block gains (Σ force)² / (Σ mass − Σ (Σ overlap)²).
-    """
-    count = len(starts[0])
-    widest = max(max(shape.size for shape in shapes) * 8, 1_200) * (len(fixed) + 1)
-    step = max(_BATCH_ENTRIES // max(widest, force[0].size), 1)
-    pieces = []
-    for first in range(0, count, step):
-        rows = np.arange(first, min(first + step, count))
-        own = force if len(force) == 1 else force[rows % len(force)]
-        pieces.append(_climb(shapes, own, fixed, [start[rows] for start in starts]))
-    sides = [np.concatenate(own) for own in zip(*(piece.sides for piece in pieces), strict=True)]
-    gains, scores = ([getattr(piece, name) for piece in pieces] for name in ("gain", "score"))
-    return Climb(sides, np.concatenate(gains), np.concatenate(scores))
-
-
-def _climb(shapes: Sequence[Shape], force: Floats, fixed: Floats, sides: list[Bools]) -> Climb:
-    """Starts drop out of the batch once every side has been tried without gain."""
-    count, rank = len(sides[0]), len(shapes)
-    costs = np.array([shape.cost(side) for shape, side in zip(shapes, sides, strict=True)])
-    gain, calm = np.zeros(count), np.zeros(count, dtype=int)
-    whole = np.array([side.all(axis=1) for side in sides])
-    for turn in range(_ROUNDS * rank):
-        axis = turn % rank
-        # A start that is open on some axes keeps its other sides until those have been filled.
-        waiting = whole.any(axis=0) & ~whole[axis] if turn < rank else np.zeros(count, dtype=bool)
-        rows = np.flatnonzero((calm < rank) & ~waiting)
-        if not len(rows):
-            continue
-        others = [side[rows] for side in sides]
-        values = _collapse(force if len(force) == 1 else force[rows], fixed, others, axis)
-        side, cost, gain[rows] = _improve(shapes[axis], values, others[axis], costs[axis, rows])
-        calm[rows] = np.where((side != others[axis]).any(axis=1), rank > 1, calm[rows] + 1)
-        sides[axis][rows], costs[axis, rows] = side, cost
-    return Climb(sides, gain, gain - costs.sum(axis=0))
+@kernel
+def _advance_region(
+    bounds: Ints,
+    axis: int,
+    force: Floats,
+    fixed: Floats,
+    sides: Bools,
+    turns: Ints,
+    state: Floats,
+    links: Rows,
+    family: Rows,
+    family_costs: Floats,
+    by_count: Floats,
+    by_cut: Floats,
+    mesh: bool,
+) -> None:
+    """One turn for each start that waits on this axis."""
+    values = np.zeros((len(by_count), fixed.shape[1] + 1))
+    work, offsets = np.zeros((2, values.shape[1])), np.zeros(len(fixed), np.int64)
+    for table in range(len(force)):
+        for start in range(sides.shape[1]):
+            if turns[table, start] == axis:
+                _collapse(bounds, axis, force[table], fixed, sides[table, start], offsets, values)
+                side = sides[table, start, bounds[axis] : bounds[axis + 1]]
+                score, cost = best_region(values, side, links, family, family_costs, by_count, by_cut, mesh, work)
+                turns[table, start] = _record(state[table, start], axis, score, cost)
 
 
-def _collapse(force: Floats, fixed: Floats, sides: list[Bools], axis: int) -> Floats:
-    """Force, mass and overlaps of each level of `axis` within the other sides: kinds × batch × levels."""
-    count, size = sides[axis].shape
-    within = np.ones((count, 1))
-    for other, side in enumerate(sides):
-        if other != axis:
-            within = (within[:, :, None] * side[:, None, :]).reshape(count, -1)
-    values = np.empty((1 + len(fixed), count, size))
-    tables = np.moveaxis(force, axis + 1, -1).reshape(len(force), -1, size)
-    values[0] = within @ tables[0] if len(force) == 1 else (within[:, None, :] @ tables)[:, 0]
-    values[1:] = within @ np.moveaxis(fixed, axis + 1, -1).reshape(len(fixed), -1, size)
-    return values
+@subroutine
+def _record(state: Floats, axis: int, score: float, cost: float) -> int:
+    """Note a turn's outcome. Returns the next axis, or -1 once every side has been tried in vain."""
+    rank = len(state) - 3
+    better = score > state[rank] - state[axis] + 1e-9 * (1 + state[rank])
+    state[axis], state[rank] = cost, score + cost if cost < np.inf else 0.0
+    state[rank + 1] = 1.0 * (rank > 1) if better else state[rank + 1] + 1
+    state[rank + 2] += 1
+    return -1 if state[rank + 1] >= rank or state[rank + 2] >= _ROUNDS * rank else (axis + 1) % rank
 
 
-def _improve(
-    shape: Shape, values: Floats, side: Bools, cost: Floats
-) -> tuple[Bools, Floats, Floats]:
-    """The best side within reach, its cost and its gain."""
-    side, cost, rows = side.copy(), cost.copy(), np.arange(len(side))
-    gain = _gain((values * side).sum(axis=-1))
-    for _ in range(shape.steps):
-        moved = False
-        for proposals in shape.propose(values[0], values[1], side.copy()):
-            gains = _gain(proposals.sums(values))
-            costs = np.broadcast_to(proposals.costs, gains.shape)
-            chosen = (gains - costs).argmax(axis=1)
-            new_gain, new_cost = gains[rows, chosen], costs[rows, chosen]
-            better = new_gain * (1 - 1e-9) - new_cost > gain - cost + 1e-9
-            if better.any():
-                moved, side[better] = True, proposals.masks(chosen)[better]
-                gain[better], cost[better] = new_gain[better], new_cost[better]
-        if not moved:
-            break
-    return side, cost, gain
-
-
-def _gain(sums: Floats) -> Floats:
-    """A block that is already in the span of the fit, or holds no data, gains nothing."""
-    room = sums[1] - (sums[2:] ** 2).sum(axis=0)
-    floor = 1e-9 * sums[1] + 1e-12 * sums[1].max()
-    return np.asarray(sums[0] ** 2 / np.where(room > floor, room, math.inf))
+@subroutine
+def _collapse(
+    bounds: Ints, axis: int, force: Floats, fixed: Floats, sides: Bools, offsets: Ints, values: Floats
+) -> None:
+    """Sum force and `fixed` over the other sides, for each level of `axis`."""
+    offsets[0], count, stride, step = 0, 1, 1, 1
+    for other in range(len(bounds) - 2, -1, -1):
+        size = bounds[other + 1] - bounds[other]
+        if other == axis:
+            step = stride
+        else:
+            used, lowest = count, -1
+            for level in range(size):
+                if sides[bounds[other] + level] and lowest < 0:
+                    lowest = level
+                elif sides[bounds[other] + level]:
+                    for place in range(count):
+                        offsets[used + place] = offsets[place] + level * stride
+                    used += count
+            for place in range(count):
+                offsets[place] += max(lowest, 0) * stride
+            count = used
+        stride *= size
+    for level in range(bounds[axis + 1] - bounds[axis]):
+        for r in range(values.shape[1]):
+            values[level, r] = 0.0
+        for place in range(count):
+            node = offsets[place] + level * step
+            values[level, 0] += force[node]
+            for r in range(fixed.shape[1]):
+                values[level, r + 1] += fixed[node, r]

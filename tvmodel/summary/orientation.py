@@ -9,7 +9,8 @@ import numpy as np
 from tvmodel._types import Floats
 from tvmodel.data.grouping import Layout
 from tvmodel.summary.blocks import Block
-from tvmodel.summary.regions import shape_of
+from tvmodel.summary.estimation import Estimation
+from tvmodel.summary.shapes import shape_of
 
 _EVEN = 0.05
 """Groups this close to half and half are named by whichever lists fewer levels."""
@@ -32,6 +33,20 @@ def orient(blocks: Sequence[Block], layout: Layout, size: Floats, intercept: boo
     return blocks
 
 
+def nearest_to_zero(estimation: Estimation, layout: Layout) -> list[Block]:
+    """Complement first-order blocks while that brings the baseline clearly nearer to no change."""
+    blocks, baseline = list(estimation.blocks), float(estimation.estimates[0])
+    values = estimation.estimates[1:].copy()
+    free = [i for i, b in enumerate(blocks) if len(b.axes) == 1 and _may_flip(b, b.axes[0], blocks, layout, True)]
+    while free:
+        place = min(free, key=lambda i: abs(baseline + values[i]))
+        if abs(baseline + values[place]) >= abs(baseline) - _EVEN * abs(values[place]):
+            break
+        baseline, values[place] = baseline + values[place], -values[place]
+        blocks[place] = blocks[place].flipped(blocks[place].axes[0])
+    return blocks
+
+
 def _may_flip(
     block: Block, axis: int, blocks: Sequence[Block], layout: Layout, intercept: bool
 ) -> bool:
@@ -41,5 +56,5 @@ def _may_flip(
     if not (rest in blocks or twin in blocks if rest.axes else intercept):
         return False
     side = block.sides[axis]
-    own, other = shape_of(layout.axes[axis].graph).cost(np.array([side, ~side]))
+    own, other = map(shape_of(layout.axes[axis].graph).cost, (side, ~side))
     return bool(np.isfinite(other) or not np.isfinite(own))

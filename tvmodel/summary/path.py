@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tvmodel._sums import sums
 from tvmodel._types import Floats, Ints
 from tvmodel.solvers import backends
 from tvmodel.solvers.certificate import Certifier
@@ -111,7 +112,7 @@ def _refit(loss: Loss, label: Ints, count: int) -> tuple[float, int]:
     intercept = loss.design.intercept
     label, count = np.append(label, count if intercept else -1), count + intercept
     gram = dense(merge(loss.rows(label + 1.0), label, label, count))
-    moments: Floats = np.bincount(label + 1, loss.linear, count + 1)[1:]
+    moments: Floats = sums(label + 1, loss.linear, count + 1)[1:]
     kept, whitener = independent(gram)
     scores = whitener @ moments[kept]
     return max(2 * loss.design.null_loss - float(scores @ scores), 0.0), len(kept)

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tvmodel._sums import divide, sums
 from tvmodel._types import Floats
 from tvmodel.data.cells import Cells
-from tvmodel.data.totals import divide
 
 _FALSE_ENTRIES = 0.5
 _SWEEPS = 6
@@ -47,9 +47,9 @@ class _Group:
 
         nodes, size = self.cells.layout.nodes(self.axes), self.values.size
         if self.mass is None:
-            self.mass = np.bincount(nodes, self.cells.precision, size).reshape(self.shape)
+            self.mass = sums(nodes, self.cells.precision, size).reshape(self.shape)
         mass, each = self.mass, range(len(self.shape))
-        fit = self.values + divide(np.bincount(nodes, weighted, size).reshape(self.shape), mass)
+        fit = self.values + divide(sums(nodes, weighted, size).reshape(self.shape), mass)
         for axis in [*each] * len(self.shape):
             fit -= divide((mass * fit).sum(axis, keepdims=True), mass.sum(axis, keepdims=True))
         occupied = np.count_nonzero(mass) / size

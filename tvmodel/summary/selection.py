@@ -26,13 +26,13 @@ from tvmodel.summary.path import Path, Step, walk
 from tvmodel.summary.reprocess import reprocess
 from tvmodel.summary.span import Regression, Span
 
-_SEEDING_ERROR = 0.05
+_SEEDING_DRAWS = 8
 """The concise method uses the path only for places to start from, so rougher weights do."""
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `Model.fit`, checked."""
+    """The arguments of `Model.fit`, checked. `nearest_to_zero` names blocks as a diagnosis does."""
 
     method: str = "concise"
     level: float = 0.05
@@ -41,6 +41,7 @@ class Settings:
     seed: int = 0
     criterion: str = "bic"
     resamples: int = 0
+    nearest_to_zero: bool = False
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("concise", "paper"))
@@ -85,8 +86,8 @@ class Selector:
         settings, paper = self.settings, self.settings.method == "paper"
         loss = Loss(build_design(self.model.penalties, cells, self.model.intercept))
         if self._weights is None:
-            error = 0.0 if paper else _SEEDING_ERROR
-            self._weights = balanced_weights(loss, self.model.samples, error)
+            samples = self.model.samples or (None if paper else _SEEDING_DRAWS)
+            self._weights = balanced_weights(loss, samples)
         dispersion = known or pilot_dispersion(cells)
         per_group = math.log(len(cells.response)) if settings.criterion == "bic" else 2.0
         noise_enters = math.sqrt(dispersion) if self.model.weights is None else 0.0
@@ -100,9 +101,7 @@ class Selector:
                 dispersion = Estimation.of(cells, fit.blocks, self.model.intercept).dispersion[0]
         else:
             seeds = path.blocks(range(len(path.steps)))
-            fit, dispersion, said = self._concise.choose(
-                cells, span, seeds, dispersion, known is None
-            )
+            fit, dispersion, said = self._concise.choose(cells, span, seeds, known)
             notes += said
         found = len(fit.blocks)
         while settings.max_effects is not None and len(fit.blocks) > settings.max_effects:

@@ -1,47 +1,143 @@
-"""The sides that each topology allows, what each costs to name, and where to look for better ones.
+"""The sides that each topology allows, and what each costs to name.
 
 A side's cost is −2 log of its prior: the more sets there are of its kind, the stronger the evidence
-that it needs. Every method works on a batch: masks are batch × nodes.
+that it needs. It is infinite for a side that is empty, whole or not allowed.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
-from tvmodel._types import Bools, Floats, Ints
+from tvmodel._types import Bools, Floats, Sparse
 from tvmodel.dsl.graphs import Graph
 
-_ALL_INTERVALS = 48
-"""Up to this many levels every interval is tried; beyond, a ladder of windows and moves of one end."""
+_MESH = 1.3
+"""With this many edges for each node, a region's boundary is a contour and not a few lone cuts."""
+_LARGEST_BALL = 120
+_DEEPEST_BRANCH = 60
 
 
-@dataclass(frozen=True)
-class Proposals:
-    """`sums` maps values (… × batch × nodes) to their sums over each proposal (… × batch × count)."""
+class Subsets:
+    """Any set of a nominal covariate's levels."""
 
-    costs: Floats
-    sums: Callable[[Floats], Floats]
-    masks: Callable[[Ints], Bools]
+    def __init__(self, graph: Graph) -> None:
+        self.size, self.by_count = graph.size, subset_costs(graph.size)
+
+    def cost(self, side: Bools) -> float:
+        """The side's cost."""
+        return float(self.by_count[np.count_nonzero(side)])
 
 
-class Shape(Protocol):
-    """The sides of one covariate."""
+class Intervals:
+    """Runs of a chain or arcs of a cycle, with or without the missing level.
 
-    size: int
-    steps: int
-    """How many times in a row it pays to take the best proposal."""
+    On a chain, half the prior goes to the runs that reach an end, since those are thresholds. A
+    quarter of it goes to "missing" against "present". `costs` are those of a run inside the chain,
+    of one that reaches an end, and of all or none of the chain.
+    """
 
-    def cost(self, sides: Bools) -> Floats:
-        """Each side's cost; infinite if it is empty, whole or not allowed."""
+    def __init__(self, graph: Graph) -> None:
+        self.size, self.length = size, length = graph.size, graph.linked
+        self.cyclic = graph.kind == "cycle" and length > 2
+        ways = [(length - 1) * (length - 2), 4 * (length - 1)]
+        ways = [length * (length - 1)] * 2 if self.cyclic or length < 3 else ways
+        runs = 2 * np.log(np.maximum(ways, 1) * (8 / 3 if size > length else 1))
+        self.costs = np.append(runs, 2 * math.log(8 if length > 1 else 2))
 
-    def propose(self, force: Floats, mass: Floats, sides: Bools) -> list[Proposals]:
-        """Sides worth trying in place of `sides`, given each node's force and mass."""
+    def cost(self, side: Bools) -> float:
+        """The side's cost."""
+        run = side[: self.length]
+        if side.all() or not side.any():
+            return math.inf
+        if run.all() or not run.any():
+            return float(self.costs[2])
+        broken = np.count_nonzero(run != np.roll(run, 1)) > 2 or (run[0] and run[-1] and not self.cyclic)
+        return math.inf if broken else float(self.costs[int(run[0] or run[-1])])
+
+
+class Regions:
+    """On a mesh, a connected set or the rest: it costs a starting node and a bit for each cut edge.
+
+    On a tree, or nearly one, any set: it costs the choice of the cut edges. Neither costs more than
+    it would among nominal levels.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        self.size, self._components = graph.size, graph.components
+        self.mesh = len(graph.edges) >= _MESH * len(np.unique(graph.edges)) > 0
+        heads, tails = graph.edges.T
+        if not self.mesh:  # tie the other components to the last node: to take one is to cut an edge
+            lasts = self.size - 1 - np.unique(graph.components[::-1], return_index=True)[1]
+            roots = lasts[lasts < self.size - 1]
+            heads, tails = np.append(heads, roots), np.append(tails, np.full(len(roots), self.size - 1))
+        links = sparse.coo_array((np.ones(len(heads)), (heads, tails)), shape=(self.size,) * 2)
+        self.links = (links + links.T).tocsr()
+        self._degree = self.links.sum(axis=1)
+        self.by_count = subset_costs(self.size)
+        if self.mesh:
+            extra = np.maximum(np.arange(len(heads) + 1) - self._degree.mean(), 0)
+            self.by_cut = 2 * (math.log(2 * self.size) + math.log(2) * extra)
+        else:
+            self.by_cut = subset_costs(2 * len(heads))[: len(heads) + 1]
+
+    def cost(self, side: Bools) -> float:
+        """The side's cost."""
+        by_count = float(self.by_count[np.count_nonzero(side)])
+        if by_count == math.inf or (self.mesh and not (self._connected(side) or self._connected(~side))):
+            return math.inf
+        return min(by_count, float(self.by_cut[round(~side @ (self.links @ (1.0 * side)))]))
+
+    @cached_property
+    def family(self) -> tuple[Sparse, Floats]:
+        """The graph's own small regions, as the rows of a matrix, and their costs."""
+        family = self._balls() if self.mesh else self._branches()
+        cuts = family @ self._degree - (family * (family @ self.links)).sum(axis=1)
+        by_count = self.by_count[np.diff(family.indptr)]
+        cheaper = np.minimum(by_count, self.by_cut[np.rint(cuts).astype(int)])
+        return family, np.where(np.isfinite(by_count), cheaper, np.inf)
+
+    def _connected(self, side: Bools) -> bool:
+        """Whether the side is in one piece; nodes with no edges may come along."""
+        from scipy.sparse.csgraph import connected_components
+
+        nodes = np.flatnonzero(side & (self._degree > 0))
+        return bool(connected_components(self.links[nodes][:, nodes], directed=False)[0] <= 1)
+
+    def _balls(self) -> Sparse:
+        """Each node, with its neighbours, and with theirs; and each connected component."""
+        balls = [sparse.eye_array(self.size, format="csr")]
+        while len(balls) < 3 and (balls[-1] @ self._degree).mean() <= _LARGEST_BALL:
+            balls.append((balls[-1] + balls[-1] @ self.links).sign())
+        parts = sparse.csr_array((np.ones(self.size), (self._components, np.arange(self.size))))
+        return sparse.vstack([*balls, parts], format="csr")
+
+    def _branches(self) -> Sparse:
+        """Each node, and what hangs from it in a spanning tree."""
+        from scipy.sparse.csgraph import breadth_first_order
+
+        parents = breadth_first_order(self.links, self.size - 1, directed=False)[1]
+        children = np.flatnonzero(parents >= 0)
+        entries = (np.ones(len(children)), (parents[children], children))
+        down = sparse.csr_array(entries, shape=self.links.shape)
+        single = below = branches = sparse.eye_array(self.size, format="csr")
+        for _ in range(_DEEPEST_BRANCH):
+            below = down @ below
+            branches = branches + below
+        return sparse.vstack([single, branches], format="csr")
+
+
+Shape = Subsets | Intervals | Regions
+
+
+def shape_of(graph: Graph) -> Shape:
+    """The sides that a covariate's graph allows."""
+    if graph.kind == "edges":
+        return Regions(graph)
+    return Subsets(graph) if graph.kind == "complete" else Intervals(graph)
 
 
 def subset_costs(size: int) -> Floats:
@@ -55,131 +151,3 @@ def subset_costs(size: int) -> Floats:
         total = (1 / np.arange(1, size // 2 + 1) ** 2).sum()
         costs[1:-1] = 2 * (ways + np.log(total * fewer**2 * np.where(2 * fewer == size, 1, 2)))
     return costs
-
-
-def flips(sides: Bools, costs: Floats) -> Proposals:
-    """Each side with one node added or removed."""
-    signs = 1.0 - 2 * sides
-    return Proposals(
-        costs,
-        lambda values: (values * sides).sum(axis=-1, keepdims=True) + values * signs,
-        lambda chosen: sides ^ (np.arange(sides.shape[1]) == chosen[:, None]),
-    )
-
-
-class Subsets:
-    """Any set of a nominal covariate's levels."""
-
-    steps = 1
-
-    def __init__(self, graph: Graph) -> None:
-        self.size, self._costs = graph.size, subset_costs(graph.size)
-
-    def cost(self, sides: Bools) -> Floats:
-        return np.asarray(self._costs[sides.sum(axis=1)])
-
-    def propose(self, force: Floats, mass: Floats, sides: Bools) -> list[Proposals]:
-        """The top and the bottom levels by effect, and by significance; and single changes."""
-        roots = np.sqrt(np.maximum(mass, 1e-300))
-        keys = [force / roots / roots, force / roots] if self.size > 3 else [force / roots]
-        counts = sides.sum(axis=1, keepdims=True) + 1 - 2 * sides
-        return [*map(self._ends, keys), flips(sides, self._costs[counts])]
-
-    def _ends(self, key: Floats) -> Proposals:
-        order = key.argsort(axis=1)
-        flat = order + self.size * np.arange(len(key))[:, None]
-
-        def sums(values: Floats) -> Floats:
-            lowest = values.reshape(len(values), -1)[:, flat].cumsum(axis=-1)
-            return np.concatenate([lowest, lowest[..., -1:] - lowest], axis=-1)
-
-        def masks(chosen: Ints) -> Bools:
-            lowest = order.argsort(axis=1) <= (chosen % self.size)[:, None]
-            return np.asarray(lowest ^ (chosen >= self.size)[:, None])
-
-        return Proposals(np.tile(self._costs[1:], 2), sums, masks)
-
-
-class Intervals:
-    """Runs of a chain or arcs of a cycle, with or without the missing level.
-
-    On a chain, half the prior goes to the runs that reach an end, since those are thresholds.
-    """
-
-    def __init__(self, graph: Graph) -> None:
-        self.size, self._length = graph.size, graph.linked
-        self._cyclic = graph.kind == "cycle" and graph.linked > 2
-        self.steps = 1 if self._length <= _ALL_INTERVALS else 3
-
-    def cost(self, sides: Bools) -> Floats:
-        run = sides[:, : self._length]
-        count, turns = run.sum(axis=1), (run != np.roll(run, 1, axis=1)).sum(axis=1)
-        ends = run[:, :1].sum(axis=1) + run[:, -1:].sum(axis=1)
-        broken = (turns > 2) | ((ends == 2) & (count < self._length) & (not self._cyclic))
-        return np.where(broken, np.inf, self._cost(count, ends > 0, sides.sum(axis=1)))
-
-    def propose(self, force: Floats, mass: Floats, sides: Bools) -> list[Proposals]:
-        if self._length <= _ALL_INTERVALS:
-            return self._fixed
-        run, each = sides[:, : self._length], np.arange(self._length + 1)
-        first = (run & ~np.roll(run, 1, axis=1)).argmax(axis=1)[:, None]
-        stop = (first + run.sum(axis=1, keepdims=True) - 1) % self._length + 1
-        return [*self._fixed, *self._spans(first, each[None]), *self._spans(each[None], stop)]
-
-    @cached_property
-    def _fixed(self) -> list[Proposals]:
-        length, each = self._length, np.arange(self._length + 1)
-        if length <= _ALL_INTERVALS:
-            firsts, stops = np.triu_indices(length + 1, 1)
-        else:
-            widths = 2 ** np.arange(int(math.log2(length)) + 1)
-            rungs = [(each[: length - w + 1 : max(w // 2, 1)], w) for w in widths]
-            firsts = np.concatenate([0 * each, each, *(first for first, _ in rungs)])
-            stops = np.concatenate([each, 0 * each + length, *(first + w for first, w in rungs)])
-        if self._cyclic:
-            inner = (firsts > 0) & (stops < length)
-            firsts, stops = np.append(firsts, stops[inner]), np.append(stops, firsts[inner])
-        return self._spans(np.append(firsts, 0)[None], np.append(stops, 0)[None])
-
-    def _spans(self, firsts: Ints, stops: Ints) -> list[Proposals]:
-        """From each first to before its stop, wrapping round if the stop is the smaller."""
-        length, (firsts, stops) = self._length, np.broadcast_arrays(firsts, stops)
-        wraps = stops < firsts
-        count = stops - firsts + length * wraps
-
-        def with_missing(extra: int) -> Proposals:
-            def sums(values: Floats) -> Floats:
-                upto = np.zeros((*values.shape[:-1], length + 1))
-                values[..., :length].cumsum(axis=-1, out=upto[..., 1:])
-                if len(firsts) == 1:
-                    inside = upto[..., stops[0]] - upto[..., firsts[0]]
-                else:
-                    inside = np.subtract(
-                        *(np.take_along_axis(upto, e[None], -1) for e in (stops, firsts))
-                    )
-                inside += upto[..., -1:] * wraps if self._cyclic else 0.0
-                return np.asarray(inside + values[..., -1:] if extra else inside)
-
-            def masks(chosen: Ints) -> Bools:
-                place = np.arange(len(chosen)) % len(firsts), chosen
-                run = (np.arange(length) - firsts[place][:, None]) % max(length, 1) < count[place][
-                    :, None
-                ]
-                return np.hstack([run, np.full((len(run), self.size - length), bool(extra))])
-
-            costs = self._cost(count, (firsts == 0) | (stops == length), count + extra)
-            return Proposals(np.where(wraps & (not self._cyclic), np.inf, costs), sums, masks)
-
-        return [with_missing(extra) for extra in range(self.size - length + 1)]
-
-    def _cost(self, count: Ints, at_end: Bools, total: Ints) -> Floats:
-        length, missing = self._length, self.size > self._length
-        if self._cyclic or length < 3:
-            ways = np.full(count.shape, max(length * (length - 1), 1.0))
-        else:
-            ways = np.where(at_end, 4.0 * (length - 1), (length - 1.0) * (length - 2))
-        if missing:  # a quarter of the prior is for "missing" against "present"
-            ways = np.where(
-                (count == 0) | (count == length), 8.0 if length > 1 else 2.0, ways * 8 / 3
-            )
-        return np.where((total == 0) | (total == self.size), np.inf, 2 * np.log(ways))

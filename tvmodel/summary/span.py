@@ -85,16 +85,25 @@ class Regression:
         return self.span.regress(self.blocks[:place] + self.blocks[place + 1 :])
 
     def tables(self, axes: tuple[int, ...]) -> tuple[Floats, Floats]:
-        """A term's residual force, and its mass and overlaps, as `climb` takes them."""
-        term, loss = self.span.terms[axes], self.span.loss
-        overlaps = self.whitener @ self.margins[:, term.nodes]
-        force = loss.linear[term.nodes] - self.scores @ overlaps
-        fixed = np.vstack([loss.mass[term.nodes], overlaps])
-        return force.reshape(1, *term.graph.shape), fixed.reshape(-1, *term.graph.shape)
+        """A term's residual force, and its mass and overlaps, as a climber takes them."""
+        nodes = self.span.terms[axes].nodes
+        return self._tables[0][nodes], self._tables[1][nodes]
+
+    @cached_property
+    def _tables(self) -> tuple[Floats, Floats]:
+        loss, overlaps = self.span.loss, self.whitener @ self.margins
+        fixed = np.ascontiguousarray(np.vstack([loss.mass, overlaps]).T)
+        return loss.linear - self.scores @ overlaps, fixed
 
 
 def independent(gram: Floats) -> tuple[list[int], Floats]:
     """The columns that earlier ones do not span, and the inverse of their Cholesky factor."""
+    from scipy.linalg import lapack
+
+    if len(gram):
+        factor, failed = lapack.dpotrf(gram, lower=True)
+        if not failed and (factor.diagonal() ** 2 > _DEPENDENT * gram.diagonal()).all():
+            return list(range(len(gram))), lapack.dtrtri(factor, lower=True)[0]
     kept: list[int] = []
     whitener = np.zeros_like(gram)
     for place in range(len(gram)):

@@ -16,7 +16,8 @@ from tvmodel.summary.blocks import Block
 from tvmodel.summary.effects import Effect, Estimate, Summary
 from tvmodel.summary.estimation import Estimation
 from tvmodel.summary.holdout import split
-from tvmodel.summary.orientation import orient
+from tvmodel.summary.orientation import nearest_to_zero, orient
+from tvmodel.summary.overdispersion import is_estimated
 from tvmodel.summary.preparation import Prepared, prepare
 from tvmodel.summary.selection import Selection, Selector, Settings
 from tvmodel.summary.tidying import tidy
@@ -38,6 +39,9 @@ def summarise(model: Specification, data: Data, settings: Settings) -> Summary:
         recurrences = _recurrences(selector, choosing, selection, table, settings)
     blocks = orient(selection.blocks, table.layout, table.size, intercept)
     estimation = _estimate(table, cells, blocks, intercept, measured)
+    if settings.nearest_to_zero:
+        blocks = nearest_to_zero(estimation, table.layout)
+        estimation = Estimation.of(estimation.cells, blocks, intercept)
     dispersion = selection.dispersion if cells.scaled else estimation.dispersion[0]
     baseline, effects = _effects(table, estimation, dispersion, data.relative)
     effects = [
@@ -70,9 +74,9 @@ def remeasure(summary: Summary, data: Data) -> Summary:
     layout, blocks = table.layout, []
     for effect in summary.effects:
         sides = {}
-        for axis, levels in zip(layout.find(effect.where), effect.where.values(), strict=True):
-            places = layout.axes[axis].coding.places(levels)
-            sides[axis] = np.isin(np.arange(layout.sizes[axis]), places)
+        for place, levels in zip(layout.find(effect.where), effect.where.values(), strict=True):
+            places = layout.axes[place].coding.places(levels)
+            sides[place] = np.isin(np.arange(layout.sizes[place]), places)
         blocks.append(Block.of(sides))
     estimation = _estimate(table, table.cells(robust), blocks, summary.intercept, _unchanged)
     for effect, block in zip(summary.effects, blocks, strict=True):
@@ -89,7 +93,7 @@ def remeasure(summary: Summary, data: Data) -> Summary:
             notes.append(
                 f"{axis.name} has {counted(new, 'new level')}, counted outside every effect."
             )
-    estimated = not estimation.cells.scaled or (robust and not estimation.cells.clustered)
+    estimated = not estimation.cells.scaled or (robust and is_estimated(estimation.cells))
     dispersion = estimation.dispersion[0] if estimated else 1.0
     baseline, effects = _effects(table, estimation, dispersion, data.relative)
     pairs = zip(effects, summary.effects, strict=True)
@@ -121,8 +125,10 @@ def _choose(
     view = choosing(cells)
     selection = selector.select(view)
     if cells.linearised and selection.blocks:
-        view = _estimate(table, cells, selection.blocks, intercept, choosing).cells
-        selection = selector.select(view)
+        pilot = _estimate(table, cells, selection.blocks, intercept, choosing).cells
+        # An arm with no events has an infinite ratio, about which its cells would weigh nothing.
+        if (pilot.precision.min() > cells.precision.min() / 20):
+            view, selection = pilot, selector.select(pilot)
     return selection, selector, view, measured
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from tvmodel._sums import sums
 from tvmodel._types import Floats, Ints
 from tvmodel.data.axes import Axis
 from tvmodel.data.cells import Tabulation
@@ -30,7 +31,7 @@ def tidy(
     notes: list[str] = []
     for place, axis in enumerate(layout.axes):
         codes, unpaired = layout.codes[:, place], table.unpaired([place])
-        rows = np.bincount(codes, size, axis.graph.size)
+        rows = sums(codes, size, axis.graph.size)
         reason = _useless(axis, rows, unpaired)
         twins = (a.name for a, c in zip(axes, kept, strict=True) if _same(codes, c))
         if reason is None and (twin := next(twins, None)):

@@ -86,5 +86,5 @@ def _word(level: Hashable) -> str:
 def _visible(text: str) -> str:
     """Line breaks and other control characters, spelt out."""
     return "".join(
-        c if c.isprintable() or c.isspace() and c > "\x85" else repr(c)[1:-1] for c in text
+        c if c.isprintable() or (c.isspace() and c > "\x85") else repr(c)[1:-1] for c in text
     )

@@ -56,7 +56,7 @@ class Penalty:
     __rmul__ = __mul__
 
     def __repr__(self) -> str:
-        shown = fields(self) if is_dataclass(self) else ()
+        shown: tuple[Any, ...] = fields(self) if is_dataclass(self) else ()
         arguments = ", ".join(f"{f.name}={getattr(self, f.name)!r}" for f in shown if f.repr)
         return f"{type(self).__name__}({arguments})"
 

@@ -75,7 +75,7 @@ class GraphOscar(Penalty):
         return total
 
     def null_space(self, graph: Graph) -> Sparse:
-        free = np.setdiff1d(np.arange(graph.size), graph.edges) if self.alpha == 0 else []
+        free = np.setdiff1d(np.arange(graph.size if self.alpha == 0 else 0), graph.edges)
         return sparse.eye_array(graph.size, format="csc")[:, free]
 
 

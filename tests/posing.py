@@ -1,0 +1,64 @@
+"""Short ways to pose small problems in tests."""
+
+import importlib.util
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tvmodel as tv
+
+ECOS = pytest.param(
+    "ecos",
+    marks=pytest.mark.skipif(not importlib.util.find_spec("ecos"), reason="ecos is not installed"),
+)
+SOLVERS = ["admm", "osqp", ECOS, "clarabel"]
+WEB = [(0, 1, 2.0), (1, 2, 0.5), (0, 2, 1.0), (2, 3, 1.5), (3, 4, 0.7), (4, 1, 0.3), (5, 6, 2.5)]
+TOPOLOGIES = {
+    "chain": tv.ordinal("a"),
+    "cycle": tv.cyclic("a"),
+    "complete": tv.nominal("a"),
+    "weighted": tv.graph("a", WEB, levels=range(9)),
+    "product": tv.ordinal("a") @ tv.nominal("b"),
+}
+
+
+def denoising(y, penalty, covariate=None, **model):
+    """½‖y − u‖² + λ·penalty(u), on a chain unless another covariate named "a" is given."""
+    frame = pd.DataFrame({"a": range(len(y)), "y": y})
+    model = {"weights": "equal", "intercept": False, **model}
+    terms = tv.ordinal("a") if covariate is None else covariate
+    return tv.Model(terms, penalty=penalty, **model).compile(tv.observations(frame, value="y"))
+
+
+def noisy_frame(seed=0, rows=150):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"a": rng.integers(9, size=rows), "b": rng.integers(3, size=rows)})
+    y = (frame["a"] > 4) + 0.5 * (frame["b"] == 1) - 0.1 * frame["a"] + rng.normal(size=rows) / 2
+    return frame.assign(y=y, w=rng.uniform(0.5, 2, rows))
+
+
+def regression(terms, penalty=None, frame=None, **model):
+    data = tv.observations(noisy_frame() if frame is None else frame, value="y", weight="w")
+    return tv.Model(terms, penalty=penalty or tv.TV(), **{"weights": "equal", **model}).compile(
+        data
+    )
+
+
+def ab(frame, **options):
+    return tv.experiment(frame, **{"outcome": "y", "arm": "arm", "control": "control", **options})
+
+
+def simulated(effect, seed=0, rows=8000, noise=1.0, **levels):
+    """An experiment with covariates drawn evenly from `levels`, and `effect(frame)` in treatment."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(
+        {name: np.array(own)[rng.integers(len(own), size=rows)] for name, own in levels.items()}
+    )
+    treated = np.arange(rows) % 2 == 1
+    y = noise * rng.normal(size=rows) + treated * effect(frame)
+    return frame.assign(y=y, arm=np.where(treated, "treatment", "control"))
+
+
+def wheres(fit):
+    return [dict(effect.where) for effect in fit.effects]

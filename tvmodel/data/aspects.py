@@ -1,0 +1,104 @@
+"""The two things that can move a KPI, as data to fit: rates within cells, and the cells' volumes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvmodel._sums import divide
+from tvmodel._types import Floats
+from tvmodel.data.cells import Tabulation
+from tvmodel.data.changes import Change, Series
+from tvmodel.data.comparison import Comparison
+from tvmodel.data.contrast import Metric
+from tvmodel.data.grouping import Declared
+from tvmodel.data.periods import Periods
+from tvmodel.data.smoothing import multiplicative_fit
+from tvmodel.data.table import Table
+from tvmodel.errors import TVModelError
+
+_RAW_ROWS = 3.0
+_RAW_DENOMINATOR = 20.0
+_RAW_ROWS_OF_A_TOTAL = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Aspect:
+    """Data that are already summed up. `tabulation` is None where nothing can be measured."""
+
+    table: Table
+    title: str
+    relative: bool
+    tabulation: Tabulation | None
+
+    def tabulate(self, covariates: Sequence[Declared]) -> Tabulation:
+        """The cells, which are those of the diagnosis's model."""
+        assert self.tabulation is not None
+        return self.tabulation
+
+
+def aspects(table: Table, periods: Periods, effect: str, noise: str) -> tuple[Aspect, Aspect]:
+    """The change in rate (for a plain total, in the total) and the change in mix."""
+    raw = noise == "rows" or (noise in ("auto", "periods") and _is_raw(periods))
+    if noise == "rows" and periods.totals.pieces.max() < 2:
+        raise TVModelError("noise='rows' needs several rows in a cell; these are totals, so use 'auto'.")
+    relative = effect == "relative" and periods.numerator.min() >= 0
+    span = f"from {periods.labels[0]} to {periods.labels[1]}"
+    title = f"{'Relative change' if relative else 'Change'} in {periods.name} {span}"
+    change = Change(periods, lambda own: _rate(own, relative, raw, noise == "counts"), noise)
+    rate: Tabulation | None = change if change.is_measurable else None
+    varies = periods.totals.scatter.any() and (not relative or periods.halves(periods.numerator).any(axis=1).all())
+    if rate and raw and periods.is_ratio and noise != "periods" and varies:
+        metric, arm = Metric(periods.name, relative, "moderated", periods.shift), 1 * (periods.period >= periods.before)
+        notes = ("Noise was estimated from the scatter of the rows.",)
+        rate = Comparison(periods.layout, metric, periods.groups, periods.cell, arm, notes=notes)
+    mix = Change(periods, lambda own: _mix(own, raw, noise == "counts"), noise) if periods.is_ratio else None
+    return Aspect(table, title, relative, rate), Aspect(table, f"Relative change in share of volume {span}", True, mix)
+
+
+def _is_raw(periods: Periods) -> bool:
+    """Whether rows look like single observations: several to a cell, each with a small denominator."""
+    totals = periods.totals
+    each = totals.pieces.sum() / np.count_nonzero(totals.pieces)
+    if not periods.is_ratio:
+        return bool(each >= _RAW_ROWS_OF_A_TOTAL)
+    return bool(each >= _RAW_ROWS and totals.exposure.sum() <= _RAW_DENOMINATOR * totals.pieces.sum())
+
+
+def _rate(periods: Periods, relative: bool, raw: bool, as_counts: bool) -> Series:
+    """A count's variance is its mean, less for a proportion; an amount's goes with its mean squared."""
+    amount, exposure, kinds = periods.numerator, periods.denominator, periods.kinds
+    size, counts = np.abs(amount).sum(axis=0), kinds.numerator_counts or as_counts
+    known = "the counts" if counts else None
+    if not periods.is_ratio:
+        unit = np.ones(len(size))
+        if raw:
+            squares = periods.totals.about(np.full(1, -periods.shift)).sum(axis=0)
+            unit, known = _smoothed(periods, squares, size, periods.totals.pieces.sum(axis=0) / 5), "the sizes of the rows"
+        return Series(amount, exposure, unit if relative else unit * size / len(amount), relative, known)
+    whole = exposure.sum(axis=0)
+    level = _smoothed(periods, size, whole, whole * size.sum() / whole.sum() if counts else whole)
+    unit = np.ones(len(size)) if counts else level
+    if kinds.proportion:
+        misses = whole - size
+        unit = np.maximum(_smoothed(periods, misses, whole, whole * misses.sum() / whole.sum()), 1e-9).clip(max=1)
+    return Series(amount, exposure, unit if relative else unit * level, relative, known)
+
+
+def _mix(periods: Periods, raw: bool, as_counts: bool) -> Series:
+    """A cell's volume, per unit of its period's whole volume."""
+    totals = periods.totals
+    volume, unit = totals.exposure, np.ones(totals.exposure.shape[1])
+    known = "the counts" if periods.kinds.denominator_counts or as_counts else None
+    if raw:
+        sums = [values.sum(axis=0) for values in (totals.square, volume, totals.pieces / 5)]
+        unit, known = _smoothed(periods, *sums), "the sizes of the rows"
+    return Series(volume, np.broadcast_to(volume.sum(axis=1)[:, None], volume.shape), unit, True, known)
+
+
+def _smoothed(periods: Periods, top: Floats, bottom: Floats, information: Floats) -> Floats:
+    """`top / bottom` in each cell, leaning on the cell's levels where it has little information."""
+    usual = divide(top.sum(), bottom.sum())
+    return usual * multiplicative_fit(periods.layout.codes, top, usual * bottom, information)

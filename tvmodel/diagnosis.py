@@ -1,0 +1,102 @@
+"""Why a KPI moved: changes in rate and in mix, ranked by how much of the move each explains."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from tvmodel.data.aspects import Aspect, aspects
+from tvmodel.data.periods import Periods, read_periods
+from tvmodel.data.settings import EFFECTS
+from tvmodel.data.spread import SOURCES
+from tvmodel.data.table import Table
+from tvmodel.errors import TVModelError, check_choice
+from tvmodel.fit import Fit
+from tvmodel.model import Model
+from tvmodel.progress import stage
+from tvmodel.summary.attribution import Attribution, Cause, attribute
+from tvmodel.summary.effects import Estimate, Summary
+from tvmodel.summary.selection import Settings
+from tvmodel.summary.summarise import summarise
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnosis:
+    """The contributions of `causes`, and `unexplained`, add up to `change`."""
+
+    _attribution: Attribution
+
+    @property
+    def change(self) -> float:
+        """The KPI after, less the KPI before."""
+        return self._attribution.change
+
+    @property
+    def causes(self) -> list[Cause]:
+        """The causes; the one that explains most of the change is first."""
+        return list(self._attribution.causes)
+
+    @property
+    def unexplained(self) -> float:
+        """What no cause accounts for, including any change that all segments share."""
+        return self._attribution.unexplained
+
+    @property
+    def rate(self) -> Fit:
+        """The change in the segments' rates; for a plain total, in their totals."""
+        return Fit(self._attribution.rate)
+
+    @property
+    def mix(self) -> Fit:
+        """The change in the segments' shares of the denominator."""
+        return Fit(self._attribution.mix)
+
+    @property
+    def notes(self) -> list[str]:
+        """All that was dropped or guessed, and where the noise was estimated from."""
+        return list(self._attribution.notes)
+
+
+def diagnose(
+    frame: Any,
+    model: Model,
+    *,
+    numerator: str,
+    denominator: str | None = None,
+    period: str,
+    before: Any,
+    after: Any,
+    effect: str = "relative",
+    noise: str = "auto",
+    level: float = 0.05,
+    seed: int = 0,
+) -> Diagnosis:
+    """Explain the move in Σ `numerator` / Σ `denominator`, or in a plain total, between periods.
+
+    `frame` holds raw rows or totals. `before` and `after` are values, or lists of values, of the
+    `period` column. `effect` says whether rates are compared as "relative" or "absolute" changes.
+    `noise` is "auto", "rows", "counts", "periods" or "residuals". `level` is the chance of
+    reporting any cause when no segment changed.
+    """
+    if not isinstance(model, Model):
+        raise TVModelError(f"model={model!r} is not a model; wrap the terms in tv.Model.")
+    check_choice("effect", effect, EFFECTS)
+    check_choice("noise", noise, SOURCES)
+    settings = Settings(level=level, seed=seed, nearest_to_zero=True)
+    stage("summing up the rows")
+    table, specification = Table(frame), replace(model._specification, intercept=True)
+    periods = read_periods(table, specification.covariates, numerator, denominator, period, before, after)
+    settings = replace(settings, level=level / 2) if periods.is_ratio else settings
+    rate, mix = (
+        _unmeasured(aspect, periods) if aspect.tabulation is None else summarise(specification, aspect, settings)
+        for aspect in aspects(table, periods, effect, noise)
+    )
+    return Diagnosis(attribute(periods, rate, mix))
+
+
+def _unmeasured(aspect: Aspect, periods: Periods) -> Summary:
+    nan, codings = float("nan"), tuple(axis.coding for axis in periods.layout.axes)
+    average, notes = Estimate(0.0, nan, (nan, nan), nan), ("No segment has data that could show a change.",)
+    return Summary(aspect.title, "concise", aspect.relative, True, False, 0.0, average, (), codings, notes)
