@@ -25,7 +25,9 @@ def predict(path: Path, minute: int) -> set[Conjunction]:
     frame = pd.read_csv(path)
     names = [name for name in frame.columns if name not in ("min", "value", "cnt")]
     model = tv.Model(sum(map(tv.nominal, names)) ** 3)
-    before = [earlier for earlier in range(minute - 240, minute, 60) if earlier in set(frame["min"])]
+    before = [
+        earlier for earlier in range(minute - 240, minute, 60) if earlier in set(frame["min"])
+    ]
     periods = {"period": "min", "before": before, "after": minute}
     causes = tv.diagnose(frame, model, numerator="value", denominator="cnt", **periods).causes
     if not causes:
@@ -34,15 +36,23 @@ def predict(path: Path, minute: int) -> set[Conjunction]:
     return set(map(frozenset, itertools.product(*sides)))
 
 
-def score(folder: Path, labels: list[dict[str, Any]], verbose: bool = False) -> tuple[int, int, int]:
+def score(
+    folder: Path, labels: list[dict[str, Any]], verbose: bool = False
+) -> tuple[int, int, int]:
     """True positives, false positives and false negatives over these incidents."""
     hits = false = missed = 0
     for label in labels:
         found = predict(folder / label["file"], label["minute"])
         true = {frozenset(cause.items()) for cause in label["causes"]}
-        hits, false, missed = hits + len(found & true), false + len(found - true), missed + len(true - found)
+        hits, false, missed = (
+            hits + len(found & true),
+            false + len(found - true),
+            missed + len(true - found),
+        )
         if verbose and found != true:
-            print(label["file"], label["causes"], [dict(sorted(own)) for own in found][:4], len(found))
+            print(
+                label["file"], label["causes"], [dict(sorted(own)) for own in found][:3], len(found)
+            )
     return hits, false, missed
 
 

@@ -1,65 +1,28 @@
-"""Total-variation regression on graphs: sum up an A/B test or a moved KPI as a few effects."""
+"""Total-variation regression on graphs: sum up an A/B test or a moved KPI as a few effects.
 
-from tvmodel import datasets
-from tvmodel._version import __version__
-from tvmodel.data.aggregates import aggregates
-from tvmodel.data.experiment import experiment
-from tvmodel.data.files import read
-from tvmodel.data.observations import observations
-from tvmodel.diagnosis import Diagnosis, diagnose
-from tvmodel.dsl.builders import grid, hierarchy, nearest, star
-from tvmodel.dsl.covariates import cyclic, graph, nominal, ordinal
-from tvmodel.dsl.graphs import Graph
-from tvmodel.dsl.penalties.base import Constraint, Penalty
-from tvmodel.dsl.penalties.constraints import Bounds, Decreasing, Increasing
-from tvmodel.dsl.penalties.fusion import TV, GraphOscar, Laplacian, Lasso
-from tvmodel.dsl.penalties.general import Custom, Generalized, GroupLasso
-from tvmodel.dsl.penalties.trend import TrendFilter
-from tvmodel.dsl.terms import Terms
-from tvmodel.errors import TVModelError, TVModelWarning
-from tvmodel.fit import Fit
-from tvmodel.model import Model
-from tvmodel.problem import Problem
-from tvmodel.solution import Solution
-from tvmodel.summary.effects import Effect
+The public names load on first use, so that the command line can answer `--help`, and Ctrl-C,
+before pandas has been imported.
+"""
 
-__all__ = [
-    "TV",
-    "Bounds",
-    "Constraint",
-    "Custom",
-    "Decreasing",
-    "Diagnosis",
-    "Effect",
-    "Fit",
-    "Generalized",
-    "Graph",
-    "GraphOscar",
-    "GroupLasso",
-    "Increasing",
-    "Laplacian",
-    "Lasso",
-    "Model",
-    "Penalty",
-    "Problem",
-    "Solution",
-    "TVModelError",
-    "TVModelWarning",
-    "Terms",
-    "TrendFilter",
-    "__version__",
-    "aggregates",
-    "cyclic",
-    "datasets",
-    "diagnose",
-    "experiment",
-    "graph",
-    "grid",
-    "hierarchy",
-    "nearest",
-    "nominal",
-    "observations",
-    "ordinal",
-    "read",
-    "star",
-]
+from typing import TYPE_CHECKING, Any
+
+from tvmodel._version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from tvmodel._api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> Any:
+        import importlib
+        import importlib.util
+
+        public = name == "__all__" or not name.startswith("_")
+        if public and importlib.util.find_spec(f"{__name__}.{name}"):
+            return importlib.import_module(f"{__name__}.{name}")
+        api = importlib.import_module(f"{__name__}._api") if public else None
+        if api is None or name not in ("__all__", *api.__all__):
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(api, name)
+
+    def __dir__() -> list[str]:
+        return [*__getattr__("__all__"), "__version__"]

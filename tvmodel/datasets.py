@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from tvmodel.errors import check_count
+from tvmodel.errors import check_count, check_number
 
-__all__ = ["example1", "example4"]
+__all__ = ["example1", "example2", "example3", "example4"]
 
 
 def example1(*, n: int = 10_000, strength: float = 0.1, seed: int = 0) -> pd.DataFrame:
@@ -23,6 +23,53 @@ def example1(*, n: int = 10_000, strength: float = 0.1, seed: int = 0) -> pd.Dat
     block = frame["x1"].between(4, 7) & frame["x3"].isin([3, 4])
     effect = 0.03 - strength * (frame["x2"] == 2) + strength * block
     return frame.assign(y=frame["y"] + effect * (frame["arm"] == "treatment"))
+
+
+def example2(*, n: int = 100_000, seed: int = 0) -> pd.DataFrame:
+    """A simulation in the shape of the paper's Example 2, whose data are private.
+
+    `n` rows in each `arm`, with `gender`, `product` and a skewed outcome `y`. Treatment changes `y`
+    by +3%, times −6% for women, times a further −10% for women viewing TV series.
+    """
+    products = np.array(["Album", "App", "Game", "Movie", "Track", "TV series"])
+    frame = _null_experiment(
+        {"gender": [0.45, 0.55], "product": [0.1, 0.25, 0.2, 0.15, 0.1, 0.2]}, n, seed
+    )
+    women, series = frame["gender"] == 1, frame["product"] == 6
+    lift = 1.03 * (1 - 0.06 * women) * (1 - 0.1 * (women & series))
+    y = frame["product"] * np.exp(7 * frame["y"]) * lift.where(frame["arm"] == "treatment", 1.0)
+    return frame.assign(
+        gender=np.where(women, "Female", "Male"), product=products[frame["product"] - 1], y=y
+    )
+
+
+def example3(*, growth: float = 0.4, seed: int = 0) -> pd.DataFrame:
+    """A simulation in the shape of the paper's Example 3, whose data are private.
+
+    Totals of `revenue` and `volume` by `os`, `device`, `product` and `weekday`, in `week` 1 and 2.
+    No segment's revenue per volume changes, but the volume of Android, which earns least, rises by
+    `growth`.
+    """
+    levels = {
+        "os": ["Android", "iOS", "Linux", "macOS", "Windows"],
+        "device": ["desktop", "mobile"],
+        "product": [f"P{number:02}" for number in range(1, 14)],
+        "weekday": ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"],
+        "week": [1, 2],
+    }
+    frame = pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(
+        index=False
+    )
+    system, device, product, day, week = np.indices([len(own) for own in levels.values()]).reshape(
+        5, -1
+    )
+    traffic = (
+        np.array([5, 4, 1, 2, 8])[system] * 300 / np.sqrt(1 + product) * np.where(day > 4, 0.7, 1)
+    )
+    rate = np.array([0.4, 1.2, 0.8, 1.3, 1.0])[system] * (1 - 0.2 * device) * (1 + product % 4 / 5)
+    rng = np.random.default_rng(check_count("seed", seed, 0))
+    volume = rng.poisson(traffic * (1 + check_number("growth", growth, -1) * (system == 0) * week))
+    return frame.assign(revenue=np.round(rng.gamma(volume / 2, 2 * rate), 2), volume=volume)
 
 
 def example4(*, n: int = 10_000, strength: float = 0.015, seed: int = 0) -> pd.DataFrame:

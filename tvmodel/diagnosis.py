@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -16,47 +17,64 @@ from tvmodel.errors import TVModelError, check_choice
 from tvmodel.fit import Fit
 from tvmodel.model import Model
 from tvmodel.progress import stage
+from tvmodel.report import canvas, fit_plots, storage
+from tvmodel.report.causes import diagnosis_text
+from tvmodel.report.frames import causes_frame
+from tvmodel.report.writing import PathLike
+from tvmodel.result import Result
 from tvmodel.summary.attribution import Attribution, Cause, attribute
 from tvmodel.summary.effects import Estimate, Summary
 from tvmodel.summary.selection import Settings
 from tvmodel.summary.summarise import summarise
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Diagnosis:
+
+class Diagnosis(Result[Attribution]):
     """The contributions of `causes`, and `unexplained`, add up to `change`."""
-
-    _attribution: Attribution
 
     @property
     def change(self) -> float:
         """The KPI after, less the KPI before."""
-        return self._attribution.change
+        return self._content.change
 
     @property
     def causes(self) -> list[Cause]:
         """The causes; the one that explains most of the change is first."""
-        return list(self._attribution.causes)
+        return list(self._content.causes)
 
     @property
     def unexplained(self) -> float:
         """What no cause accounts for, including any change that all segments share."""
-        return self._attribution.unexplained
+        return self._content.unexplained
 
     @property
     def rate(self) -> Fit:
         """The change in the segments' rates; for a plain total, in their totals."""
-        return Fit(self._attribution.rate)
+        return Fit(self._content.rate)
 
     @property
     def mix(self) -> Fit:
         """The change in the segments' shares of the denominator."""
-        return Fit(self._attribution.mix)
+        return Fit(self._content.mix)
 
-    @property
-    def notes(self) -> list[str]:
-        """All that was dropped or guessed, and where the noise was estimated from."""
-        return list(self._attribution.notes)
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each cause."""
+        return causes_frame(self._content)
+
+    def plot(self) -> Figure:
+        """A waterfall from the KPI before, through each cause, to the KPI after."""
+        return canvas.figure(partial(fit_plots.waterfall, self._content))
+
+    def __repr__(self) -> str:
+        return diagnosis_text(self._content)
+
+
+def load(path: PathLike) -> Fit | Diagnosis:
+    """The fit or the diagnosis that was saved at `path`."""
+    content = storage.load(path)
+    return Fit(content) if isinstance(content, Summary) else Diagnosis(content)
 
 
 def diagnose(
@@ -68,7 +86,7 @@ def diagnose(
     period: str,
     before: Any,
     after: Any,
-    effect: str = "relative",
+    effect: str = "absolute",
     noise: str = "auto",
     level: float = 0.05,
     seed: int = 0,
@@ -76,7 +94,7 @@ def diagnose(
     """Explain the move in Σ `numerator` / Σ `denominator`, or in a plain total, between periods.
 
     `frame` holds raw rows or totals. `before` and `after` are values, or lists of values, of the
-    `period` column. `effect` says whether rates are compared as "relative" or "absolute" changes.
+    `period` column. `effect` says whether rates are compared as "absolute" or "relative" changes.
     `noise` is "auto", "rows", "counts", "periods" or "residuals". `level` is the chance of
     reporting any cause when no segment changed.
     """
@@ -84,13 +102,17 @@ def diagnose(
         raise TVModelError(f"model={model!r} is not a model; wrap the terms in tv.Model.")
     check_choice("effect", effect, EFFECTS)
     check_choice("noise", noise, SOURCES)
-    settings = Settings(level=level, seed=seed, nearest_to_zero=True)
+    settings = Settings(level=level, seed=seed, diagnostic=True)
     stage("summing up the rows")
     table, specification = Table(frame), replace(model._specification, intercept=True)
-    periods = read_periods(table, specification.covariates, numerator, denominator, period, before, after)
+    periods = read_periods(
+        table, specification.covariates, numerator, denominator, period, before, after
+    )
     settings = replace(settings, level=level / 2) if periods.is_ratio else settings
     rate, mix = (
-        _unmeasured(aspect, periods) if aspect.tabulation is None else summarise(specification, aspect, settings)
+        _unmeasured(aspect, periods)
+        if aspect.tabulation is None
+        else summarise(specification, aspect, settings)
         for aspect in aspects(table, periods, effect, noise)
     )
     return Diagnosis(attribute(periods, rate, mix))
@@ -98,5 +120,10 @@ def diagnose(
 
 def _unmeasured(aspect: Aspect, periods: Periods) -> Summary:
     nan, codings = float("nan"), tuple(axis.coding for axis in periods.layout.axes)
-    average, notes = Estimate(0.0, nan, (nan, nan), nan), ("No segment has data that could show a change.",)
-    return Summary(aspect.title, "concise", aspect.relative, True, False, 0.0, average, (), codings, notes)
+    average, notes = (
+        Estimate(0.0, nan, (nan, nan), nan),
+        ("No segment has data that could show a change.",),
+    )
+    return Summary(
+        aspect.title, "concise", aspect.relative, True, False, 0.0, average, (), codings, notes
+    )

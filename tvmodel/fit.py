@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,47 +11,45 @@ import pandas as pd
 from tvmodel._types import Floats
 from tvmodel.data.cells import Data, check_data
 from tvmodel.data.encoding import encode_rows
+from tvmodel.errors import check_choice
+from tvmodel.report import canvas, fit_plots
 from tvmodel.report.frames import effects_frame
 from tvmodel.report.text import fit_text
+from tvmodel.result import Result
 from tvmodel.summary.effects import Effect, Estimate, Summary
 from tvmodel.summary.path import Step
 from tvmodel.summary.summarise import remeasure
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+
+class Fit(Result[Summary]):
     """A baseline and a few effects. Relative effects are fractions: 0.1 is +10%."""
-
-    _summary: Summary
 
     @property
     def effects(self) -> list[Effect]:
         """The effects, most important first."""
-        return list(self._summary.effects)
+        return list(self._content.effects)
 
     @property
     def baseline(self) -> float:
         """The effect outside all of `effects`."""
-        return self._summary.baseline
+        return self._content.baseline
 
     @property
     def average(self) -> Estimate:
         """The effect over all rows."""
-        return self._summary.average
-
-    @property
-    def notes(self) -> list[str]:
-        """All that was dropped, pooled or guessed."""
-        return list(self._summary.notes)
+        return self._content.average
 
     @property
     def path(self) -> list[Step]:
         """The total-variation path behind the effects, from the largest λ down."""
-        return list(self._summary.path)
+        return list(self._content.path)
 
     def predict(self, frame: Any) -> Floats:
         """The effect for each row. A level that the fit never saw is in no effect, with a warning."""
-        summary = self._summary
+        summary = self._content
         used = {name for effect in summary.effects for name in effect.where}
         codings = {coding.name: coding for coding in summary.codings}
         count, codes = encode_rows(frame, list(codings.values()), "they are in no effect", used)
@@ -66,11 +64,16 @@ class Fit:
 
     def refit(self, data: Data) -> Fit:
         """The same effects, in the same order, measured on another metric or a rerun."""
-        return Fit(remeasure(self._summary, check_data(data)))
+        return Fit(remeasure(self._content, check_data(data)))
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each effect."""
-        return effects_frame(self._summary)
+        return effects_frame(self._content)
+
+    def plot(self, kind: str = "effects") -> Figure:
+        """The "effects" with their intervals, the paper's "matrix", or the "path"."""
+        check_choice("kind", kind, ("effects", "matrix", "path"))
+        return canvas.figure(partial(getattr(fit_plots, kind), self._content))
 
     def __repr__(self) -> str:
-        return fit_text(self._summary)
+        return fit_text(self._content)

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from tvmodel._types import Floats
 from tvmodel.compiler.labels import Labels
+from tvmodel.errors import check_choice
+from tvmodel.report import canvas, solution_plots
 from tvmodel.solvers.options import Progress, Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,20 @@ class Solution:
     def predict(self, frame: Any) -> Floats:
         """The fitted response for each row; for a relative effect, the log ratio."""
         return self.intercept + self._labels.predict(self._result.coefficients, frame)
+
+    def plot(
+        self, term: str | None = None, *, positions: Mapping[Any, Any] | None = None
+    ) -> Figure:
+        """A term's values on its graph; by default the first. `positions` maps levels to (x, y)."""
+        terms = {component.name: component for component in self._labels.components}
+        term = next(iter(terms)) if term is None else term
+        check_choice("term", term, list(terms))
+        graph, values = terms[term].graph, self._result.coefficients[terms[term].nodes]
+        return canvas.figure(partial(solution_plots.term, graph, values, self.lam, positions))
+
+    def plot_history(self) -> Figure:
+        """How ADMM converged."""
+        return canvas.figure(partial(solution_plots.convergence, self._result.history))
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,9 @@ class Arms:
         ]
         if other.any():
             names = listing(stable_order([plain(value) for value in column[other]]))
-            notes.append(f"Left out {counted(rows[other].sum(), 'row')} where {self.column} is {names}.")
+            notes.append(
+                f"Left out {counted(rows[other].sum(), 'row')} where {self.column} is {names}."
+            )
         if missing := rows[column.isna().to_numpy()].sum():
             notes.append(f"Dropped {counted(missing, 'row')} with no {self.column}.")
         return notes
@@ -143,14 +145,27 @@ def mismatch(counts: Floats, allocation: float | None, noun: str) -> str | None:
     )
 
 
-def _same_time(wanted: Any, gathered: dict[str, tuple[Hashable, ...]]) -> tuple[Hashable, ...] | None:
+def _same_time(
+    wanted: Any, gathered: dict[str, tuple[Hashable, ...]]
+) -> tuple[Hashable, ...] | None:
     """The date or time that `wanted` is another ISO spelling of."""
     try:
         moment = pd.to_datetime(wanted, format="ISO8601")
     except (TypeError, ValueError):
         return None
-    dated = ((labels, pd.Timestamp(labels[0])) for labels in gathered.values() if isinstance(labels[0], dt.date))
-    return next((labels for labels, own in dated if (own if moment.tz else own.tz_localize(None)) == moment), None)
+    dated = (
+        (labels, pd.Timestamp(labels[0]))
+        for labels in gathered.values()
+        if isinstance(labels[0], dt.date)
+    )
+    return next(
+        (
+            labels
+            for labels, own in dated
+            if (own if moment.tz else own.tz_localize(None)) == moment
+        ),
+        None,
+    )
 
 
 def _folded(value: Hashable) -> str:

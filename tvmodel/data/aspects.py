@@ -43,19 +43,32 @@ def aspects(table: Table, periods: Periods, effect: str, noise: str) -> tuple[As
     """The change in rate (for a plain total, in the total) and the change in mix."""
     raw = noise == "rows" or (noise in ("auto", "periods") and _is_raw(periods))
     if noise == "rows" and periods.totals.pieces.max() < 2:
-        raise TVModelError("noise='rows' needs several rows in a cell; these are totals, so use 'auto'.")
-    relative = effect == "relative" and periods.numerator.min() >= 0
+        raise TVModelError(
+            "noise='rows' needs several rows in a cell; these are totals, so use 'auto'."
+        )
+    relative = (effect == "relative" or not periods.is_ratio) and periods.numerator.min() >= 0
     span = f"from {periods.labels[0]} to {periods.labels[1]}"
     title = f"{'Relative change' if relative else 'Change'} in {periods.name} {span}"
     change = Change(periods, lambda own: _rate(own, relative, raw, noise == "counts"), noise)
     rate: Tabulation | None = change if change.is_measurable else None
-    varies = periods.totals.scatter.any() and (not relative or periods.halves(periods.numerator).any(axis=1).all())
+    varies = periods.totals.scatter.any() and (
+        not relative or periods.halves(periods.numerator).any(axis=1).all()
+    )
     if rate and raw and periods.is_ratio and noise != "periods" and varies:
-        metric, arm = Metric(periods.name, relative, "moderated", periods.shift), 1 * (periods.period >= periods.before)
+        metric, arm = (
+            Metric(periods.name, relative, "moderated", periods.shift),
+            1 * (periods.period >= periods.before),
+        )
         notes = ("Noise was estimated from the scatter of the rows.",)
         rate = Comparison(periods.layout, metric, periods.groups, periods.cell, arm, notes=notes)
-    mix = Change(periods, lambda own: _mix(own, raw, noise == "counts"), noise) if periods.is_ratio else None
-    return Aspect(table, title, relative, rate), Aspect(table, f"Relative change in share of volume {span}", True, mix)
+    mix = (
+        Change(periods, lambda own: _mix(own, raw, noise == "counts"), noise)
+        if periods.is_ratio
+        else None
+    )
+    return Aspect(table, title, relative, rate), Aspect(
+        table, f"Relative change in share of volume {span}", True, mix
+    )
 
 
 def _is_raw(periods: Periods) -> bool:
@@ -64,7 +77,9 @@ def _is_raw(periods: Periods) -> bool:
     each = totals.pieces.sum() / np.count_nonzero(totals.pieces)
     if not periods.is_ratio:
         return bool(each >= _RAW_ROWS_OF_A_TOTAL)
-    return bool(each >= _RAW_ROWS and totals.exposure.sum() <= _RAW_DENOMINATOR * totals.pieces.sum())
+    return bool(
+        each >= _RAW_ROWS and totals.exposure.sum() <= _RAW_DENOMINATOR * totals.pieces.sum()
+    )
 
 
 def _rate(periods: Periods, relative: bool, raw: bool, as_counts: bool) -> Series:
@@ -76,14 +91,21 @@ def _rate(periods: Periods, relative: bool, raw: bool, as_counts: bool) -> Serie
         unit = np.ones(len(size))
         if raw:
             squares = periods.totals.about(np.full(1, -periods.shift)).sum(axis=0)
-            unit, known = _smoothed(periods, squares, size, periods.totals.pieces.sum(axis=0) / 5), "the sizes of the rows"
-        return Series(amount, exposure, unit if relative else unit * size / len(amount), relative, known)
+            unit, known = (
+                _smoothed(periods, squares, size, periods.totals.pieces.sum(axis=0) / 5),
+                "the sizes of the rows",
+            )
+        return Series(
+            amount, exposure, unit if relative else unit * size / len(amount), relative, known
+        )
     whole = exposure.sum(axis=0)
     level = _smoothed(periods, size, whole, whole * size.sum() / whole.sum() if counts else whole)
     unit = np.ones(len(size)) if counts else level
     if kinds.proportion:
         misses = whole - size
-        unit = np.maximum(_smoothed(periods, misses, whole, whole * misses.sum() / whole.sum()), 1e-9).clip(max=1)
+        unit = np.maximum(
+            _smoothed(periods, misses, whole, whole * misses.sum() / whole.sum()), 1e-9
+        ).clip(max=1)
     return Series(amount, exposure, unit if relative else unit * level, relative, known)
 
 
@@ -95,7 +117,9 @@ def _mix(periods: Periods, raw: bool, as_counts: bool) -> Series:
     if raw:
         sums = [values.sum(axis=0) for values in (totals.square, volume, totals.pieces / 5)]
         unit, known = _smoothed(periods, *sums), "the sizes of the rows"
-    return Series(volume, np.broadcast_to(volume.sum(axis=1)[:, None], volume.shape), unit, True, known)
+    return Series(
+        volume, np.broadcast_to(volume.sum(axis=1)[:, None], volume.shape), unit, True, known
+    )
 
 
 def _smoothed(periods: Periods, top: Floats, bottom: Floats, information: Floats) -> Floats:

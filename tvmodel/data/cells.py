@@ -23,7 +23,8 @@ class Cells:
 
     `constant` is half the weighted scatter of the `repeats` rows that share a cell with another.
     Unless `scaled`, precisions are right only up to a factor. `clustered` cells are correlated.
-    A `linearised` response is a first-order expansion about a pilot fit.
+    A `linearised` response is a first-order expansion about a pilot fit. `volume` is each cell's
+    weight in a KPI, where that is not its precision.
     """
 
     layout: Layout
@@ -36,6 +37,7 @@ class Cells:
     scaled: bool = True
     clustered: bool = False
     linearised: bool = False
+    volume: Floats | None = None
 
 
 @dataclass(frozen=True)

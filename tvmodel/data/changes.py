@@ -57,7 +57,9 @@ class Change:
     def size(self) -> Floats:
         """Each cell's denominator in all periods; for a plain total, its size."""
         periods = self.periods
-        return np.asarray(np.abs(periods.denominator if periods.is_ratio else periods.numerator).sum(axis=0))
+        return np.asarray(
+            np.abs(periods.denominator if periods.is_ratio else periods.numerator).sum(axis=0)
+        )
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -94,8 +96,14 @@ class Change:
         note = f"No change in rate can be measured in {counted(unpaired.sum(), 'cell')} with only a before or an after."
         layout = Layout(self.layout.axes, rows_of(self.layout.codes, kept))
         return Cells(
-            layout, response[kept], 1 / variance, CellNoise(response[kept], variance), (note,) * bool(unpaired.any()),
-            scaled=model.scaled, linearised=self.series.relative,
+            layout,
+            response[kept],
+            1 / variance,
+            CellNoise(response[kept], variance),
+            (note,) * bool(unpaired.any()),
+            scaled=model.scaled,
+            linearised=self.series.relative,
+            volume=(amount.sum(axis=0) if self.series.relative else exposure[1])[kept],
         )
 
     @cached_property
@@ -117,13 +125,18 @@ class Change:
         """Each period before is compared with those that precede it, which gives independent draws."""
         series, replicates = self.series, []
         for period in range(1, self.periods.before):
-            pair = [np.array([v[:period].sum(axis=0), v[period]]) for v in (series.amount, series.exposure)]
+            pair = [
+                np.array([v[:period].sum(axis=0), v[period]])
+                for v in (series.amount, series.exposure)
+            ]
             replicates.append((*contrast(pair[0], pair[1], series), 1 + 1 / period))
         change = contrast(*self._halves, series)
         return spread.estimate(self.noise, series.known, replicates, change, self.layout.codes)
 
 
-def contrast(amount: Floats, exposure: Floats, series: Series, about: Floats | None = None) -> tuple[Floats, Floats]:
+def contrast(
+    amount: Floats, exposure: Floats, series: Series, about: Floats | None = None
+) -> tuple[Floats, Floats]:
     """Each cell's change, and its variance up to a factor; zero variance marks a cell with none.
 
     A relative change is expanded `about` a log ratio, by default the overall one. A cell keeps at
@@ -137,7 +150,9 @@ def contrast(amount: Floats, exposure: Floats, series: Series, about: Floats | N
     lifted = np.exp([about, usual]) * exposure[1]
     shares = divide(lifted, exposure[0] + lifted)
     information = total * (shares * (1 - shares)).max(axis=0)
-    return about + divide(amount[1] - shares[0] * total, information), divide(series.unit, information)
+    return about + divide(amount[1] - shares[0] * total, information), divide(
+        series.unit, information
+    )
 
 
 def _overall(amount: Floats, exposure: Floats) -> float:

@@ -80,7 +80,9 @@ class Experiment:
             centred[name] = nw.when(~values["y"].is_null()).then(filled)
         return centred
 
-    def _totals(self, found: pd.DataFrame, cell: Ints, arm: Ints) -> tuple[Totals, Totals | None, list[str]]:
+    def _totals(
+        self, found: pd.DataFrame, cell: Ints, arm: Ints
+    ) -> tuple[Totals, Totals | None, list[str]]:
         """The groups' totals; other ones for the average, if it needs them; and notes."""
         if self.unit is None and not self.centres:
             return moments.totals(found), None, []
@@ -175,9 +177,7 @@ def experiment(
         if present < usable:
             gaps = counted(usable - present, "row")
             notes.append(f"Took the mean of {measures[name]} for {gaps} where it is missing.")
-    sizes = (
-        sums(side, rows, 2) if unit is None else count_units(selection, arms, unit_column)
-    )
+    sizes = sums(side, rows, 2) if unit is None else count_units(selection, arms, unit_column)
     notes += settings.check_allocation(sizes, allocation, "row" if unit is None else "unit")
     return Experiment(table, arms, metric, measures, centres, unit_column, tuple(notes))
 

@@ -95,7 +95,7 @@ class Grouping:
 
     def layout(self, found: pd.DataFrame) -> tuple[Layout, Ints, list[str]]:
         """The cells of an aggregate, the cell of each of its rows, and notes."""
-        axes, notes = [], list(self.selection.notes)
+        axes, notes = [], [*self.selection.notes, *_guesses(self.covariates)]
         codes = np.empty((len(self.covariates), len(found)), dtype=np.int32)
         for d, (covariate, bins) in enumerate(zip(self.covariates, self._bins, strict=True)):
             rows, values = factorize(found[f"k{d}"])
@@ -118,6 +118,16 @@ class Grouping:
             return None
         intervals = find_bins(self.selection, column, covariate.bins)
         return Coding(covariate.name, "ordinal", tuple(intervals), True) if intervals else None
+
+
+def _guesses(covariates: Sequence[Declared]) -> list[str]:
+    kinds: dict[str, list[str]] = {}
+    for covariate in covariates:
+        if isinstance(covariate, Covariate) and covariate.guessed:
+            bins = f" in {covariate.bins} bins" if covariate.bins else ""
+            kinds.setdefault(covariate.topology + bins, []).append(covariate.name)
+    listed = "; ".join(f"{kind}: {', '.join(names)}" for kind, names in kinds.items())
+    return [f"Guessed topologies. {listed[0].upper()}{listed[1:]}."] if kinds else []
 
 
 def _binned_axis(bins: Coding, values: Sequence[Any]) -> tuple[Axis, Ints]:

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from tvmodel._types import Floats
-from tvmodel.data.table import Expr, Selection, collect
-from tvmodel.dsl.levels import plain, spelling
+from tvmodel.data.table import Expr, Selection
+from tvmodel.dsl.levels import spelling
 from tvmodel.errors import TVModelError
 
 _TRUTH = {
@@ -30,8 +30,7 @@ def measure(selection: Selection, column: Hashable, role: str) -> Expr:
     dtype, expr = selection.dtype(column), selection.column(column)
     if dtype.is_numeric() or dtype == nw.Boolean:
         return expr.cast(nw.Float64)
-    distinct = selection.frame.select(value=expr).unique().head(10_000)
-    values = sorted({plain(v) for v in collect(distinct)["value"]} - {None}, key=str)
+    values = sorted(selection.distinct(column, 10_000), key=str)
     others = [value for value in values if truth(value) is None]
     if others:
         example = min(others, key=_is_number)

@@ -33,7 +33,9 @@ def request(values: Mapping[str, Expr], scatter: bool) -> tuple[dict[str, Expr],
 def read(found: pd.DataFrame, order: Sequence[str]) -> tuple[Floats, Floats]:
     """Groups × measures of means, and the scatter matrices. A measure not asked for is always 1."""
     rows = numbers(found, "n")
-    mean = np.array([numbers(found, name) if name in found else np.ones(len(rows)) for name in order]).T
+    mean = np.array(
+        [numbers(found, name) if name in found else np.ones(len(rows)) for name in order]
+    ).T
     scatter = np.zeros((len(rows), len(order), len(order)))
     for (i, a), (j, b) in itertools.product(enumerate(order), repeat=2):
         if f"{a}_{b}" in found:
@@ -48,4 +50,6 @@ def totals(found: pd.DataFrame) -> Totals:
     rows = numbers(found, "n")
     if "d" in found:
         return Totals.of_moments(rows, *read(found, "yd"))
-    return Totals.of_means(rows, numbers(found, "y"), (rows - 1) * np.nan_to_num(numbers(found, "y_y")))
+    return Totals.of_means(
+        rows, numbers(found, "y"), (rows - 1) * np.nan_to_num(numbers(found, "y_y"))
+    )

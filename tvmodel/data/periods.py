@@ -57,7 +57,9 @@ class Periods:
     def totals(self) -> Totals:
         """The totals as periods × cells."""
         shape = int(self.period.max()) + 1, len(self.layout.codes)
-        return self.groups.merged(self.period * shape[1] + self.cell, shape[0] * shape[1]).shaped(*shape)
+        return self.groups.merged(self.period * shape[1] + self.cell, shape[0] * shape[1]).shaped(
+            *shape
+        )
 
     @cached_property
     def numerator(self) -> Floats:
@@ -93,7 +95,11 @@ def read_periods(
 ) -> Periods:
     """Check the columns and the periods, and sum up their rows."""
     roles = {"y": "numerator"} | ({} if denominator is None else {"d": "denominator"})
-    columns = {k: table.find(name, role) for (k, role), name in zip(roles.items(), (numerator, denominator), strict=False) if name is not None}
+    columns = {
+        k: table.find(name, role)
+        for (k, role), name in zip(roles.items(), (numerator, denominator), strict=False)
+        if name is not None
+    }
     when = table.find(period, "period")
     reserved = {when: "period", **{columns[k]: role for k, role in roles.items()}}
     grouping = Grouping(table, covariates, [when], list(columns.values()), reserved)
@@ -108,12 +114,18 @@ def read_periods(
     found = selection.aggregate(keys, values | probes, results)
     chosen, labels = _choose(when, factorize(found["period"])[1], before, after)
     place = _places(found["period"], chosen[0] + chosen[1])
-    notes = [f"Left out {counted(n, 'row')} of other periods." for n in [numbers(found, "rows") @ (place < 0)] if n]
+    notes = [
+        f"Left out {counted(n, 'row')} of other periods."
+        for n in [numbers(found, "rows") @ (place < 0)]
+        if n
+    ]
     found, place = found[place >= 0], place[place >= 0]
     for k, role in roles.items():
         check_range(found, k, role, columns[k], "non-negative" if k == "d" else "")
     if lost := (numbers(found, "rows") - numbers(found, "n")).sum():
-        notes.append(f"Dropped {counted(lost, 'row')} with no {' or no '.join(map(str, columns.values()))}.")
+        notes.append(
+            f"Dropped {counted(lost, 'row')} with no {' or no '.join(map(str, columns.values()))}."
+        )
     exposure = sums(place, np.nan_to_num(numbers(found, "d_sum" if "d" in values else "n")))
     for empty in np.flatnonzero(exposure <= 0)[:1]:
         raise TVModelError(
@@ -121,15 +133,37 @@ def read_periods(
             "choose another period."
         )
     shift = float(np.nansum(numbers(found, "y_sum")) / exposure.sum())
-    counts = {k: np.nanmax(numbers(found, f"{k}_off")) == 0 and np.nanmin(numbers(found, f"{k}_min")) >= 0 for k in values}
-    proportion = len(counts) == 2 and all(counts.values()) and np.nanmax(numbers(found, "over")) <= 0
+    counts = {
+        k: np.nanmax(numbers(found, f"{k}_off")) == 0 and np.nanmin(numbers(found, f"{k}_min")) >= 0
+        for k in values
+    }
+    proportion = (
+        len(counts) == 2 and all(counts.values()) and np.nanmax(numbers(found, "over")) <= 0
+    )
     kinds = Kinds(bool(counts["y"]), bool(counts.get("d")), bool(proportion))
     values["y"] = values["y"] - values.get("d", 1.0) * shift
     found = grouping.aggregate(keys, *moments.request(values, scatter=True))
-    found = found[(_places(found["period"], chosen[0] + chosen[1]) >= 0) & (numbers(found, "n") > 0)]
+    found = found[
+        (_places(found["period"], chosen[0] + chosen[1]) >= 0) & (numbers(found, "n") > 0)
+    ]
     layout, cell, said = grouping.layout(found)
-    place, name = _places(found["period"], chosen[0] + chosen[1]), " / ".join(map(str, columns.values()))
-    return Periods(layout, moments.totals(found), cell, place, len(chosen[0]), shift, kinds, name, "d" in values, labels, (*said, *notes))
+    place, name = (
+        _places(found["period"], chosen[0] + chosen[1]),
+        " / ".join(map(str, columns.values())),
+    )
+    return Periods(
+        layout,
+        moments.totals(found),
+        cell,
+        place,
+        len(chosen[0]),
+        shift,
+        kinds,
+        name,
+        "d" in values,
+        labels,
+        (*said, *notes),
+    )
 
 
 Spellings = tuple[Hashable, ...]
@@ -141,10 +175,17 @@ def _choose(
     """The periods before and after, each as its spellings in the data; and the two in words."""
     chosen, words = [], []
     for role, given in (("before", before), ("after", after)):
-        wanted = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        wanted = (
+            list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        )
         if not wanted:
             raise TVModelError(f"{role} is empty; give at least one value of {column!r}.")
-        own = list({frozenset(found): found for found in (match(role, one, column, values) for one in wanted)}.values())
+        own = list(
+            {
+                frozenset(found): found
+                for found in (match(role, one, column, values) for one in wanted)
+            }.values()
+        )
         names = [spelling(found[0]) for found in own]
         chosen.append(own)
         words.append(", ".join(names) if len(names) < 4 else f"{names[0]} ... {names[-1]}")

@@ -10,6 +10,7 @@ import narwhals.stable.v2 as nw
 import pandas as pd
 
 from tvmodel.data.files import File, read
+from tvmodel.dsl.levels import plain
 from tvmodel.errors import TVModelError, listing, suggestion
 
 Frame = Any  # a narwhals LazyFrame
@@ -20,6 +21,7 @@ class Table:
     """Columns are selected under the names c0, c1, ..., so a user's names never reach a query."""
 
     def __init__(self, source: Any) -> None:
+        source = source._source if isinstance(source, Table) else source
         if isinstance(source, str | os.PathLike) or hasattr(source, "read"):
             source = source if isinstance(source, pd.DataFrame) else read(source)
         elif isinstance(source, Mapping):
@@ -33,7 +35,7 @@ class Table:
                 raise TVModelError(
                     f"A {type(source).__name__} is not a table; give a data frame or a file's path."
                 ) from None
-        self._source = source
+        self._source: Any = source
         names = source.collect_schema() if isinstance(source, nw.LazyFrame) else source.columns
         self.columns: tuple[Hashable, ...] = tuple(names)
 
@@ -105,19 +107,23 @@ class Selection:
             return collect(derived.select(**results))
         return collect(derived.group_by(*keys).agg(**results))
 
-    def counts(self, column: Hashable) -> pd.DataFrame:
-        """Each distinct `value` of a column, with its number of `rows`."""
-        return self.aggregate({"value": self.column(column)}, {}, {"rows": nw.len()})
+    def distinct(self, column: Hashable, most: int) -> list[Hashable]:
+        """The column's distinct values that are not missing, or some `most` of them."""
+        values = self.frame.select(value=self.column(column)).drop_nulls().unique().head(most)
+        return [plain(value) for value in collect(values)["value"].tolist()]
 
 
 def collect(frame: Frame) -> pd.DataFrame:
     """Run a query. Whole numbers stay whole beside missing values."""
     if frame.implementation.is_pandas():
-        found = frame.collect().to_native()
-    else:
+        return pd.DataFrame(frame.collect().to_native(), copy=False)
+    try:
         arrow = frame.collect(backend="pyarrow").to_native()
-        found = arrow.to_pandas(integer_object_nulls=True, date_as_object=False)
-    return pd.DataFrame(found, copy=False)
+    except Exception as error:  # each engine has errors of its own, and reads only now
+        raise TVModelError(f"The data could not be read: {str(error).strip()[:400]}") from error
+    return pd.DataFrame(
+        arrow.to_pandas(integer_object_nulls=True, date_as_object=False), copy=False
+    )
 
 
 def _folded(name: Hashable) -> str:

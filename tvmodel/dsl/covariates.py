@@ -6,7 +6,7 @@ import itertools
 import numbers
 from collections import Counter
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from tvmodel.dsl.edges import EdgeSet, read_edges
@@ -29,6 +29,7 @@ class Covariate:
     bins: int | tuple[Any, ...] | None = None
     edges: EdgeSet | None = None
     reference: Hashable = None
+    guessed: bool = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:

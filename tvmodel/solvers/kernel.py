@@ -59,7 +59,9 @@ class subroutine(kernel[P, R]):
         from numba.core.types import unliteral
 
         template = self._compiled.get_call_template
-        self._compiled.get_call_template = lambda args, kws: template(tuple(map(unliteral, args)), kws)
+        self._compiled.get_call_template = lambda args, kws: template(
+            tuple(map(unliteral, args)), kws
+        )
         return self._compiled._numba_type_
 
 

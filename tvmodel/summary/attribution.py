@@ -78,9 +78,13 @@ def attribute(periods: Periods, rate: Summary, mix: Summary) -> Attribution:
         moved = _solve(blocks, middle, middle * reference) * ((shares[1] - shares[0]) @ blocks)
         causes = _causes("mix", mix.effects, moved, shares @ blocks)
         with np.errstate(divide="ignore", invalid="ignore"):
-            levels = np.where(exposure @ columns > 0, amount @ columns / (exposure @ columns), np.nan)
+            levels = np.where(
+                exposure @ columns > 0, amount @ columns / (exposure @ columns), np.nan
+            )
     else:
-        weight = np.abs(rates[0]) + 1e-6 * np.abs(rates[1]) if rate.relative else np.ones(len(columns))
+        weight = (
+            np.abs(rates[0]) + 1e-6 * np.abs(rates[1]) if rate.relative else np.ones(len(columns))
+        )
         parts = _solve(columns, weight, rates[1] - rates[0]) * (weight @ columns)
         causes, levels = [], rates @ columns
     causes = _causes("rate", rate.effects, parts, levels) + causes
@@ -88,7 +92,16 @@ def attribute(periods: Periods, rate: Summary, mix: Summary) -> Attribution:
     causes.sort(key=lambda cause: -cause.contribution * (1 if after >= before else -1))
     notes = [*periods.notes, *_merged(rate.notes, mix.notes if periods.is_ratio else rate.notes)]
     return Attribution(
-        periods.name, periods.labels, periods.is_ratio, before, after, float(parts[0]), tuple(causes), rate, mix, tuple(notes)
+        periods.name,
+        periods.labels,
+        periods.is_ratio,
+        before,
+        after,
+        float(parts[0]),
+        tuple(causes),
+        rate,
+        mix,
+        tuple(notes),
     )
 
 
@@ -97,7 +110,9 @@ def _columns(layout: Layout, effects: Sequence[Effect]) -> Floats:
     found = np.ones((len(layout.codes), 1 + len(effects)))
     for column, effect in enumerate(effects, 1):
         for axis, levels in zip(layout.find(effect.where), effect.where.values(), strict=True):
-            found[:, column] *= np.isin(layout.codes[:, axis], layout.axes[axis].coding.places(levels))
+            found[:, column] *= np.isin(
+                layout.codes[:, axis], layout.axes[axis].coding.places(levels)
+            )
     return found
 
 
@@ -105,7 +120,10 @@ def _solve(columns: Floats, weight: Floats, weighted: Floats) -> Floats:
     """Weighted least squares, given the response times its weight."""
     gram = columns.T @ (columns * weight[:, None])
     unit = divide(np.ones(1), np.sqrt(gram.diagonal()))
-    return np.asarray(unit * np.linalg.lstsq(gram * unit * unit[:, None], unit * (weighted @ columns), rcond=1e-12)[0])
+    return np.asarray(
+        unit
+        * np.linalg.lstsq(gram * unit * unit[:, None], unit * (weighted @ columns), rcond=1e-12)[0]
+    )
 
 
 def _causes(kind: str, effects: Sequence[Effect], parts: Floats, levels: Floats) -> list[Cause]:
@@ -115,5 +133,7 @@ def _causes(kind: str, effects: Sequence[Effect], parts: Floats, levels: Floats)
 
 def _merged(rate: Sequence[str], mix: Sequence[str]) -> list[str]:
     """The two fits' notes; those of one alone say whose they are."""
-    own = [f"Rate: {note}" for note in rate if note not in mix] + [f"Mix: {note}" for note in mix if note not in rate]
+    own = [f"Rate: {note}" for note in rate if note not in mix] + [
+        f"Mix: {note}" for note in mix if note not in rate
+    ]
     return [note for note in rate if note in mix] + own

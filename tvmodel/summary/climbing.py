@@ -38,7 +38,14 @@ class Climber:
             costs = shape.costs if isinstance(shape, Intervals) else shape.by_count
             row[: len(costs)] = costs
         self._regions = {
-            axis: (from_scipy(s.links), from_scipy(s.family[0]), s.family[1], s.by_count, s.by_cut, s.mesh)
+            axis: (
+                from_scipy(s.links),
+                from_scipy(s.family[0]),
+                s.family[1],
+                s.by_count,
+                s.by_cut,
+                s.mesh,
+            )
             for axis, s in enumerate(shapes)
             if isinstance(s, Regions)
         }
@@ -57,7 +64,9 @@ class Climber:
         turns = np.zeros(sides.shape[:2], dtype=np.int64)
         turns[:, 1:own] = np.arange(own - 1)
         _begin(bounds, force, fixed, sides, turns, own)
-        state = np.zeros((*turns.shape, rank + 3))  # each axis's cost, then gain, calm turns, all turns
+        state = np.zeros(
+            (*turns.shape, rank + 3)
+        )  # each axis's cost, then gain, calm turns, all turns
         state[:, :, :rank] = np.inf
         while _advance(bounds, self._kinds, self._costs, force, fixed, sides, turns, state):
             for axis, region in self._regions.items():
@@ -123,7 +132,9 @@ def _advance(
                 if kind == 0:
                     score, cost = best_subset(values, side, costs[axis], work)
                 else:
-                    score, cost = best_interval(values, side, kinds[axis, 1], kind == 2, costs[axis], work)
+                    score, cost = best_interval(
+                        values, side, kinds[axis, 1], kind == 2, costs[axis], work
+                    )
                 turns[table, start] = _record(state[table, start], axis, score, cost)
     return waiting
 
@@ -152,7 +163,9 @@ def _advance_region(
             if turns[table, start] == axis:
                 _collapse(bounds, axis, force[table], fixed, sides[table, start], offsets, values)
                 side = sides[table, start, bounds[axis] : bounds[axis + 1]]
-                score, cost = best_region(values, side, links, family, family_costs, by_count, by_cut, mesh, work)
+                score, cost = best_region(
+                    values, side, links, family, family_costs, by_count, by_cut, mesh, work
+                )
                 turns[table, start] = _record(state[table, start], axis, score, cost)
 
 
@@ -169,7 +182,13 @@ def _record(state: Floats, axis: int, score: float, cost: float) -> int:
 
 @subroutine
 def _collapse(
-    bounds: Ints, axis: int, force: Floats, fixed: Floats, sides: Bools, offsets: Ints, values: Floats
+    bounds: Ints,
+    axis: int,
+    force: Floats,
+    fixed: Floats,
+    sides: Bools,
+    offsets: Ints,
+    values: Floats,
 ) -> None:
     """Sum force and `fixed` over the other sides, for each level of `axis`."""
     offsets[0], count, stride, step = 0, 1, 1, 1

@@ -16,7 +16,7 @@ from tvmodel.summary.blocks import Block
 from tvmodel.summary.calibration import Margin, entry_cost, order_costs
 from tvmodel.summary.estimation import Estimation
 from tvmodel.summary.overdispersion import is_estimated, search_and_scale
-from tvmodel.summary.search import MOST_BLOCKS, Axes, Catalogue, Search
+from tvmodel.summary.search import Axes, Catalogue, Search
 from tvmodel.summary.shapes import shape_of
 from tvmodel.summary.span import Regression, Span
 
@@ -39,7 +39,7 @@ class Concise:
         self._catalogue.entry = {axes: entry + costs[len(axes)] for axes in searched}
 
     def choose(
-        self, cells: Cells, span: Span, seeds: Sequence[Block], known: float | None
+        self, cells: Cells, span: Span, seeds: Sequence[Block], known: float | None, most: int
     ) -> tuple[Regression, float, list[str]]:
         """The blocks, the dispersion about them, which may be `known`, and notes."""
         inflation = (
@@ -54,8 +54,8 @@ class Concise:
 
         if known is None and not is_estimated(cells):
             known = 1.0
-        fit = search_at(known).run() if known else search_and_scale(cells, search_at)
-        full, notes = len(fit.blocks) == MOST_BLOCKS, []
+        fit = search_at(known).run((), most) if known else search_and_scale(cells, search_at, most)
+        full, notes = len(fit.blocks) == most, []
         while True:  # drop, weakest first, the blocks that the rows' own noise does not bear out
             estimation = Estimation.of(cells, fit.blocks, self._intercept)
             dispersion = known or estimation.dispersion[0]
@@ -80,7 +80,7 @@ class Concise:
                 "variation that the effects explain."
             )
         if full:
-            notes.append(f"The search stopped at {MOST_BLOCKS} effects; there may be more.")
+            notes.append(f"The search stopped at {most} effects; there may be more.")
         return fit, dispersion, notes
 
     def _margin(self, cells: Cells, axes: Axes, cost: float) -> Margin:

@@ -37,7 +37,11 @@ def nearest_to_zero(estimation: Estimation, layout: Layout) -> list[Block]:
     """Complement first-order blocks while that brings the baseline clearly nearer to no change."""
     blocks, baseline = list(estimation.blocks), float(estimation.estimates[0])
     values = estimation.estimates[1:].copy()
-    free = [i for i, b in enumerate(blocks) if len(b.axes) == 1 and _may_flip(b, b.axes[0], blocks, layout, True)]
+    free = [
+        i
+        for i, b in enumerate(blocks)
+        if len(b.axes) == 1 and _may_flip(b, b.axes[0], blocks, layout, True)
+    ]
     while free:
         place = min(free, key=lambda i: abs(baseline + values[i]))
         if abs(baseline + values[place]) >= abs(baseline) - _EVEN * abs(values[place]):

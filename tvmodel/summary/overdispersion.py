@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from tvmodel.data.cells import Cells
 from tvmodel.summary.estimation import Estimation
-from tvmodel.summary.search import MOST_BLOCKS, Search
+from tvmodel.summary.search import Search
 from tvmodel.summary.span import Regression
 
 _FEWEST_CELLS = 40
@@ -21,7 +21,7 @@ def is_estimated(cells: Cells) -> bool:
     return not cells.scaled or (len(cells.response) >= _FEWEST_CELLS and not cells.clustered)
 
 
-def search_and_scale(cells: Cells, search_at: Callable[[float], Search]) -> Regression:
+def search_and_scale(cells: Cells, search_at: Callable[[float], Search], most: int) -> Regression:
     """Search at falling dispersions, and keep the fit of the best penalised likelihood.
 
     Starting from the top matters: at too low a dispersion, blocks soak up the very misfit that
@@ -29,7 +29,7 @@ def search_and_scale(cells: Cells, search_at: Callable[[float], Search]) -> Regr
     """
     search = search_at(1.0)
     intercept, count = search.span.loss.design.intercept, len(cells.response) + cells.repeats
-    most = MOST_BLOCKS if cells.scaled else min(MOST_BLOCKS, int(count) // 2)
+    most = most if cells.scaled else min(most, int(count) // 2)
     fit = best = search.span.regress([])
     floor = 1.0 if cells.scaled else _FLOOR * (fit.squares + 2 * cells.constant)
 

@@ -15,7 +15,6 @@ from tvmodel.summary.climbing import Climber
 from tvmodel.summary.shapes import Shape
 from tvmodel.summary.span import Regression, Span
 
-MOST_BLOCKS = 25
 _PAIRS_UP_TO = 8
 _SEEDS_PER_TERM = 16
 
@@ -54,7 +53,7 @@ class Search:
     noise: Mapping[Axes, float]
     seeds: Mapping[Axes, Sequence[Block]]
 
-    def run(self, start: Sequence[Block] = (), most: int = MOST_BLOCKS) -> Regression:
+    def run(self, start: Sequence[Block], most: int) -> Regression:
         """Add the best block and rework the others, for as long as the criterion falls."""
         fit = self.span.regress(start)
         while True:
@@ -64,7 +63,10 @@ class Search:
                 fit = self._reworked(better, [(block,) for block in overlapping], wider=False)
                 continue
             pairs = itertools.combinations(fit.blocks if len(fit.blocks) <= _PAIRS_UP_TO else (), 2)
-            takings = [*((b,) for b in fit.blocks), *(p for p in pairs if set(p[0].axes) & set(p[1].axes))]
+            takings = [
+                *((b,) for b in fit.blocks),
+                *(p for p in pairs if set(p[0].axes) & set(p[1].axes)),
+            ]
             settled = self._reworked(fit, takings, wider=True)
             if not self._improves(settled, fit):
                 return fit
@@ -78,7 +80,9 @@ class Search:
         rounding = 1e-7 * min(self.noise.values()) + 1e-13 * new.explained
         return self._criterion(new) < self._criterion(old) - rounding
 
-    def _reworked(self, fit: Regression, takings: Iterable[Sequence[Block]], wider: bool) -> Regression:
+    def _reworked(
+        self, fit: Regression, takings: Iterable[Sequence[Block]], wider: bool
+    ) -> Regression:
         """Take out some blocks at a time, and put back the best one, or none.
 
         It is sought among their covariates; if `wider`, a single block may also gain a covariate.
@@ -88,19 +92,26 @@ class Search:
                 continue
             touched = {axis for block in taken for axis in block.axes}
             more = len(touched) + (wider and len(taken) == 1)
-            near = [t for t in self.span.terms if touched >= set(t) or (touched < set(t) and len(t) == more)]
+            near = [
+                t
+                for t in self.span.terms
+                if touched >= set(t) or (touched < set(t) and len(t) == more)
+            ]
             rest = self.span.regress([block for block in fit.blocks if block not in taken])
             for other in (rest, self._with_best(rest, near, taken)):
                 fit = other if self._improves(other, fit) else fit
         return fit
 
-    def _with_best(self, fit: Regression, terms: Iterable[Axes], hints: Sequence[Block] = ()) -> Regression:
+    def _with_best(
+        self, fit: Regression, terms: Iterable[Axes], hints: Sequence[Block] = ()
+    ) -> Regression:
         """The fit with the block of these terms that does most for the criterion, if any does."""
         catalogue, best, found = self.catalogue, 0.0, None
         for axes in terms:
             climber, noise = catalogue.climbers[axes], self.noise[axes]
             force, fixed = fit.tables(axes)
-            given = [catalogue.start(b, axes) for b in (*hints, *self.seeds.get(axes, ())[:_SEEDS_PER_TERM])]
+            near = [block for block in hints if set(block.axes) & set(axes)]
+            given = [catalogue.start(b, axes) for b in (*near, *self.seeds[axes][:_SEEDS_PER_TERM])]
             climbed = climber.climb(force[None] / math.sqrt(noise), fixed, given)
             scores = climbed.score[0]
             while noise * (scores[row := int(scores.argmax())] - catalogue.entry[axes]) > best:

@@ -26,13 +26,15 @@ from tvmodel.summary.path import Path, Step, walk
 from tvmodel.summary.reprocess import reprocess
 from tvmodel.summary.span import Regression, Span
 
+_MOST_EFFECTS = 25
+_MOST_CAUSES = 10
 _SEEDING_DRAWS = 8
 """The concise method uses the path only for places to start from, so rougher weights do."""
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `Model.fit`, checked. `nearest_to_zero` names blocks as a diagnosis does."""
+    """The arguments of `Model.fit`, checked. A `diagnostic` fit prefers coarse blocks."""
 
     method: str = "concise"
     level: float = 0.05
@@ -41,7 +43,7 @@ class Settings:
     seed: int = 0
     criterion: str = "bic"
     resamples: int = 0
-    nearest_to_zero: bool = False
+    diagnostic: bool = False
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("concise", "paper"))
@@ -100,8 +102,9 @@ class Selector:
             if not cells.scaled:
                 dispersion = Estimation.of(cells, fit.blocks, self.model.intercept).dispersion[0]
         else:
+            most = _MOST_CAUSES if settings.diagnostic else _MOST_EFFECTS
             seeds = path.blocks(range(len(path.steps)))
-            fit, dispersion, said = self._concise.choose(cells, span, seeds, known)
+            fit, dispersion, said = self._concise.choose(cells, span, seeds, known, most)
             notes += said
         found = len(fit.blocks)
         while settings.max_effects is not None and len(fit.blocks) > settings.max_effects:

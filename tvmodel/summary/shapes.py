@@ -55,7 +55,9 @@ class Intervals:
             return math.inf
         if run.all() or not run.any():
             return float(self.costs[2])
-        broken = np.count_nonzero(run != np.roll(run, 1)) > 2 or (run[0] and run[-1] and not self.cyclic)
+        broken = np.count_nonzero(run != np.roll(run, 1)) > 2 or (
+            run[0] and run[-1] and not self.cyclic
+        )
         return math.inf if broken else float(self.costs[int(run[0] or run[-1])])
 
 
@@ -70,10 +72,15 @@ class Regions:
         self.size, self._components = graph.size, graph.components
         self.mesh = len(graph.edges) >= _MESH * len(np.unique(graph.edges)) > 0
         heads, tails = graph.edges.T
-        if not self.mesh:  # tie the other components to the last node: to take one is to cut an edge
+        if (
+            not self.mesh
+        ):  # tie the other components to the last node: to take one is to cut an edge
             lasts = self.size - 1 - np.unique(graph.components[::-1], return_index=True)[1]
             roots = lasts[lasts < self.size - 1]
-            heads, tails = np.append(heads, roots), np.append(tails, np.full(len(roots), self.size - 1))
+            heads, tails = (
+                np.append(heads, roots),
+                np.append(tails, np.full(len(roots), self.size - 1)),
+            )
         links = sparse.coo_array((np.ones(len(heads)), (heads, tails)), shape=(self.size,) * 2)
         self.links = (links + links.T).tocsr()
         self._degree = self.links.sum(axis=1)
@@ -87,7 +94,9 @@ class Regions:
     def cost(self, side: Bools) -> float:
         """The side's cost."""
         by_count = float(self.by_count[np.count_nonzero(side)])
-        if by_count == math.inf or (self.mesh and not (self._connected(side) or self._connected(~side))):
+        if by_count == math.inf or (
+            self.mesh and not (self._connected(side) or self._connected(~side))
+        ):
             return math.inf
         return min(by_count, float(self.by_cut[round(~side @ (self.links @ (1.0 * side)))]))
 

@@ -59,7 +59,9 @@ def best_subset(values: Floats, side: Bools, by_count: Floats, work: Floats) -> 
     key, levels = np.zeros(size), np.arange(size)
     for power in (1.0, 0.5):
         for level in range(size):
-            key[level] = values[level, 0] / values[level, 1] ** power if values[level, 1] > 0 else 0.0
+            key[level] = (
+                values[level, 0] / values[level, 1] ** power if values[level, 1] > 0 else 0.0
+            )
         order, cut, top = sorted_by(levels, key), 0, False
         for place in range(size):
             _add(work, place + 1, place, values, order[place], 1.0)
@@ -130,7 +132,9 @@ def best_region(
     best = gain(values, size, size, 0.0) - cost
     for row in range(len(family_costs)):
         for entry in range(family.starts[row], family.starts[row + 1]):
-            _add(work, 1, 1 if entry > family.starts[row] else 0, values, family.columns[entry], 1.0)
+            _add(
+                work, 1, 1 if entry > family.starts[row] else 0, values, family.columns[entry], 1.0
+            )
         score = gain(work, 1, 0, 0.0) - family_costs[row]
         if score > best:
             best, cost, chosen = score, family_costs[row], row

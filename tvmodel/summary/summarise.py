@@ -9,17 +9,20 @@ from dataclasses import replace
 import numpy as np
 
 from tvmodel.data.cells import Cells, Data, Tabulation
+from tvmodel.data.grouping import Layout
 from tvmodel.dsl.specification import Specification
 from tvmodel.errors import TVModelError, counted
 from tvmodel.progress import stage
 from tvmodel.summary.blocks import Block
-from tvmodel.summary.effects import Effect, Estimate, Summary
+from tvmodel.summary.calibration import closure
+from tvmodel.summary.effects import Effect, Estimate, Summary, Where
 from tvmodel.summary.estimation import Estimation
 from tvmodel.summary.holdout import split
 from tvmodel.summary.orientation import nearest_to_zero, orient
 from tvmodel.summary.overdispersion import is_estimated
 from tvmodel.summary.preparation import Prepared, prepare
 from tvmodel.summary.selection import Selection, Selector, Settings
+from tvmodel.summary.simplifying import simplify
 from tvmodel.summary.tidying import tidy
 from tvmodel.summary.wording import describe
 
@@ -39,9 +42,10 @@ def summarise(model: Specification, data: Data, settings: Settings) -> Summary:
         recurrences = _recurrences(selector, choosing, selection, table, settings)
     blocks = orient(selection.blocks, table.layout, table.size, intercept)
     estimation = _estimate(table, cells, blocks, intercept, measured)
-    if settings.nearest_to_zero:
-        blocks = nearest_to_zero(estimation, table.layout)
-        estimation = Estimation.of(estimation.cells, blocks, intercept)
+    if settings.diagnostic and blocks:
+        turned = Estimation.of(estimation.cells, nearest_to_zero(estimation, table.layout), True)
+        blocks = simplify(turned, closure(table.layout.find(t.names) for t in prepared.model.terms))
+        estimation = _estimate(table, estimation.cells, blocks, True, _unchanged)
     dispersion = selection.dispersion if cells.scaled else estimation.dispersion[0]
     baseline, effects = _effects(table, estimation, dispersion, data.relative)
     effects = [
@@ -127,7 +131,7 @@ def _choose(
     if cells.linearised and selection.blocks:
         pilot = _estimate(table, cells, selection.blocks, intercept, choosing).cells
         # An arm with no events has an infinite ratio, about which its cells would weigh nothing.
-        if (pilot.precision.min() > cells.precision.min() / 20):
+        if pilot.precision.min() > cells.precision.min() / 20:
             view, selection = pilot, selector.select(pilot)
     return selection, selector, view, measured
 
@@ -169,9 +173,7 @@ def _effects(
     effects = []
     for place, block in enumerate(estimation.blocks, skipped):
         value = estimation.estimates[place]
-        where = {
-            layout.axes[a].name: layout.axes[a].levels_of(side) for a, side in block.sides.items()
-        }
+        where = _where(block, layout)
         share = float(size @ block.holds(layout.codes) / size.sum())
         importance = float(value**2 / (estimation.inverse[place, place] * dispersion or 1e-300)) - 2
         found = vars(Estimate.of(value, errors[place], freedom[place], relative))
@@ -186,6 +188,17 @@ def _effects(
         )
     baseline = float(estimation.estimates[0]) if skipped else 0.0
     return math.expm1(baseline) if relative else baseline, effects
+
+
+def _where(block: Block, layout: Layout) -> Where:
+    """The block's levels, less the nominal ones that have no rows in it."""
+    inside, where = block.holds(layout.codes), {}
+    for place, side in block.sides.items():
+        axis = layout.axes[place]
+        if axis.graph.kind == "complete":
+            side = np.bincount(layout.codes[inside, place], minlength=len(side)) > 0
+        where[axis.name] = axis.levels_of(side)
+    return where
 
 
 def _ranked(effects: list[Effect]) -> tuple[Effect, ...]:

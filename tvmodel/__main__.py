@@ -1,0 +1,5 @@
+"""`python -m tvmodel`."""
+
+from tvmodel.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,82 @@
+"""From the covariate flags to a model."""
+
+from __future__ import annotations
+
+import argparse
+import csv
+from collections.abc import Iterable, Iterator, Sequence
+
+from tvmodel.data.files import read
+from tvmodel.data.inference import infer
+from tvmodel.data.table import Table
+from tvmodel.dsl.covariates import cyclic, graph, nominal, ordinal
+from tvmodel.dsl.levels import spelling
+from tvmodel.dsl.terms import Terms, union
+from tvmodel.errors import TVModelError
+from tvmodel.model import Model
+
+
+def listed(values: Iterable[str] | None) -> list[str]:
+    """The items of a repeatable, comma-separated flag. An item with a comma goes in double quotes."""
+    rows = csv.reader(values or [], skipinitialspace=True)
+    return [item.strip() for row in rows for item in row if item.strip()]
+
+
+def declare(options: argparse.Namespace, table: Table, default: Sequence[str] = ()) -> Model:
+    """Each covariate as a flag declares it, or else as guessed, with interactions up to `--order`."""
+    declared: dict[str, Terms] = {}
+    for name, terms in _overrides(options, table):
+        if declared.setdefault(name, terms) is not terms:
+            raise TVModelError(f"{name!r} is given two topologies; keep one flag for it.")
+    named = [str(table.find(name, "covariate")) for name in listed(options.covariates) or default]
+    names = list(dict.fromkeys([*named, *declared]))
+    if not names:
+        raise TVModelError(
+            "There are no covariates; name the columns that define segments in --covariates."
+        )
+    if guessed := [name for name in names if name not in declared]:
+        declared |= {term.name: Terms((term,)) for term in infer(table, guessed)}
+    return Model(union(term for name in names for term in declared[name]) ** options.order)
+
+
+def _overrides(options: argparse.Namespace, table: Table) -> Iterator[tuple[str, Terms]]:
+    def found(name: str) -> str:
+        return str(table.find(name, "covariate"))
+
+    for name in map(found, listed(options.nominal)):
+        yield name, nominal(name)
+    for declaration, values in ((ordinal, options.ordinal), (cyclic, options.cyclic)):
+        for value in values or []:
+            names, _, levels = value.partition("=")
+            for name in map(found, listed([names])):
+                yield name, declaration(name, listed([levels]) or None)
+    for name, bins in _pairs("--bins", options.bins, "age=5"):
+        edges = listed([bins])
+        cuts = int(bins) if bins.strip().isdigit() else [_number(edge) for edge in edges]
+        yield found(name), ordinal(found(name), bins=cuts)
+    for name, path in _pairs("--graph", options.graph, "state=borders.csv"):
+        yield found(name), _graph(found(name), path, table)
+
+
+def _pairs(flag: str, values: Iterable[str] | None, example: str) -> Iterator[tuple[str, str]]:
+    for value in values or []:
+        name, _, rest = value.partition("=")
+        if not rest:
+            raise TVModelError(f"{flag} {value!r} lacks a value; write it as in {flag} {example}.")
+        yield name, rest
+
+
+def _number(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _graph(name: str, path: str, table: Table) -> Terms:
+    """A first line that names levels is an edge, and would be lost as a header."""
+    edges = read(path).to_pandas()
+    levels = {spelling(level) for level in table.select([name]).distinct(name, 1_000_000)}
+    if levels & set(edges.columns[:2]):
+        raise TVModelError(f"{path!r} starts with an edge; put a header such as from,to above it.")
+    return graph(name, edges)

@@ -1,0 +1,76 @@
+"""Where results go: files, and standard output."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from pathlib import Path
+
+from tvmodel.cli.commands import Results
+from tvmodel.errors import TVModelError
+from tvmodel.progress import stage
+from tvmodel.report import pages, storage
+from tvmodel.report.frames import csv_text
+from tvmodel.report.writing import write_text
+
+_FORMATS = ("json", "csv", "html")
+_DEMO = """The paper's Example 1, simulated. The true effect is +0.03, with -0.1 more where x2 = 2,
+and +0.1 more where x1 is 4 to 7 and x3 is 3 or 4.
+
+"""
+
+
+def check(options: argparse.Namespace) -> None:
+    """Refuse, before any work, outputs that would be lost or would overwrite an input."""
+    inputs = [
+        getattr(options, "file", "-"),
+        *(g.partition("=")[2] for g in getattr(options, "graph", None) or []),
+    ]
+    taken = {Path(path).resolve(): "an input" for path in inputs if path != "-"}
+    for name in _FORMATS:
+        if (target := getattr(options, name)) is None:
+            continue
+        place = Path(target) if target == "-" else Path(target).expanduser().resolve()
+        if place in taken:
+            raise TVModelError(
+                f"--{name} {target!r} is the same as {taken[place]}; choose another file."
+            )
+        if not place.parent.is_dir() or place.is_dir():
+            raise TVModelError(
+                f"--{name} {target!r} is not a file in a folder that exists; choose another."
+            )
+        taken[place] = f"--{name}"
+
+
+def write(options: argparse.Namespace, results: Results) -> str:
+    """Write the files, and return what is for standard output."""
+    stage("writing the report")
+    contents = [result._content for result in results.values()]
+    shown = _DEMO * (options.command == "demo") + "\n\n".join(map(str, results.values())) + "\n"
+    if options.json == "-":
+        documents = list(map(storage.document, contents))
+        shown = storage.dumps(documents if len(documents) > 1 else documents[0])
+    elif options.json is not None:
+        for path, result in zip(
+            _json_paths(Path(options.json), list(results)), results.values(), strict=True
+        ):
+            result.save(path)
+    for target, render, encoding in (
+        (options.csv, csv_text, "utf-8-sig"),
+        (options.html, pages.page, "utf-8"),
+    ):
+        if target == "-":
+            shown = render(contents)
+        elif target is not None:
+            write_text(target, render(contents), encoding)
+    return shown
+
+
+def _json_paths(path: Path, names: list[str]) -> list[Path]:
+    """The path itself; for several arms, one file each, so that `tv.load` can read them."""
+    if len(names) == 1:
+        return [path]
+    tags = [re.sub(r"\W+", "-", name)[:60] for name in names]
+    if len({tag.casefold() for tag in tags}) < len(tags):
+        tags = [f"{number}-{tag}" for number, tag in enumerate(tags, 1)]
+    return [path.with_name(f"{path.stem}.{tag}{path.suffix}") for tag in tags]

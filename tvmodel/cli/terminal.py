@@ -1,0 +1,52 @@
+"""One line of progress on standard error, for long work, and only in a terminal."""
+
+from __future__ import annotations
+
+import threading
+import time
+from typing import Self, TextIO
+
+from tvmodel import progress
+
+_PATIENCE = 1.0
+
+
+class Status:
+    """While it is entered, the line shows the present stage and the seconds gone by."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream, self._stage, self._width = stream, "starting", 0
+        self._done, self._lock = threading.Event(), threading.Lock()
+        self._ticker = threading.Thread(target=self._tick, daemon=True)
+
+    def __enter__(self) -> Self:
+        self._token = progress.listener.set(lambda doing: setattr(self, "_stage", doing))
+        if self._stream.isatty():
+            self._ticker.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        progress.listener.reset(self._token)
+        self._done.set()
+        if self._ticker.is_alive():
+            self._ticker.join()
+        self._show("")
+
+    def say(self, line: str) -> None:
+        """Print a line that stays."""
+        self._show("")
+        print(line, file=self._stream)
+
+    def _tick(self) -> None:
+        started = time.monotonic()
+        while not self._done.wait(0.25):
+            if (seconds := time.monotonic() - started) >= _PATIENCE:
+                self._show(f"{self._stage} ... {seconds:.0f} s")
+
+    def _show(self, line: str) -> None:
+        """The cursor is left at the start, so that anything else that is printed covers the line."""
+        with self._lock:
+            if line or self._width:
+                self._stream.write(f"{line:<{self._width}}\r")
+                self._stream.flush()
+                self._width = len(line)

@@ -1,0 +1,193 @@
+"""Pictures of a fit and of a diagnosis. Each draws on a figure that it is given."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tvmodel.data.coding import Coding
+from tvmodel.dsl.levels import spelling
+from tvmodel.errors import TVModelError, counted
+from tvmodel.report import causes, text
+from tvmodel.report.canvas import DOWN, FAINT, NEUTRAL, UP, plain_log, shortened, wrapped
+from tvmodel.summary.attribution import Attribution
+from tvmodel.summary.effects import Estimate, Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_LEVELS = 14
+_MOST_COVARIATES = 7
+
+
+def effects(summary: Summary, figure: Figure) -> None:
+    """The average and each effect, with 95% intervals."""
+    style = text.style_of(summary)
+    rows: list[tuple[str, Estimate]] = [("average, all rows", summary.average)]
+    rows += [
+        (f"{effect.label} ({text.percent(effect.share)})", effect) for effect in summary.effects
+    ]
+    axes = _rows(figure, [label for label, _ in rows], summary.title)
+    for place, (_, found) in enumerate(rows):
+        colour = NEUTRAL if place == 0 else UP if found.estimate > 0 else DOWN
+        axes.plot(found.interval, [place] * 2, color=colour, linewidth=2, solid_capstyle="butt")
+        axes.plot(found.estimate, place, "Do"[place > 0], color=colour)
+        axes.annotate(
+            style(found.estimate),
+            (found.estimate, place),
+            (0, 7),
+            textcoords="offset points",
+            ha="center",
+        )
+    axes.axvline(0, color=FAINT, zorder=0)
+    axes.margins(x=0.12)
+    if summary.relative:
+        axes.xaxis.set_major_formatter(lambda value, _: f"{100 * value:+zg}%")
+    baseline = f"Effects are on top of a baseline of {style(summary.baseline)}. " * bool(
+        summary.effects
+    )
+    narrow = ",\nwhich are too narrow for effects that the same data chose" * bool(
+        text.caveat(summary)
+    )
+    axes.set_xlabel(f"{baseline}Bars are 95% intervals{narrow}.", fontsize=9)
+
+
+def matrix(summary: Summary, figure: Figure) -> None:
+    """The paper's heatmap: first order on the diagonal, second above it, and the baseline below."""
+    shown = [effect for effect in summary.effects if len(effect.where) <= 2]
+    used = {name for effect in shown for name in effect.where}
+    codings = [
+        c for c in summary.codings if c.name in used or len(summary.codings) <= _MOST_COVARIATES
+    ]
+    bands = [(c.name, band) for c in codings or summary.codings[:1] for band in _bands(c, summary)]
+    values = np.tril(np.full((len(bands),) * 2, summary.baseline), -1)
+    for effect in shown:
+        places = [
+            [i for i, (own, band) in enumerate(bands) if own == name and band[0] in set(levels)]
+            for name, levels in effect.where.items()
+        ]
+        for corner in itertools.product(*places):
+            values[min(corner), max(corner)] += effect.estimate
+    side = min(max(0.22 * len(bands) + 2, 5), 14)
+    figure.set_size_inches(side + 1.6, side)
+    axes, reach = figure.add_subplot(), float(np.abs(values).max()) or 1.0
+    image = axes.imshow(values, cmap="RdBu", vmin=-reach, vmax=reach)
+    labels = [f"{shortened(name)}: {shortened(_band_label(band))}" for name, band in bands]
+    axes.set_xticks(range(len(bands)), labels, rotation=90, fontsize=8)
+    axes.set_yticks(range(len(bands)), labels, fontsize=8)
+    for place in range(len(bands) + 1):
+        if place in (0, len(bands)) or bands[place][0] != bands[place - 1][0]:
+            axes.axhline(place - 0.5, color=NEUTRAL, linewidth=0.6)
+            axes.axvline(place - 0.5, color=NEUTRAL, linewidth=0.6)
+    bar = figure.colorbar(image, shrink=0.6)
+    if summary.relative:
+        bar.ax.yaxis.set_major_formatter(lambda value, _: f"{100 * value:+zg}%")
+    higher = len(summary.effects) - len(shown)
+    left_out = f"\nNot shown: {counted(higher, 'effect')} of a higher order." * bool(higher)
+    figure.supxlabel(
+        f"Diagonal: one covariate. Above: two together. Below: the baseline.{left_out}", fontsize=9
+    )
+    figure.suptitle(wrapped(summary.title, 60), fontsize=11)
+
+
+def path(summary: Summary, figure: Figure) -> None:
+    """The criterion and the number of groups as λ falls."""
+    if not summary.path:
+        raise TVModelError("This fit has no path to draw; it was refitted, or has no norm penalty.")
+    figure.set_size_inches(7, 4.6)
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
+    lams, scores, groups = np.array([(s.lam, s.criterion, s.groups) for s in summary.path]).T
+    best = int(np.argmin(scores.round(6)))
+    top.plot(lams, scores - scores[best], ".-", color=UP)
+    top.set_yscale("symlog", linthresh=10)
+    top.set_ylim(-1, 2 * max(float(np.ptp(scores)), 5.0))
+    top.yaxis.set_major_formatter(lambda value, _: f"{value:,.0f}")
+    top.set_ylabel("criterion, above its least")
+    top.set_title(
+        f"The criterion is least at λ = {lams[best]:.3g}, with {counted(groups[best], 'group')}"
+    )
+    bottom.plot(lams, groups, ".-", color=NEUTRAL, drawstyle="steps-post")
+    bottom.set(xscale="log", xlabel="λ", ylabel="fused groups")
+    bottom.invert_xaxis()
+    bottom.yaxis.get_major_locator().set_params(integer=True, nbins=4)
+    plain_log(bottom.xaxis)
+    for axes in (top, bottom):
+        axes.axvline(lams[best], color=FAINT, zorder=0)
+
+
+def waterfall(found: Attribution, figure: Figure) -> None:
+    """From the KPI before, through each cause, to the KPI after."""
+    style = causes.style_of(found)
+    steps = [
+        (f"{c.label} ({c.kind})" if found.is_ratio else c.label, c.contribution)
+        for c in found.causes
+    ]
+    steps += causes.remainders(found)
+    axes = _rows(
+        figure, ["before", *(label for label, _ in steps), "after"], causes.diagnosis_title(found)
+    )
+    levels = found.before + np.cumsum([0.0, *(amount for _, amount in steps)])
+
+    def label(words: str, x: float, place: int) -> None:
+        axes.annotate(words, (x, place), (6, 0), textcoords="offset points", va="center")
+
+    for place, (_, amount) in enumerate(steps, 1):
+        colour = FAINT if place > len(found.causes) else UP if amount > 0 else DOWN
+        axes.barh(place, amount, 0.6, left=levels[place - 1], color=colour)
+        label(style(amount), max(levels[place - 1 : place + 1]), place)
+    for place, level in enumerate(levels):
+        axes.plot(
+            [level] * 2,
+            [place - 0.3 * (place > 0), place + 1 + 0.3 * (place < len(steps))],
+            color=NEUTRAL,
+            linewidth=0.7,
+        )
+    for place, level in ((0, found.before), (len(steps) + 1, found.after)):
+        axes.plot(level, place, "D", color=NEUTRAL)
+        label(style(level).lstrip("+"), level, place)
+    span = float(np.ptp(levels)) or abs(found.before) / 100 or 1.0
+    axes.set_xlim(levels.min() - 0.08 * span, levels.max() + 0.3 * span)
+    axes.locator_params(axis="x", nbins=5)
+    axes.set_xlabel(wrapped(found.name, 60))
+
+
+def _rows(figure: Figure, labels: list[str], title: str) -> Any:
+    """Axes with one row for each label, from the top down."""
+    lines, title = [wrapped(label) for label in labels], wrapped(title, 80)
+    tallest = max(line.count("\n") for line in lines) + 1
+    figure.set_size_inches(8, 1.2 + 0.2 * title.count("\n") + len(lines) * max(0.45, 0.2 * tallest))
+    axes = figure.add_subplot()
+    axes.set_yticks(range(len(lines)), lines)
+    axes.set_ylim(len(lines) - 0.5, -0.75)
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+    figure.suptitle(title, fontsize=11)
+    return axes
+
+
+def _bands(coding: Coding, summary: Summary) -> list[list[Hashable]]:
+    """Each level alone; or, where there are many, those that every effect treats alike."""
+    if len(coding.levels) <= _MOST_LEVELS:
+        return [[level] for level in coding.levels]
+    sides = [set(e.where[coding.name]) for e in summary.effects if coding.name in e.where]
+
+    def pattern(level: Hashable) -> tuple[bool, ...]:
+        return level is None, *(level not in side for side in sides)
+
+    ordered = (
+        coding.levels
+        if coding.topology in ("ordinal", "cyclic")
+        else sorted(coding.levels, key=pattern)
+    )
+    return [list(band) for _, band in itertools.groupby(ordered, pattern)]
+
+
+def _band_label(band: list[Hashable]) -> str:
+    return (
+        spelling(band[0])
+        if len(band) == 1
+        else f"{shortened(spelling(band[0]), 9)} +{len(band) - 1:,} more"
+    )
