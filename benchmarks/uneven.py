@@ -47,7 +47,8 @@ def incident(seed: int) -> tuple[pd.DataFrame, Where]:
     """Error counts on four covariates with skewed traffic, and a segment whose rate has jumped.
 
     The segment names one to three covariates, and a fifth of the time two levels of one. On odd
-    seeds the jump varies lognormally with the other covariates; on even ones it is even.
+    seeds the jump varies lognormally with the other covariates, and spares one level of one of
+    them; on even seeds it is even.
     """
     rng = np.random.default_rng(seed)
     sizes = dict(zip("abcd", rng.integers(3, 9, 4).tolist(), strict=True))
@@ -69,6 +70,9 @@ def incident(seed: int) -> tuple[pd.DataFrame, Where]:
         0.02 * factor(set(sizes), 0.25),
         0.15 * factor(set(sizes) - set(named), 0.7 * (seed % 2)),
     )
+    if seed % 2:
+        spared = rng.choice(sorted(set(sizes) - set(named)))
+        jump *= cells[spared].to_numpy() != rng.integers(sizes[spared])
     periods = []
     for minute in range(5):
         seen = rng.poisson(traffic)
@@ -116,7 +120,7 @@ def sweep(seeds: range) -> None:
         with mock.patch("tvmodel.summary.summarise.simplify", wraps=simplifying.simplify) as spy:
             is_named(seed)
         caught += [(call.args, incident(seed)[1]) for call in spy.call_args_list[:1]]
-    for setting in itertools.product((1, 2, 3, 4, 6), (0.1, 0.2, 0.4), (0.2, 0.4, 0.6, 0.9)):
+    for setting in itertools.product((1, 2, 4, 8, 16), (0.05, 0.1, 0.2, 0.4), (0.1, 0.2, 0.4, 0.8)):
         simplifying.COVERAGE, simplifying.CONDITION, simplifying.LEVEL = setting
         hits = 0
         for (estimation, terms), where in caught:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -50,7 +51,7 @@ def example3(*, growth: float = 0.4, seed: int = 0) -> pd.DataFrame:
     No segment's revenue per volume changes, but the volume of Android, which earns least, rises by
     `growth`.
     """
-    levels = {
+    levels: dict[str, list[Any]] = {
         "os": ["Android", "iOS", "Linux", "macOS", "Windows"],
         "device": ["desktop", "mobile"],
         "product": [f"P{number:02}" for number in range(1, 14)],

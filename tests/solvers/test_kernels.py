@@ -7,15 +7,15 @@ import pytest
 from scipy import sparse
 
 import tvmodel as tv
-from tests.posing import TOPOLOGIES, regression
+from tests.posing import regression
 from tvmodel.dsl.graphs import Graph
 from tvmodel.errors import SolverError
 from tvmodel.solvers import loss, rows
 from tvmodel.solvers.cholesky import Cholesky
 from tvmodel.solvers.contraction import Contraction, FusedProblem
 from tvmodel.solvers.cuts import best_set
-from tvmodel.solvers.dual_norms import by_cuts
 from tvmodel.solvers.network import graph_network, slope
+from tvmodel.solvers.ratios import by_cuts
 
 CLIQUE, PAIR = Graph("a", "complete", tuple(range(12))), Graph("b", "chain", (0, 1))
 GRAPHS = [
@@ -78,15 +78,14 @@ def test_slope_and_contraction_keep_the_objective(graph):
     )
 
 
-@pytest.mark.parametrize("form", [loss._rows_in_full, loss._rows_by_node])
-def test_gram_rows_are_those_of_the_dense_product(form):
-    design = regression(TOPOLOGIES["product"] + tv.ordinal("a"))._objective.design
+def test_gram_rows_are_those_of_the_dense_product_in_whatever_order_they_are_asked_for():
+    design = regression(tv.ordinal("a", range(11)) * tv.nominal("b"))._objective.design
     matrix = np.column_stack([design.matrix.toarray(), np.ones(len(design.response))])
-    expected = matrix.T @ (matrix * design.precision[:, None])
-    for term, component in enumerate(design.components):
-        nodes = component.nodes
-        found = form(design.index.T, design.precision, term, nodes.start, nodes.stop, len(expected))
-        assert rows.to_scipy(found, len(expected)).toarray() == pytest.approx(expected[nodes])
+    expected, own = matrix.T @ (matrix * design.precision[:, None]), loss.Loss(design)
+    for step in (7, 3, 1):
+        asked = 1.0 * (np.arange(own.size) % step == 0)
+        assert asked @ rows.to_scipy(own.rows(asked), own.size) == pytest.approx(asked @ expected)
+    assert own.gram.toarray() == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("size", [20, 400])

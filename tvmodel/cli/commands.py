@@ -53,7 +53,7 @@ def diagnose(options: argparse.Namespace) -> Results:
     others = [] if options.covariates else [c for c in table.columns if c not in taken]
     selection = table.select([*others, *taken])
     model = declare(options, table, [str(c) for c in others if not selection.dtype(c).is_float()])
-    periods = {"before": listed(options.before), "after": listed(options.after)}
+    periods: dict[str, Any] = {"before": listed(options.before), "after": listed(options.after)}
     settings = _given(options, "effect", "noise", "level", "seed")
     return {"": diagnose_table(table, model, **roles, **periods, **settings)}
 

@@ -46,7 +46,9 @@ def write(options: argparse.Namespace, results: Results) -> str:
     """Write the files, and return what is for standard output."""
     stage("writing the report")
     contents = [result._content for result in results.values()]
-    shown = _DEMO * (options.command == "demo") + "\n\n".join(map(str, results.values())) + "\n"
+    shown: str = (
+        _DEMO * (options.command == "demo") + "\n\n".join(map(str, results.values())) + "\n"
+    )
     if options.json == "-":
         documents = list(map(storage.document, contents))
         shown = storage.dumps(documents if len(documents) > 1 else documents[0])

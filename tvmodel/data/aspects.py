@@ -88,7 +88,7 @@ def _rate(periods: Periods, relative: bool, raw: bool, as_counts: bool) -> Serie
     size, counts = np.abs(amount).sum(axis=0), kinds.numerator_counts or as_counts
     known = "the counts" if counts else None
     if not periods.is_ratio:
-        unit = np.ones(len(size))
+        unit: Floats = np.ones(len(size))
         if raw:
             squares = periods.totals.about(np.full(1, -periods.shift)).sum(axis=0)
             unit, known = (
@@ -96,7 +96,12 @@ def _rate(periods: Periods, relative: bool, raw: bool, as_counts: bool) -> Serie
                 "the sizes of the rows",
             )
         return Series(
-            amount, exposure, unit if relative else unit * size / len(amount), relative, known
+            amount,
+            exposure,
+            unit if relative else unit * size / len(amount),
+            relative,
+            known,
+            amount if counts and not raw else None,
         )
     whole = exposure.sum(axis=0)
     level = _smoothed(periods, size, whole, whole * size.sum() / whole.sum() if counts else whole)
@@ -106,19 +111,28 @@ def _rate(periods: Periods, relative: bool, raw: bool, as_counts: bool) -> Serie
         unit = np.maximum(
             _smoothed(periods, misses, whole, whole * misses.sum() / whole.sum()), 1e-9
         ).clip(max=1)
-    return Series(amount, exposure, unit if relative else unit * level, relative, known)
+    events = (
+        np.minimum(amount, exposure - amount) if kinds.proportion else amount if counts else None
+    )
+    return Series(amount, exposure, unit if relative else unit * level, relative, known, events)
 
 
 def _mix(periods: Periods, raw: bool, as_counts: bool) -> Series:
     """A cell's volume, per unit of its period's whole volume."""
     totals = periods.totals
-    volume, unit = totals.exposure, np.ones(totals.exposure.shape[1])
+    volume = totals.exposure
+    unit: Floats = np.ones(volume.shape[1])
     known = "the counts" if periods.kinds.denominator_counts or as_counts else None
     if raw:
         sums = [values.sum(axis=0) for values in (totals.square, volume, totals.pieces / 5)]
         unit, known = _smoothed(periods, *sums), "the sizes of the rows"
     return Series(
-        volume, np.broadcast_to(volume.sum(axis=1)[:, None], volume.shape), unit, True, known
+        volume,
+        np.broadcast_to(volume.sum(axis=1)[:, None], volume.shape),
+        unit,
+        True,
+        known,
+        volume if known and not raw else None,
     )
 
 

@@ -30,7 +30,8 @@ class Series:
     """Amounts and exposures as periods × cells.
 
     `unit` is each cell's variance for one of its amount (if `relative`) or of its exposure, up to a
-    factor. That factor is 1 if the variance is `known`, from counts or rows.
+    factor. That factor is 1 if the variance is `known`, from counts or rows. `events` is each
+    count's variance as the count itself shows it.
     """
 
     amount: Floats
@@ -38,6 +39,7 @@ class Series:
     unit: Floats
     relative: bool
     known: str | None
+    events: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,12 +101,27 @@ class Change:
             layout,
             response[kept],
             1 / variance,
-            CellNoise(response[kept], variance),
+            CellNoise(
+                response[kept],
+                np.maximum(variance, (variance + model.factor * self._own()[kept]) / 2),
+            ),
             (note,) * bool(unpaired.any()),
             scaled=model.scaled,
             linearised=self.series.relative,
             volume=(amount.sum(axis=0) if self.series.relative else exposure[1])[kept],
         )
+
+    def _own(self) -> Floats:
+        """Each change's variance by its own counts, so that a few events cannot make an effect."""
+        (amount, exposure), series = self._halves, self.series
+        if series.events is None:
+            return np.zeros(amount.shape[1])
+        events = self.periods.halves(series.events)
+        if not series.relative:
+            return np.asarray(divide(events, exposure**2).sum(axis=0))
+        lifted = exposure * np.array([[1.0], [math.exp(_overall(amount, exposure))]])
+        shares = divide(lifted, lifted.sum(axis=0))
+        return np.asarray(divide(events, (shares * amount.sum(axis=0)) ** 2).sum(axis=0))
 
     @cached_property
     def series(self) -> Series:

@@ -21,7 +21,7 @@ from tvmodel.data.grouping import Declared, Grouping
 from tvmodel.data.measures import check_range, complete, extremes, measure, numbers
 from tvmodel.data.table import Expr, Selection, Table
 from tvmodel.data.totals import Totals
-from tvmodel.data.units import count_units, number_units
+from tvmodel.data.units import MOST_UNITS, bucket_units, count_units, number_units
 from tvmodel.data.variances import METHODS
 from tvmodel.errors import TVModelError, counted
 
@@ -39,6 +39,7 @@ class Experiment:
     measures: dict[str, Hashable]
     centres: dict[str, float]
     unit: Hashable | None
+    bucketed: bool
     notes: tuple[str, ...]
 
     @property
@@ -60,12 +61,14 @@ class Experiment:
         grouping = Grouping(self.table, covariates, list(labels.values()), measured, reserved)
         keys = {name: grouping.selection.column(column) for name, column in labels.items()}
         values = self._centred(_complete_rows(grouping.selection, self.measures, self.unit))
+        if self.bucketed:
+            keys["unit"] = bucket_units(grouping.selection, self.unit)
         found = grouping.aggregate(keys, *moments.request(values, scatter=self.unit is None))
         found = found[(self.arms.encode(found["arm"]) >= 0) & (numbers(found, "n") > 0)]
         layout, cell, notes = grouping.layout(found)
         arm, rows = self.arms.encode(found["arm"]), numbers(found, "n")
         groups, overall, said = self._totals(found, cell, arm)
-        unit = None if self.unit is None else number_units(found["unit"])
+        unit = None if self.unit is None else number_units(found["unit"], arm)
         known = rows * numbers(found, "v") if "v" in values else None
         notes = list(dict.fromkeys([*self.notes, *notes, *said]))
         return Comparison(
@@ -179,7 +182,11 @@ def experiment(
             notes.append(f"Took the mean of {measures[name]} for {gaps} where it is missing.")
     sizes = sums(side, rows, 2) if unit is None else count_units(selection, arms, unit_column)
     notes += settings.check_allocation(sizes, allocation, "row" if unit is None else "unit")
-    return Experiment(table, arms, metric, measures, centres, unit_column, tuple(notes))
+    if bucketed := unit is not None and bool(sizes.sum() > MOST_UNITS):
+        notes.append(
+            f"Dealt the {sizes.sum():,.0f} units into buckets, from which errors were estimated."
+        )
+    return Experiment(table, arms, metric, measures, centres, unit_column, bucketed, tuple(notes))
 
 
 def _complete_rows(

@@ -54,8 +54,7 @@ class CellNoise:
     def _each(self, fitted: Floats) -> Floats:
         residual = self.response - fitted
         each = self.constant + residual * (self.linear + residual * self.quadratic)
-        clipped: Floats = each.clip(0.0)
-        return clipped
+        return np.maximum(each, np.zeros(len(residual)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -116,7 +116,7 @@ def read_periods(
     place = _places(found["period"], chosen[0] + chosen[1])
     notes = [
         f"Left out {counted(n, 'row')} of other periods."
-        for n in [numbers(found, "rows") @ (place < 0)]
+        for n in [numbers(found, "rows")[place < 0].sum()]
         if n
     ]
     found, place = found[place >= 0], place[place >= 0]

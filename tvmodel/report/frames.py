@@ -59,7 +59,7 @@ def csv_text(results: Sequence[Summary | Attribution]) -> str:
                 {"where": "(whole)", **whole},
             ]
             frame, title = causes_frame(result), diagnosis_title(result)
-        rows = [*frame.to_dict("records"), *others]
+        rows: list[Any] = [*frame.to_dict("records"), *others]
         frames.append(
             pd.DataFrame([{"analysis": title, **row} for row in rows], columns=["analysis", *frame])
         )

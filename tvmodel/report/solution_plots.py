@@ -28,7 +28,7 @@ def term(
     """A line along a chain or cycle, dots for nominal levels, a heatmap for a product, or a map."""
     figure.set_size_inches(7.5, 4.5)
     axes, reach = figure.add_subplot(), float(np.abs(values).max()) or 1.0
-    colours = {"cmap": "RdBu", "vmin": -reach, "vmax": reach}
+    colours: dict[str, Any] = {"cmap": "RdBu", "vmin": -reach, "vmax": reach}
     figure.suptitle(wrapped(f"{graph.name} at λ = {lam:.3g}", 70), fontsize=11)
     if graph.kind == "product":
         rows = Graph.product(graph.factors[:-1])

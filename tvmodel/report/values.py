@@ -15,7 +15,7 @@ from tvmodel.errors import TVModelError
 
 # Each type that is saved as text, subclasses first, with how to write it and how to read it.
 _TEXTS: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Hashable]]] = {
-    "float": (float, repr, float),
+    "float": (float, float.__repr__, float),
     "datetime": (dt.datetime, dt.datetime.isoformat, dt.datetime.fromisoformat),
     "date": (dt.date, dt.date.isoformat, dt.date.fromisoformat),
     "time": (dt.time, dt.time.isoformat, dt.time.fromisoformat),
@@ -49,7 +49,7 @@ def encode(value: Any) -> Any:
         return {"type": "tuple", "value": list(map(encode, value))}
     for name, (kind, write, _) in _TEXTS.items():
         if isinstance(value, kind):
-            return {"type": name, "value": write(float(value) if kind is float else value)}
+            return {"type": name, "value": write(value)}
     raise TVModelError(
         f"The level {value!r} is a {type(value).__name__}, which cannot be saved; convert the "
         "column to text, numbers or dates."
@@ -62,9 +62,7 @@ def decode(saved: Any) -> Any:
         return saved
     kind, value = saved["type"], saved["value"]
     if kind == "timestamp":
-        return (
-            pd.Timestamp(value).tz_convert(saved["zone"]) if saved["zone"] else pd.Timestamp(value)
-        )
+        return pd.Timestamp(value, tz=saved["zone"])
     if kind == "interval":
         return pd.Interval(decode(value[0]), decode(value[1]), saved["closed"])
     if kind == "period":

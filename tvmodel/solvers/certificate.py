@@ -8,7 +8,6 @@ from functools import cached_property
 from scipy import sparse
 
 from tvmodel._types import Floats
-from tvmodel.solvers.dual_norms import by_cuts
 from tvmodel.solvers.full import FullSolver
 from tvmodel.solvers.null_space import FreeFit
 from tvmodel.solvers.options import Options
@@ -45,11 +44,7 @@ class Certifier:
         u = (self.threshold.free if lam > 0 else self._least_squares).improve(u)
         residual = design.residual(u)
         force = objective.loss.margins(design.precision * residual)[:-1]
-        largest = lam
-        for component, net in zip(design.components, objective.networks, strict=True):
-            if lam > 0 and net is not None:
-                largest = by_cuts(net, force[None, component.nodes], largest)[0]
-        shrink = lam / largest if lam > 0 else 1.0
+        shrink = lam / objective.largest_dual_norm(force, lam) if lam > 0 else 1.0
         squares = float(design.precision @ residual**2)
         return design.constant + shrink * (squares + float(u @ force)) - shrink**2 * squares / 2
 

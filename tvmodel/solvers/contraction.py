@@ -10,7 +10,7 @@ import numpy as np
 from tvmodel._sums import sums
 from tvmodel._types import Bools, Floats, Ints
 from tvmodel.solvers.cholesky import Cholesky
-from tvmodel.solvers.kernel import kernel, subroutine
+from tvmodel.solvers.kernel import inner_loop, kernel
 from tvmodel.solvers.network import Network, is_level, slope, sorted_by
 from tvmodel.solvers.rows import Rows, diagonal, merge, transposed_times
 
@@ -144,7 +144,7 @@ def level_sets(net: Network, x: Floats, held: int) -> tuple[Ints, Floats]:
     return label, values[:count]
 
 
-@subroutine
+@inner_loop
 def _root(parent: Ints, i: int) -> int:
     while parent[i] != i:
         parent[i] = parent[parent[i]]
@@ -152,7 +152,7 @@ def _root(parent: Ints, i: int) -> int:
     return i
 
 
-@subroutine
+@inner_loop
 def _join(parent: Ints, i: int, j: int) -> None:
     """Unite two sets. A set's root is always its first node."""
     i, j = _root(parent, i), _root(parent, j)

@@ -14,14 +14,13 @@ from scipy import sparse
 from tvmodel._types import Floats, Sparse
 from tvmodel.compiler.design import Component
 from tvmodel.compiler.parts import Part
-from tvmodel.solvers.cuts import best_set
-from tvmodel.solvers.network import Network, alone, graph_network, joined, slope
+from tvmodel.solvers.network import graph_network
 from tvmodel.solvers.null_space import norm_parts
+from tvmodel.solvers.ratios import by_cuts
 
 DualNorm = Callable[[Floats], Floats]
 """From a matrix with one b in each row to the γ of each."""
 
-_BATCH_NODES = 10_000
 _DUALS = {"l1": math.inf, "l2": 2, "max": 1}
 
 
@@ -98,34 +97,3 @@ def by_programming(parts: Sequence[Part], null: Sparse, cone: Sequence[Sparse] =
         return max(float(problem.value), 0.0) * length / float(unit)
 
     return lambda b: np.array([one(row) for row in b])
-
-
-def by_cuts(net: Network, draws: Floats, at_least: float = 0.0) -> Floats:
-    """For each row b, the larger of `at_least` and the most of |b(S)| / penalty(S) over sets S."""
-    costs = alone(net)
-    singles = np.abs(draws) / np.where(costs > 0, costs, np.inf)
-    ratios: Floats = np.maximum(singles.max(axis=1), at_least)
-    step = min(len(draws), max(_BATCH_NODES // draws.shape[1], 1))
-    copies = joined([net] * step) if step > 1 else net
-    # Without an ℓ₁ norm, a set's complement costs the same and has the opposite sum.
-    signs = (1.0, -1.0) if net.sparsity.any() else (1.0,)
-    for start in range(0, len(draws), step):
-        rows = np.minimum(np.arange(start, start + step), len(draws) - 1)
-        for sign in signs:
-            ratios[rows] = _dinkelbach(copies, sign * draws[rows], ratios[rows])
-    return ratios
-
-
-def _dinkelbach(copies: Network, draws: Floats, ratios: Floats) -> Floats:
-    """While some set gains at the present ratio, move to that set's ratio; one copy for each row."""
-    size, flow, going = draws.shape[1], np.zeros(len(copies.heads)), ratios > 0
-    while going.any():
-        scaled = draws / np.where(going, ratios, np.inf)[:, None]
-        part = np.where(going, np.arange(len(draws)), -1).repeat(size)
-        slack = 1e-13 * np.abs(scaled).max(axis=1).repeat(size)
-        chosen = best_set(copies, scaled.ravel() - copies.sparsity, part, flow, slack)[0] * 1.0
-        costs = (chosen * slope(copies, chosen)).reshape(draws.shape).sum(axis=1)
-        totals = (chosen.reshape(draws.shape) * draws).sum(axis=1)
-        going &= (costs > 0) & (totals > ratios * costs * (1 + 1e-14))
-        ratios = np.divide(totals, costs, out=ratios.copy(), where=going)
-    return ratios

@@ -65,6 +65,12 @@ class subroutine(kernel[P, R]):
         return self._compiled._numba_type_
 
 
+class inner_loop(subroutine[P, R]):
+    """A subroutine that makes no array, and so can skip counting references to those it is given."""
+
+    _options: ClassVar[dict[str, bool]] = {"no_cpython_wrapper": True, "_nrt": False}
+
+
 @functools.cache
 def _announce_compiling() -> None:
     """Arrange one line on standard error before the first of this package's loops is compiled."""

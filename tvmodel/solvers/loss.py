@@ -1,8 +1,7 @@
-"""The loss as a quadratic form, whose Gram matrix is built one term at a time, on demand."""
+"""The loss as a quadratic form, whose Gram matrix is built one row at a time, on demand."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +17,7 @@ class Loss:
     """½ xᵀ gram x − linearᵀ x + null loss, where x is the coefficients and then the intercept.
 
     The response is centred. The Gram matrix is not, since that would make it dense. Only the rows
-    of terms that have been non-zero are ever formed.
+    of coefficients that have been non-zero are ever formed.
     """
 
     def __init__(self, design: Design) -> None:
@@ -29,13 +28,10 @@ class Loss:
         self.mass = self.margins(design.precision)
         self.linear = self.margins(design.precision * design.centred)
         everything = np.flatnonzero(self.mass)
-        self._intercept_row = Rows(
-            np.array([0, len(everything)]), everything, self.mass[everything]
-        )
-        self._blocks: dict[int, Rows] = {}
         self._formed = np.zeros(self.size, dtype=bool)
         self._formed[-1] = True
-        self._rows = self._stacked()
+        starts = np.append(np.zeros(self.size, dtype=np.int64), len(everything))
+        self._rows = Rows(starts, everything, self.mass[everything])
 
     def margins(self, values: Floats) -> Floats:
         """The sum of `values` over the cells of each coefficient, and over all cells."""
@@ -45,7 +41,7 @@ class Loss:
         """The Gram matrix, complete at least in the rows where `x` is not zero."""
         lacking = np.flatnonzero((x != 0) & ~self._formed)
         if len(lacking):
-            self._form(np.unique(np.searchsorted(self.bounds, lacking, side="right") - 1))
+            self._form(lacking)
         return self._rows
 
     @cached_property
@@ -72,30 +68,27 @@ class Loss:
             return 0.0
         return float(self.linear[-1] - self.mass[:-1] @ coefficients) / float(self.mass[-1])
 
-    def _form(self, terms: Iterable[int]) -> None:
-        terms = [int(term) for term in terms]
-        blocks = in_threads(self._block, terms, work=len(terms) * self._columns.size)
-        for term, block in zip(terms, blocks, strict=True):
-            self._blocks[term] = block
-        self._rows = self._stacked()
-        for term in terms:
-            self._formed[self.bounds[term] : self.bounds[term + 1]] = True
+    def _form(self, nodes: Ints) -> None:
+        """Add the rows of these nodes, which rise. A row costs a pass over its own cells alone."""
+        cuts, precision = np.searchsorted(nodes, self.bounds), self.design.precision
+        wanted = np.full(self.size, -1)
+        wanted[nodes] = np.arange(len(nodes))
 
-    def _block(self, term: int) -> Rows:
-        start, stop = self.bounds[term : term + 2]
-        small = (stop - start) * self.size <= 4 * self._columns.size
-        form = _rows_in_full if small else _rows_by_node
-        return form(self._columns, self.design.precision, term, start, stop, self.size)
+        def block(term: int) -> Rows:
+            first, count = cuts[term], cuts[term + 1] - cuts[term]
+            return _gram_rows(self._columns, precision, term, wanted, first, count)
 
-    def _stacked(self) -> Rows:
-        lengths = np.zeros(self.size + 1, dtype=np.int64)
-        placed = [(self.bounds[term], self._blocks[term]) for term in sorted(self._blocks)]
-        placed.append((self.size - 1, self._intercept_row))
-        for start, block in placed:
-            lengths[start + 1 : start + len(block.starts)] = np.diff(block.starts)
-        columns = np.concatenate([block.columns for _, block in placed])
-        values = np.concatenate([block.values for _, block in placed])
-        return Rows(np.cumsum(lengths), columns, values)
+        terms = np.flatnonzero(np.diff(cuts)).tolist()
+        blocks = in_threads(block, terms, work=len(terms) * self._columns.size / 4)
+        old, lengths = self._rows, np.diff(self._rows.starts)
+        lengths[nodes] = np.concatenate([np.diff(block.starts) for block in blocks])
+        fresh = np.repeat(wanted >= 0, lengths)
+        columns, values = np.empty(len(fresh), dtype=np.int64), np.empty(len(fresh))
+        columns[~fresh], values[~fresh] = old.columns, old.values
+        columns[fresh] = np.concatenate([block.columns for block in blocks])
+        values[fresh] = np.concatenate([block.values for block in blocks])
+        self._rows = Rows(np.append(0, np.cumsum(lengths)), columns, values)
+        self._formed[nodes] = True
 
 
 @kernel
@@ -110,49 +103,32 @@ def _margins(columns: Ints, values: Floats, size: int) -> Floats:
 
 
 @kernel
-def _rows_in_full(
-    columns: Ints, precision: Floats, term: int, start: int, stop: int, size: int
+def _gram_rows(
+    columns: Ints, precision: Floats, term: int, wanted: Ints, first: int, count: int
 ) -> Rows:
-    """A term's Gram rows by way of a dense table, which reads the cells in order."""
-    table = np.zeros((stop - start, size))
-    for other in range(len(columns)):
-        for cell in range(len(precision)):
-            table[columns[term, cell] - start, columns[other, cell]] += precision[cell]
-    starts = np.zeros(stop - start + 1, np.int64)
-    found, values = np.zeros(table.size, np.int64), np.zeros(table.size)
-    used = 0
-    for node in range(stop - start):
-        table[node, size - 1] = table[node, start + node]
-        for column in range(size):
-            if table[node, column] != 0.0:
-                found[used], values[used] = column, table[node, column]
-                used += 1
-        starts[node + 1] = used
-    return Rows(starts, found[:used].copy(), values[:used].copy())
-
-
-@kernel
-def _rows_by_node(
-    columns: Ints, precision: Floats, term: int, start: int, stop: int, size: int
-) -> Rows:
-    """The same rows one node at a time, in memory that grows with the cells alone."""
-    keys = np.zeros(len(precision), np.int64)
+    """The rows of a term's nodes whose `wanted` numbers are `first` and the `count` after it."""
+    size, keys = len(wanted), np.zeros(len(precision), np.int64)
     for cell in range(len(precision)):
-        keys[cell] = columns[term, cell] - start
-    first, cells = buckets(keys, stop - start)
-    starts = np.zeros(stop - start + 1, np.int64)
-    room = len(precision) * (len(columns) + 1)
-    found, values = np.zeros(room, np.int64), np.zeros(room)
-    after = np.zeros(size, np.int64)  # one past the place where a column was last written
-    used = 0
-    for node in range(stop - start):
-        for cell in cells[first[node] : first[node + 1]]:
-            for other in range(len(columns) + 1):
-                column = columns[other, cell] if other < len(columns) else size - 1
-                if after[column] <= starts[node]:
-                    found[used] = column
-                    used += 1
-                    after[column] = used
-                values[after[column] - 1] += precision[cell]
-        starts[node + 1] = used
-    return Rows(starts, found[:used].copy(), values[:used].copy())
+        keys[cell] = wanted[columns[term, cell]] - first
+    bounds, cells = buckets(keys, count)
+    room = min(len(cells) * len(columns) + count, count * size)
+    starts, found, values = (
+        np.zeros(count + 1, np.int64),
+        np.zeros(room + 1, np.int64),
+        np.zeros(room),
+    )
+    line, used = np.zeros(size), 0
+    for row in range(count):
+        for other in range(len(columns)):
+            for place in range(bounds[row], bounds[row + 1]):
+                column = columns[other, cells[place]]
+                found[used] = column  # kept only if the column is new in this row
+                used += line[column] == 0.0
+                line[column] += precision[cells[place]]
+        if used > starts[row]:
+            line[size - 1], found[used] = line[columns[term, cells[bounds[row]]]], size - 1
+            used += 1
+        for entry in range(starts[row], used):
+            values[entry], line[found[entry]] = line[found[entry]], 0.0
+        starts[row + 1] = used
+    return Rows(starts, found[:used], values[:used])

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from tvmodel._sums import sums
 from tvmodel._types import Floats, Ints
 from tvmodel.dsl.graphs import Graph
-from tvmodel.solvers.kernel import kernel, subroutine
+from tvmodel.solvers.kernel import inner_loop, kernel, subroutine
 
 LISTED_CLIQUE = 7
 """Up to this size a clique's edges are listed; they are then no more than its hubs would need."""
@@ -31,9 +32,22 @@ class Network(NamedTuple):
     strengths: Floats
 
 
+_UNIT_NETWORKS: WeakKeyDictionary[Graph, Network] = WeakKeyDictionary()
+
+
 def graph_network(graph: Graph, fusion: float, sparsity: float) -> Network:
     """`fusion` times the graph's edge sum plus `sparsity` times the ℓ₁ norm."""
-    axes = range(len(graph.factors)) if fusion > 0 else range(0)
+    if fusion > 0 and graph not in _UNIT_NETWORKS:
+        _UNIT_NETWORKS[graph] = _unit_network(graph, range(len(graph.factors)))
+    unit = _UNIT_NETWORKS[graph] if fusion > 0 else _unit_network(graph, ())
+    return unit._replace(
+        sparsity=sparsity * unit.sparsity,
+        capacities=fusion * unit.capacities,
+        strengths=fusion * unit.strengths,
+    )
+
+
+def _unit_network(graph: Graph, axes: Sequence[int]) -> Network:
     large = [
         a for a in axes if graph.factors[a].kind == "complete" and graph.shape[a] > LISTED_CLIQUE
     ]
@@ -42,13 +56,13 @@ def graph_network(graph: Graph, fusion: float, sparsity: float) -> Network:
         [graph.shape[a] for a in large], [graph.size // graph.shape[a] for a in large]
     )
     return Network(
-        np.full(graph.size, float(sparsity)),
+        np.ones(graph.size),
         edges[:, 0].copy(),
         edges[:, 1].copy(),
-        fusion * weights,
+        weights,
         _starts(sizes),
         np.concatenate([np.empty(0, np.int64), *(graph.lines(axis).ravel() for axis in large)]),
-        np.full(len(sizes), float(fusion)),
+        np.ones(len(sizes)),
     )
 
 
@@ -118,12 +132,12 @@ def slope(net: Network, x: Floats) -> Floats:
     return total
 
 
-@subroutine
+@inner_loop
 def _sign(value: float) -> float:
     return 1.0 if value > 0.0 else -1.0 if value < 0.0 else 0.0
 
 
-@subroutine
+@inner_loop
 def is_level(members: Ints, x: Floats) -> bool:
     """Whether `x` is the same on all of `members`."""
     for i in members:  # noqa: SIM110 (numba has no generators)

@@ -13,6 +13,7 @@ from tvmodel.compiler.design import Component, Design
 from tvmodel.compiler.parts import Part
 from tvmodel.solvers.loss import Loss
 from tvmodel.solvers.network import Network, graph_network, slope
+from tvmodel.solvers.ratios import by_cuts
 
 _FEASIBLE = 1e-7
 
@@ -77,6 +78,13 @@ class Objective:
         design = self.design
         misfit = float(design.precision @ design.residual(u) ** 2) / 2
         return misfit + design.constant + (lam * self.penalty(u) if lam else 0.0)
+
+    def largest_dual_norm(self, force: Floats, at_least: float) -> float:
+        """Over the terms with a graph TV. Each starts from the largest so far, which is mostly one cut."""
+        for component, net in zip(self.design.components, self.networks, strict=True):
+            if net is not None:
+                at_least = float(by_cuts(net, force[None, component.nodes], at_least)[0])
+        return at_least
 
     def reach(self, u: Floats) -> float:
         """A generous size for coefficients: the range of the response, or `u`'s own size."""

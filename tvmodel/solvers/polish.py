@@ -6,7 +6,7 @@ import numpy as np
 
 from tvmodel._types import Bools, Floats
 from tvmodel.solvers.contraction import Contraction, FusedProblem, tie
-from tvmodel.solvers.kernel import kernel, subroutine
+from tvmodel.solvers.kernel import inner_loop, kernel
 from tvmodel.solvers.network import Network, slope
 from tvmodel.solvers.rows import Rows, transposed_times
 
@@ -102,7 +102,7 @@ def _step(
     return moved, meeting[: len(net.heads)], meeting[len(net.heads) :], met
 
 
-@subroutine
+@inner_loop
 def _is_noise(force: Floats, direction: Floats, x: Floats, gram: Rows) -> bool:
     """Whether the descent along `direction` is no more than rounding could make it."""
     descent, size = 0.0, 0.0

@@ -170,6 +170,11 @@ class Reference:
         self.objective, self.name, self.options = objective, name, options
         self._form = formulate(objective, scaled=True, quadratic=name in _TAKES_QUADRATICS)
 
+    def compile(self) -> None:
+        """Do now what CVXPY would do on the first solve."""
+        self._form.lam.value = 1.0
+        self._form.problem.get_problem_data(self.name.upper(), solver_opts=dict(self.options))
+
     def solve(self, lam: float, tolerances: Mapping[str, float]) -> Floats:
         """The coefficients at `lam`."""
         self._form.lam.value = lam

@@ -14,8 +14,8 @@ from tvmodel._types import Floats
 from tvmodel.solvers.threads import in_threads
 from tvmodel.summary.climbing import Climber
 
-_DRAWS_IN_ALL = 3_000
-_NODE_DRAWS = 400_000
+_DRAWS_IN_ALL = 1_500
+_NODE_DRAWS = 100_000
 _TAIL = 0.3
 
 
@@ -79,7 +79,7 @@ def _tail(
 ) -> tuple[float, float, float]:
     """(r, s, θ), where the best score is above c with chance 1 − exp(−r · exp((s − c) / θ))."""
     mass = margin.mass / margin.mass.sum()
-    draws = max(min(_DRAWS_IN_ALL // terms, 1_000), 60)
+    draws = max(min(_DRAWS_IN_ALL // terms, 1_000), 40)
     draws = max(min(draws, _NODE_DRAWS // mass.size), 16)
     force = rng.standard_normal((draws, mass.size)) * np.sqrt(mass)
     if intercept:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tvmodel._types import Bools, Floats, Ints
-from tvmodel.solvers.kernel import kernel, subroutine
+from tvmodel.solvers.kernel import inner_loop, kernel
 from tvmodel.solvers.rows import Rows, from_scipy
 from tvmodel.summary.shapes import Intervals, Regions, Shape, Subsets
 from tvmodel.summary.sides import best_interval, best_region, best_subset
@@ -169,7 +169,7 @@ def _advance_region(
                 turns[table, start] = _record(state[table, start], axis, score, cost)
 
 
-@subroutine
+@inner_loop
 def _record(state: Floats, axis: int, score: float, cost: float) -> int:
     """Note a turn's outcome. Returns the next axis, or -1 once every side has been tried in vain."""
     rank = len(state) - 3
@@ -180,7 +180,7 @@ def _record(state: Floats, axis: int, score: float, cost: float) -> int:
     return -1 if state[rank + 1] >= rank or state[rank + 2] >= _ROUNDS * rank else (axis + 1) % rank
 
 
-@subroutine
+@inner_loop
 def _collapse(
     bounds: Ints,
     axis: int,

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +25,15 @@ from tvmodel.summary.span import independent
 
 _DEPTH = 1e-5
 _PATIENCE = 25
-_MOST_GROUPS = 400
+_MOST_REFITTED = 1_000
+
+
+class Pace(NamedTuple):
+    """Each λ is `ratio` times the last, down to `floor`, or until there are over so many `groups`."""
+
+    ratio: float
+    floor: float
+    groups: int
 
 
 @dataclass(frozen=True)
@@ -53,6 +63,11 @@ class Path:
         """The first step with the least criterion."""
         return int(np.argmin(np.round([step.criterion for step in self.steps], 6)))
 
+    @cached_property
+    def seeds(self) -> list[Block]:
+        """The groups of every step, as blocks."""
+        return self.blocks(range(len(self.steps)))
+
     def blocks(self, steps: Sequence[int]) -> list[Block]:
         """The groups of these steps as blocks, each once."""
         found: dict[Block, None] = {}
@@ -60,7 +75,7 @@ class Path:
         for step in steps:
             for axes, term in zip(self.axes, self.loss.design.components, strict=True):
                 label = self.labels[step][term.nodes].reshape(term.graph.shape)
-                for group in np.unique(label[label >= 0]):
+                for group in sorted(set(label[label >= 0].tolist())):
                     region = label == group
                     if (key := (axes, np.packbits(region).tobytes())) not in seen:
                         seen.add(key)
@@ -71,12 +86,11 @@ class Path:
 def walk(
     objective: Objective,
     axes: Sequence[tuple[int, ...]],
-    ratio: float,
-    floor: float,
+    pace: Pace,
     dispersion: float,
     per_group: float,
 ) -> Path:
-    """Lower λ by `ratio` from the threshold, to `floor` or until groups are plainly fitting noise.
+    """Lower λ from the threshold, as far as `pace` says or until groups are plainly fitting noise.
 
     The criterion is the refit's weighted residual sum of squares over `dispersion`, plus `per_group`
     for each degree of freedom. The path is empty if no penalty is a norm.
@@ -87,13 +101,13 @@ def walk(
     name, top = backends.automatic(objective), threshold.of_norms or 1.0
     solve = backends.backend(Certifier(threshold), name, {})
     ties = joined([graph_network(c.graph, 1.0, 1.0) for c in loss.design.components])
-    lowest = max(min(floor, top / 2), _DEPTH * top)
+    lowest = max(min(pace.floor, top / 2), _DEPTH * top)
     steps: list[Step] = []
     labels: list[Ints] = []
-    for lam in top * ratio ** np.arange(int(math.log(lowest / top, ratio)) + 1):
+    for lam in top * pace.ratio ** np.arange(int(math.log(lowest / top, pace.ratio)) + 1):
         result = solve(float(lam))
         label, values = level_sets(ties, backends.centred(objective, result).coefficients, -1)
-        if len(values) > _MOST_GROUPS and steps:
+        if len(values) > _MOST_REFITTED and steps:
             break
         if not labels or not np.array_equal(label, labels[-1]):
             squares, rank = _refit(loss, label, len(values))
@@ -102,7 +116,9 @@ def walk(
         steps.append(Step(float(lam), len(values), criterion, *measures))
         labels.append(label)
         best = min(steps, key=lambda step: step.criterion)
-        if len(values) > 2 * best.groups + _PATIENCE or rank >= len(loss.design.response):
+        if len(values) > min(2 * best.groups + _PATIENCE, pace.groups) or rank >= len(
+            loss.design.response
+        ):
             break
     return Path(tuple(steps), tuple(labels), loss, axes)
 

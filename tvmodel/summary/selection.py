@@ -22,13 +22,13 @@ from tvmodel.summary.calibration import closure
 from tvmodel.summary.concise import Concise
 from tvmodel.summary.dispersion import pilot_dispersion
 from tvmodel.summary.estimation import Estimation
-from tvmodel.summary.path import Path, Step, walk
+from tvmodel.summary.path import Pace, Path, Step, walk
 from tvmodel.summary.reprocess import reprocess
 from tvmodel.summary.span import Regression, Span
 
 _MOST_EFFECTS = 25
 _MOST_CAUSES = 10
-_SEEDING_DRAWS = 8
+_SEEDING_DRAWS = 4
 """The concise method uses the path only for places to start from, so rougher weights do."""
 
 
@@ -68,7 +68,7 @@ class Selection:
 
 
 class Selector:
-    """Chooses blocks. Weights and calibration are found once, and serve again for resamples.
+    """Chooses blocks. Weights, calibration and seeds are found once, and serve again for resamples.
 
     `searched` is every term that had its chance, those of screened-out covariates included.
     """
@@ -79,32 +79,27 @@ class Selector:
         self.model, self.searched, self.cells, self.settings = model, searched, cells, settings
         self._axes = [cells.layout.find(term.names) for term in model.terms]
         self._weights = model.weights
+        self._path: Path | None = None
 
     def select(self, cells: Cells, known: float | None = None) -> Selection:
         """The blocks for these cells, which must be those given at first or a variant of them.
 
         The dispersion is estimated, unless it is `known`.
         """
-        settings, paper = self.settings, self.settings.method == "paper"
-        loss = Loss(build_design(self.model.penalties, cells, self.model.intercept))
-        if self._weights is None:
-            samples = self.model.samples or (None if paper else _SEEDING_DRAWS)
-            self._weights = balanced_weights(loss, samples)
-        dispersion = known or pilot_dispersion(cells)
+        settings, intercept = self.settings, self.model.intercept
+        loss = Loss(build_design(self.model.penalties, cells, intercept))
+        span, dispersion = self._span(loss, cells), known or pilot_dispersion(cells)
         per_group = math.log(len(cells.response)) if settings.criterion == "bic" else 2.0
-        noise_enters = math.sqrt(dispersion) if self.model.weights is None else 0.0
-        ratio, floor = (0.92, 0.2 * noise_enters) if paper else (0.8, 0.75 * noise_enters)
-        objective = Objective(loss, tuple(self._weights))
-        path = walk(objective, self._axes, ratio, floor, dispersion, per_group)
-        span, notes = self._span(loss, cells), _path_notes(path, objective)
-        if paper:
+        if settings.method == "paper" or self._path is None:
+            self._path = self._walk(loss, dispersion, per_group)
+        path, notes = self._path, _path_notes(self._path)
+        if settings.method == "paper":
             fit = self._as_published(path, span, dispersion, per_group)
             if not cells.scaled:
-                dispersion = Estimation.of(cells, fit.blocks, self.model.intercept).dispersion[0]
+                dispersion = Estimation.of(cells, fit.blocks, intercept).dispersion[0]
         else:
             most = _MOST_CAUSES if settings.diagnostic else _MOST_EFFECTS
-            seeds = path.blocks(range(len(path.steps)))
-            fit, dispersion, said = self._concise.choose(cells, span, seeds, known, most)
+            fit, dispersion, said = self._concise.choose(cells, span, path.seeds, known, most)
             notes += said
         found = len(fit.blocks)
         while settings.max_effects is not None and len(fit.blocks) > settings.max_effects:
@@ -112,6 +107,16 @@ class Selector:
         if left := found - len(fit.blocks):
             notes.append(f"Left out {counted(left, 'weaker effect')}, to keep to max_effects.")
         return Selection(fit.blocks, path.steps, dispersion, tuple(notes))
+
+    def _walk(self, loss: Loss, dispersion: float, per_group: float) -> Path:
+        """A fine path for the paper's method; a coarse one where it only seeds the search."""
+        paper = self.settings.method == "paper"
+        if self._weights is None:
+            samples = self.model.samples or (None if paper else _SEEDING_DRAWS)
+            self._weights = balanced_weights(loss, samples)
+        noise_enters = math.sqrt(dispersion) if self.model.weights is None else 0.0
+        pace = Pace(0.92, 0.2 * noise_enters, 400) if paper else Pace(0.7, 0.7 * noise_enters, 20)
+        return walk(Objective(loss, tuple(self._weights)), self._axes, pace, dispersion, per_group)
 
     @cached_property
     def _concise(self) -> Concise:
@@ -138,7 +143,7 @@ class Selector:
         return reprocess(span, path.blocks([path.best]), dispersion, per_group)
 
 
-def _path_notes(path: Path, objective: Objective) -> list[str]:
+def _path_notes(path: Path) -> list[str]:
     notes = []
     if short := [step for step in path.steps if not step.converged]:
         notes.append(
@@ -147,6 +152,6 @@ def _path_notes(path: Path, objective: Objective) -> list[str]:
         )
     if not path.steps:
         notes.append("No penalty is a norm, so there is no path, and the search ran without one.")
-    elif not objective.is_total_variation:
+    elif any(c.total_variation is None for c in path.loss.design.components):
         notes.append("Penalties and constraints shape the path only; effects are refitted blocks.")
     return notes

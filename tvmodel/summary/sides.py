@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from tvmodel._types import Bools, Floats
-from tvmodel.solvers.kernel import subroutine
+from tvmodel.solvers.kernel import inner_loop, subroutine
 from tvmodel.solvers.network import sorted_by
 from tvmodel.solvers.rows import Rows
 
@@ -18,7 +18,7 @@ _ALL_INTERVALS = 64
 """Up to this many levels every interval is tried; beyond, a ladder of windows and moves of one end."""
 
 
-@subroutine
+@inner_loop
 def gain(table: Floats, a: int, b: int, sign: float) -> float:
     """The fall in the sum of squares from the block whose sums are `table[a] + sign * table[b]`.
 
@@ -32,7 +32,7 @@ def gain(table: Floats, a: int, b: int, sign: float) -> float:
     return float((table[a, 0] + sign * table[b, 0]) ** 2 / room)
 
 
-@subroutine
+@inner_loop
 def _add(table: Floats, to: int, start: int, values: Floats, level: int, sign: float) -> None:
     for r in range(table.shape[1]):
         table[to, r] = table[start, r] + sign * values[level, r]
@@ -57,11 +57,10 @@ def best_subset(values: Floats, side: Bools, by_count: Floats, work: Floats) -> 
         cost = by_count[count - 1] if side[flip] else by_count[count + 1]
         side[flip] = not side[flip]
     key, levels = np.zeros(size), np.arange(size)
-    for power in (1.0, 0.5):
+    for by_effect in range(1 + (size > 3)):
         for level in range(size):
-            key[level] = (
-                values[level, 0] / values[level, 1] ** power if values[level, 1] > 0 else 0.0
-            )
+            unit = values[level, 1] if by_effect else np.sqrt(values[level, 1])
+            key[level] = values[level, 0] / unit if unit > 0 else 0.0
         order, cut, top = sorted_by(levels, key), 0, False
         for place in range(size):
             _add(work, place + 1, place, values, order[place], 1.0)
@@ -76,7 +75,7 @@ def best_subset(values: Floats, side: Bools, by_count: Floats, work: Floats) -> 
     return best, cost
 
 
-@subroutine
+@inner_loop
 def best_interval(
     values: Floats, side: Bools, length: int, cyclic: bool, costs: Floats, work: Floats
 ) -> tuple[float, float]:
@@ -110,7 +109,7 @@ def best_interval(
     return best, cost
 
 
-@subroutine
+@inner_loop
 def best_region(
     values: Floats,
     side: Bools,
@@ -161,7 +160,7 @@ def best_region(
     return best, cost
 
 
-@subroutine
+@inner_loop
 def _total(values: Floats, side: Bools, row: int) -> int:
     """Write the side's sums in `values[row]`, and return its count."""
     count = 0
@@ -174,7 +173,7 @@ def _total(values: Floats, side: Bools, row: int) -> int:
     return count
 
 
-@subroutine
+@inner_loop
 def _cut(links: Rows, side: Bools) -> int:
     cut = 0
     for level in range(len(side)):
@@ -183,6 +182,6 @@ def _cut(links: Rows, side: Bools) -> int:
     return cut
 
 
-@subroutine
+@inner_loop
 def _region_cost(by_count: Floats, by_cut: Floats, count: int, cut: int) -> float:
     return float(min(by_count[count], by_cut[cut]) if by_count[count] < np.inf else np.inf)

@@ -6,7 +6,8 @@ change, be concentrated, and be short. So each block gives way to the descriptio
 
     COVERAGE · log(change covered) + log(change per unit of volume) − its length,
 
-where least squares would have a COVERAGE of 1 and no charge for length. The constants are those
+where least squares would have a COVERAGE of 1 and no charge for length. The change covered is
+taken less its standard error, so that a wide block gains nothing from noise. The constants are those
 that recover planted causes best in `benchmarks/uneven.py`.
 """
 
@@ -14,20 +15,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from tvmodel._sums import sums
-from tvmodel._types import Bools, Floats
+from tvmodel._types import Floats
 from tvmodel.data.grouping import Layout
 from tvmodel.summary.blocks import Block
 from tvmodel.summary.estimation import Estimation
 
-COVERAGE = 3.0
-CONDITION = 0.2
+COVERAGE = 6.0
+CONDITION = 0.1
 """The charge for each covariate named."""
-LEVEL = 0.6
+LEVEL = 0.2
 """The charge for each further level of a nominal covariate. A range or a region is one item."""
 
 _ALREADY_NAMED = 0.25
@@ -38,106 +38,61 @@ def simplify(estimation: Estimation, terms: Sequence[tuple[int, ...]]) -> list[B
     cells, blocks = estimation.cells, estimation.blocks
     volume = cells.precision if cells.volume is None else cells.volume
     values, inside = estimation.estimates[1:], estimation.design[:, 1:]
+    variance = np.nan_to_num(estimation.dispersion[0]) / cells.precision
     causes: list[Block] = []
+    unnamed = volume
     for place in np.argsort(-np.abs(values * (volume @ inside)), kind="stable"):
         block, own = blocks[place], inside[:, place]
-        open_cells = np.ones(len(volume), dtype=bool)
-        for cause in causes:
-            open_cells &= ~cause.holds(cells.layout.codes)
-        if volume @ (own * open_cells) <= _ALREADY_NAMED * (volume @ own):
+        if unnamed @ own <= _ALREADY_NAMED * (volume @ own):
             continue
         apart = np.array([not _related(block, other) for other in blocks])
         change = cells.response - estimation.estimates[0] - inside @ (values * apart)
-        weight = volume * open_cells
-        causes.append(
-            _Describer(cells.layout, block, weight, weight * change * np.sign(values[place])).best(
-                terms
-            )
+        excess = unnamed * change * np.sign(values[place])
+        measures = np.array([excess, excess * own, unnamed, unnamed**2 * variance])
+        candidates = (
+            found for axes in terms for found in _describe(cells.layout, axes, block, measures)
         )
+        causes.append(max(candidates, key=lambda found: found[0], default=(0.0, block))[1])
+        unnamed = unnamed * ~causes[-1].holds(cells.layout.codes)
     return causes
 
 
 def _related(first: Block, second: Block) -> bool:
     """Whether two blocks name a level in common."""
-    return any(
-        (side & second.sides[axis]).any()
-        for axis, side in first.sides.items()
-        if axis in second.axes
-    )
+    sides = second.sides
+    return any((side & sides[axis]).any() for axis, side in first.sides.items() if axis in sides)
 
 
-@dataclass(frozen=True, eq=False)
-class _Describer:
-    """`excess` is each cell's change times its `volume`, in the direction of the block's effect."""
+def _describe(
+    layout: Layout, axes: tuple[int, ...], block: Block, measures: Floats
+) -> Iterator[tuple[float, Block]]:
+    """Scored descriptions in one term that hold at least half of the block's own change.
 
-    layout: Layout
-    block: Block
-    volume: Floats
-    excess: Floats
-
-    def best(self, terms: Sequence[tuple[int, ...]]) -> Block:
-        """The best description that holds at least half of the block's own change."""
-        own = self.excess * self.block.holds(self.layout.codes)
-        best, found = -math.inf, self.block
-        for axes in terms:
-            shape = [self.layout.sizes[axis] for axis in axes]
-            nodes = self.layout.nodes(axes)
-            tables = np.array(
-                [sums(nodes, v, math.prod(shape)) for v in (self.excess, self.volume, own)]
-            )
-            for sides in self._candidates(axes, tables.reshape(3, *shape)):
-                excess, volume, kept = (
-                    tables @ Block(axes, tuple(s.tobytes() for s in sides)).table()
-                )
-                if (
-                    excess > 0
-                    and volume > 0
-                    and kept >= own.sum() / 2
-                    and not any(s.all() for s in sides)
-                ):
-                    score = (
-                        (COVERAGE + 1) * math.log(excess)
-                        - math.log(volume)
-                        - self._length(axes, sides)
-                    )
-                    if score > best + 1e-9:
-                        best, found = score, Block.of(dict(zip(axes, sides, strict=True)))
-        return found
-
-    def _length(self, axes: Sequence[int], sides: Sequence[Bools]) -> float:
-        nominal = (side for axis, side in zip(axes, sides, strict=True) if self._is_nominal(axis))
-        return CONDITION * len(axes) + LEVEL * sum(int(side.sum()) - 1 for side in nominal)
-
-    def _is_nominal(self, axis: int) -> bool:
-        return self.layout.axes[axis].graph.kind == "complete"
-
-    def _candidates(self, axes: Sequence[int], tables: Floats) -> Iterator[list[Bools]]:
-        """The block's own sides, and the leading level on any other axis; then with fewer levels."""
-        known = self.block.sides
-        peak = np.unravel_index(tables[2].argmax(), tables.shape[1:])
-        sides = [
-            known.get(a, np.arange(size) == top)
-            for a, size, top in zip(axes, tables.shape[1:], peak, strict=True)
-        ]
-        yield sides
-        while True:
-            within = tables[0] * np.reshape(
-                Block(tuple(axes), tuple(s.tobytes() for s in sides)).table(), tables.shape[1:]
-            )
-            weakest = []
-            for place, (axis, side) in enumerate(zip(axes, sides, strict=True)):
-                if self._is_nominal(axis) and side.sum() > 1:
-                    each = np.where(
-                        side,
-                        np.moveaxis(within, place, 0).reshape(len(side), -1).sum(axis=1),
-                        np.inf,
-                    )
-                    weakest.append((each.min(), place, each.argmin()))
-            if not weakest:
-                return
-            _, place, level = min(weakest)
-            sides = [
-                side & (np.arange(len(side)) != level) if i == place else side
-                for i, side in enumerate(sides)
-            ]
-            yield sides
+    They start from the block's sides, with the leading level on any other axis, and then shed their
+    weakest nominal level one at a time. `measures` are each cell's excess, the same within the
+    block alone, its volume, and the variance of its excess.
+    """
+    shape, nodes = [layout.sizes[axis] for axis in axes], layout.nodes(axes)
+    tables = np.array([sums(nodes, values, math.prod(shape)) for values in measures])
+    peak = np.unravel_index(tables[1].argmax(), shape)
+    sides = {a: np.arange(size) == top for a, size, top in zip(axes, shape, peak, strict=True)}
+    sides |= {axis: side for axis, side in block.sides.items() if axis in sides}
+    nominal = [axis for axis in axes if layout.axes[axis].graph.kind == "complete"]
+    while (found := Block.of(sides)).axes == axes:
+        table = found.table()
+        excess, kept, volume, variance = tables @ table
+        if kept < tables[1].sum() / 2:
+            return
+        lists = [axis for axis in nominal if sides[axis].sum() > 1]
+        if volume > 0 and (covered := excess - math.sqrt(variance)) > 0:
+            length = CONDITION * len(axes) + LEVEL * sum(sides[axis].sum() - 1 for axis in lists)
+            yield COVERAGE * math.log(covered) + math.log(covered / volume) - length, found
+        if not lists:
+            return
+        within = (tables[0] * table).reshape(shape)
+        parts = {
+            a: np.moveaxis(within, axes.index(a), 0).reshape(len(sides[a]), -1).sum(axis=1)
+            for a in lists
+        }
+        _, axis, level = min((parts[a][i], a, i) for a in lists for i in np.flatnonzero(sides[a]))
+        sides[axis] = sides[axis] & (np.arange(len(sides[axis])) != level)

@@ -1,0 +1,117 @@
+"""The problems that are timed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import tvmodel as tv
+
+_GRAPH_PEERS = ("osqp", "ecos", "clarabel", "plain ADMM", "cut pursuit")
+
+
+@dataclass(frozen=True)
+class Instance:
+    """`count` values of λ fall geometrically from lambda_max to `lam`; one value is `lam` itself."""
+
+    build: Callable[[], tuple[tv.Model, Any]]
+    lam: float
+    count: int = 1
+    peers: tuple[str, ...] = _GRAPH_PEERS
+    peers_solve_one: bool = False
+
+
+def experiment_rows(
+    kinds: str, sizes: list[int], rows: int, seed: int = 0
+) -> tuple[tv.Terms, pd.DataFrame]:
+    """Nominal (n), ordinal (o) and cyclic (c) covariates; nominal shares fall as rank^−0.7."""
+    rng, columns, terms = np.random.default_rng(seed), {}, []
+    for place, (kind, size) in enumerate(zip(kinds, sizes, strict=True)):
+        shares = np.arange(1, size + 1) ** (-0.7 if kind == "n" else 0.0)
+        columns[f"x{place}"] = rng.choice(size, rows, p=shares / shares.sum())
+        terms.append({"n": tv.nominal, "o": tv.ordinal, "c": tv.cyclic}[kind](f"x{place}"))
+    frame, arm = pd.DataFrame(columns), np.arange(rows) % 2
+    effect = -0.01 * frame["x0"].isin([1, 3, 5])
+    if len(sizes) > 3:
+        effect += 0.01 * (frame["x1"].isin([0, 2]) & (frame["x2"] >= 7)) + 0.006 * (
+            frame["x3"] >= 5
+        )
+    return sum(terms) ** 2, frame.assign(arm=arm, y=arm * effect + rng.normal(0, 0.1, rows))
+
+
+MEDIUM = ("nnocn", [20, 12, 14, 7, 4], 800_000)
+LARGE = ("nnocnn", [50, 20, 28, 7, 5, 2], 4_000_000)
+WIDE = ("nn", [2_000, 20], 2_000_000)
+
+
+def _experiment(
+    shape: tuple[str, list[int], int], penalty: tv.Penalty | None = None
+) -> tuple[tv.Model, Any]:
+    terms, frame = experiment_rows(*shape)
+    return tv.Model(terms, penalty=penalty or tv.TV()), tv.experiment(
+        frame, outcome="y", arm="arm", control=0
+    )
+
+
+def _small() -> tuple[tv.Model, Any]:
+    model = tv.Model(sum(tv.nominal(f"x{i}") for i in range(1, 5)) ** 2)
+    return model, tv.experiment(tv.datasets.example1(), outcome="y", arm="arm", control="control")
+
+
+def _denoise(
+    terms: tv.Terms, penalty: tv.Penalty, signal: np.ndarray, **columns: np.ndarray
+) -> tuple[tv.Model, Any]:
+    frame = pd.DataFrame(
+        {**columns, "y": signal + np.random.default_rng(1).normal(size=len(signal))}
+    )
+    return tv.Model(terms, penalty=penalty, weights="equal"), tv.observations(frame, value="y")
+
+
+def _rectangles(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    first = (abs(x - 0.3) < 0.15) & (abs(y - 0.35) < 0.2)
+    return first - 0.7 * ((abs(x - 0.7) < 0.15) & (abs(y - 0.7) < 0.15))
+
+
+def grid(side: int) -> tuple[tv.Model, Any]:
+    """Two rectangles, of heights 1 and −0.7, in unit noise."""
+    row, column = np.indices((side, side)).reshape(2, -1)
+    terms = tv.ordinal("row") @ tv.ordinal("column")
+    return _denoise(terms, tv.TV(0), _rectangles(row / side, column / side), row=row, column=column)
+
+
+def _neighbours() -> tuple[tv.Model, Any]:
+    points = np.random.default_rng(0).random((200_000, 2))
+    return _denoise(
+        tv.nearest("node", points), tv.TV(0), _rectangles(*points.T), node=np.arange(len(points))
+    )
+
+
+def chain(length: int) -> tuple[tv.Model, Any]:
+    """A step every thousand points, in unit noise."""
+    steps = np.random.default_rng(0).normal(size=length // 1000).repeat(1000)
+    return _denoise(tv.ordinal("x"), tv.TV(0), steps, x=np.arange(length))
+
+
+def _trend() -> tuple[tv.Model, Any]:
+    rng, x = np.random.default_rng(0), np.arange(100_000)
+    signal = np.interp(x, np.sort(rng.choice(x, 100)), 2 * rng.normal(size=100))
+    return _denoise(tv.ordinal("x"), tv.TrendFilter(1), signal, x=x)
+
+
+INSTANCES = {
+    "small": Instance(_small, 0.7, 50),
+    "medium": Instance(lambda: _experiment(MEDIUM), 0.8, 20),
+    "large": Instance(lambda: _experiment(LARGE), 0.8, 20, peers_solve_one=True),
+    "grid": Instance(lambda: grid(300), 2.0),
+    "grid-1000": Instance(lambda: grid(1000), 2.0, peers=("cut pursuit",)),
+    "neighbours": Instance(_neighbours, 2.0, peers=("cut pursuit",)),
+    "chain": Instance(lambda: chain(1_000_000), 20.0, peers=("cut pursuit",)),
+    "trend": Instance(_trend, 5_000.0, peers=("osqp", "ecos", "clarabel")),
+    "group": Instance(
+        lambda: _experiment(MEDIUM, tv.GroupLasso()), 1.0, peers=("ecos", "clarabel")
+    ),
+}

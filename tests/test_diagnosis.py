@@ -1,0 +1,205 @@
+import itertools
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tvmodel as tv
+from benchmarks import incidents, uneven
+
+MODEL = tv.Model(sum(map(tv.nominal, "abc")) ** 3)
+
+
+def totals(rate=lambda f: 0, volume=lambda f: 1, periods=2, size=20_000, seed=0):
+    """Orders and visits on 5 × 4 × 3 cells. `rate` is added, and `volume` multiplied, in the last period."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(
+        itertools.product(range(5), range(4), range(3), range(periods)), columns=[*"abc", "week"]
+    )
+    last = frame["week"] == periods - 1
+    visits = rng.poisson(size / (1 + frame["b"]) * np.where(last, volume(frame), 1))
+    return frame.assign(
+        visits=visits, orders=rng.binomial(visits, 0.1 + 0.05 * frame["a"] + last * rate(frame))
+    )
+
+
+def diagnose(frame, model=MODEL, **options):
+    last = frame["week"].max()
+    given = {
+        "numerator": "orders",
+        "denominator": "visits",
+        "period": "week",
+        "before": range(last),
+        "after": last,
+    }
+    found = tv.diagnose(frame, model, **{**given, "level": 1e-3, **options})
+    assert sum(c.contribution for c in found.causes) + found.unexplained == pytest.approx(
+        found.change, abs=1e-15
+    )
+    return found
+
+
+def causes(found):
+    return [(cause.kind, dict(cause.where)) for cause in found.causes]
+
+
+def kpi(frame):
+    sums = frame.groupby("week")[["orders", "visits"]].sum()
+    return (sums["orders"] / sums["visits"]).to_numpy()
+
+
+def test_simpsons_paradox_is_a_mix_cause_and_no_rate_cause():
+    frame = pd.DataFrame(
+        {
+            "a": list("xyxy"),
+            "week": [0, 0, 1, 1],
+            "visits": [9000, 1000, 6000, 4000],
+            "orders": [900, 20, 606, 84],
+        }
+    )
+    found = diagnose(frame, tv.Model(tv.nominal("a")))
+    assert found.change == pytest.approx(0.069 - 0.092)
+    assert (causes(found), found.rate.effects) == ([("mix", {"a": ("y",)})], [])
+    assert found.causes[0].contribution == pytest.approx(0.3 * (0.02 - 0.1))
+
+
+@pytest.mark.parametrize("effect", ["absolute", "relative"])
+def test_a_third_order_rate_cause_gets_its_share_of_the_change(effect):
+    frame = totals(lambda f: -0.1 * (f["a"] == 2) * (f["b"] == 0) * (f["c"] == 1))
+    found = diagnose(frame, effect=effect)
+    assert causes(found) == [("rate", {"a": (2,), "b": (0,), "c": (1,)})]
+    assert found.change == pytest.approx(np.diff(kpi(frame))[0])
+    assert found.causes[0].contribution == pytest.approx(
+        -0.1 / 15 / (1 + 1 / 2 + 1 / 3 + 1 / 4), rel=0.1
+    )
+    assert (found.causes[0].before, found.causes[0].after) == pytest.approx((0.2, 0.1), abs=0.01)
+
+
+def test_causes_are_ranked_in_the_direction_of_the_change():
+    frame = totals(
+        lambda f: -0.06 * (f["c"] == 0) + 0.04 * (f["b"] == 1), lambda f: 1 + 0.3 * (f["a"] == 0)
+    )
+    assert causes(diagnose(frame)) == [
+        ("rate", {"c": (0,)}),
+        ("mix", {"a": (0,)}),
+        ("rate", {"b": (1,)}),
+    ]
+
+
+def test_a_large_segment_is_named_when_it_is_the_one_that_moved():
+    found = diagnose(totals(lambda f: -0.05 * (f["b"] == 0), size=20_000).query("b < 2"))
+    assert causes(found) == [("rate", {"b": (0,)})]
+    assert found.rate.baseline == pytest.approx(0, abs=0.005)
+
+
+def test_a_change_that_all_segments_share_has_no_cause_and_is_shown():
+    found = diagnose(totals(lambda f: -0.03))
+    assert (found.causes, found.unexplained) == ([], pytest.approx(-0.03, abs=0.002))
+    assert "shared by all segments" in str(found)
+
+
+@pytest.mark.parametrize("week", [0, 1])
+def test_a_segment_in_one_period_only_is_a_mix_cause(week):
+    frame = totals()
+    found = diagnose(frame[(frame["a"] != 4) | (frame["week"] == week)])
+    assert causes(found) == [("mix", {"a": (4,)})]
+    assert found.causes[0].contribution == pytest.approx(found.change, rel=0.1)
+
+
+def test_sparse_and_zero_counts_raise_no_cause_and_hide_none():
+    rng = np.random.default_rng(0)
+    frame = totals(periods=5, size=12)
+    quiet = frame.assign(orders=rng.binomial(frame["visits"], 0.01))
+    assert diagnose(quiet, level=0.05).causes == []
+    hit = (frame["a"] == 1) & (frame["week"] == 4)
+    assert causes(diagnose(frame.assign(orders=rng.binomial(frame["visits"], 0.6 * hit)))) == [
+        ("rate", {"a": (1,)})
+    ]
+
+
+def test_a_plain_total_is_compared_period_for_period():
+    frame = totals(volume=lambda f: 1 - 0.5 * (f["a"] == 3) * (f["c"] == 2), periods=4)
+    found, sums = diagnose(frame, denominator=None), frame.groupby("week")["orders"].sum()
+    assert found.change == pytest.approx(sums[3] - sums[:3].mean())
+    assert causes(found) == [("rate", {"a": (3,), "c": (2,)})]
+    assert (found.rate.effects[0].estimate, found.mix.effects) == (
+        pytest.approx(-0.5, abs=0.03),
+        [],
+    )
+    assert found.causes[0].contribution == pytest.approx(found.change, rel=0.2)
+
+
+def test_a_total_that_can_be_negative_is_compared_by_differences():
+    frame = totals(size=100)
+    frame["orders"] = (
+        np.random.default_rng(0).normal(size=len(frame)) - 30 * (frame["b"] == 2) * frame["week"]
+    )
+    assert causes(diagnose(frame, denominator=None))[0] == ("rate", {"b": (2,)})
+
+
+def raw_rows():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({name: rng.integers(3, size=30_000) for name in "abc"}).assign(
+        week=np.arange(30_000) % 2, visits=1
+    )
+    return frame.assign(orders=rng.exponential(10 - 3 * (frame["a"] == 1) * frame["week"]))
+
+
+@pytest.mark.parametrize(
+    ("frame", "source"),
+    [
+        (totals(lambda f: -0.05 * (f["a"] == 1)), "the counts"),
+        (totals(lambda f: -0.05 * (f["a"] == 1), periods=4), "among the 3 periods before"),
+        (
+            totals(lambda f: -0.05 * (f["a"] == 1)).assign(orders=lambda f: f["orders"] * 9.99),
+            "the residuals",
+        ),
+        (raw_rows(), "the scatter of the rows"),
+    ],
+)
+def test_the_source_of_the_noise_is_chosen_and_named(frame, source):
+    found = diagnose(frame)
+    assert causes(found) == [("rate", {"a": (1,)})]
+    assert source in " ".join(found.rate.notes)
+    assert source in " ".join(found.notes)
+
+
+def test_wandering_segments_are_not_causes():
+    frame = totals(periods=5, size=1e6)
+    frame["orders"] = np.rint(
+        frame["orders"] * np.random.default_rng(1).normal(1, 0.03, len(frame))
+    )
+    assert diagnose(frame).causes == []
+
+
+def test_example_3_and_unchanged_periods():
+    assert sum(map(uneven.is_example3_right, range(5))) >= 4
+    assert sum(map(uneven.is_quiet, range(5))) >= 4
+
+
+def test_an_unevenly_hit_segment_is_usually_named_whole():
+    assert sum(map(uneven.is_named, range(1, 12, 2))) >= 4
+
+
+def test_real_incidents_are_mostly_named(outside):
+    labels = json.loads((outside / "incidents" / "labels.json").read_text(encoding="utf-8"))[::6]
+    hits, _, missed = incidents.score(outside / "incidents", labels)
+    assert hits >= missed
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({}, {"after": 7}, "after=7 is not in column 'week'; it holds 0 and 1"),
+        ({}, {"before": [0, 1]}, "1 is both before and after"),
+        ({}, {"before": []}, "before is empty"),
+        ({}, {"numerator": "order"}, "Did you mean 'orders'"),
+        ({}, {"noise": "periods"}, "two or more periods"),
+        ({"visits": -1}, {}, "denominator='visits' holds -1"),
+        ({"visits": 0}, {}, "Period 0 has no visits"),
+    ],
+)
+def test_bad_input_names_its_cause(change, options, message):
+    with pytest.raises(tv.TVModelError, match=message):
+        diagnose(totals().assign(**change), **options)
