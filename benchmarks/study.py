@@ -10,7 +10,7 @@ import math
 import multiprocessing
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -50,20 +50,20 @@ if "TVMODEL_DATA" in os.environ:
     }
 
 
-def outcomes(name: str, method: str, seed: int) -> list[bool]:
-    """One seed's hits: an exact answer, a false alarm, or each interval's coverage."""
+def outcomes(name: str, methods: list[str], seed: int) -> list[list[bool]]:
+    """For each method, one seed's hits: an exact answer, a false alarm, or each interval's coverage."""
     warnings.simplefilter("ignore", tv.TVModelWarning)  # one split in a thousand looks uneven
     if name == "coverage":
-        return scenarios.coverage(seed, **METHODS[method])
+        return [scenarios.coverage(seed, **METHODS[method]) for method in methods]
     trial = (EXACT | ALARMS)[name](seed)
-    fit = trial.fit(**METHODS[method])
-    return [trial.is_exact(fit) if name in EXACT else bool(fit.effects)]
+    fits = [trial.fit(**METHODS[method]) for method in methods]
+    return [[trial.is_exact(fit) if name in EXACT else bool(fit.effects)] for fit in fits]
 
 
-def share(run: Callable[..., object], name: str, method: str, seeds: int) -> str:
+def share(hits: Sequence[list[bool]]) -> str:
     """The share of hits, with its standard error."""
-    hits = np.concatenate(list(run(partial(outcomes, name, method), range(seeds), chunksize=5)))
-    return f"{hits.mean():.1%} ± {100 * math.sqrt(hits.mean() * (1 - hits.mean()) / len(hits)):.1f}"
+    each = np.concatenate(hits)
+    return f"{each.mean():.1%} ± {100 * math.sqrt(each.mean() * (1 - each.mean()) / len(each)):.1f}"
 
 
 def main() -> None:
@@ -86,7 +86,10 @@ def main() -> None:
                 if name in ALARMS
                 else "95% intervals"
             )
-            shares = [share(pool.map, name, method, options.seeds) for method in options.methods]
+            found = pool.map(
+                partial(outcomes, name, options.methods), range(options.seeds), chunksize=5
+            )
+            shares = [share(hits) for hits in zip(*found, strict=True)]
             print(f"| {name} | {measure} | {' | '.join(shares)} |", flush=True)
 
 

@@ -4,12 +4,26 @@ from __future__ import annotations
 
 import numpy as np
 
+from tvmodel._kernel import kernel
 from tvmodel._types import Floats, Ints
+
+_WORTH_COMPILING = 100_000
 
 
 def sums(groups: Ints, values: Floats, count: int = 0) -> Floats:
     """The sum of `values` in each group, for at least `count` groups."""
-    return np.bincount(groups, values, count).astype(float, copy=False)
+    if len(groups) < _WORTH_COMPILING:
+        return np.bincount(groups, values, count).astype(float, copy=False)
+    total = np.zeros(max(count, int(groups.max()) + 1))
+    _add_up(np.ascontiguousarray(groups), np.ascontiguousarray(values, dtype=float), total)
+    return total
+
+
+@kernel
+def _add_up(groups: Ints, values: Floats, total: Floats) -> None:
+    """`np.bincount`, in the same order, without its copy of the groups."""
+    for i in range(len(groups)):
+        total[groups[i]] += values[i]
 
 
 def divide(top: Floats, bottom: Floats) -> Floats:

@@ -21,6 +21,7 @@ from tvmodel.errors import TVModelError
 
 _WORTH_BORROWING = 0.01
 """Below this share of rows in cells that lack an arm, those cells are simply dropped."""
+_MUST_BORROW = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +94,10 @@ class Comparison:
     def cells(self, robust: bool = False, pilot: Pilot | None = None) -> Cells:
         """The paper's cells; with `robust`, small cells borrow a baseline if that gains precision."""
         contrast = Contrast(self.layout, self.metric, self.totals, self._units, self._known())
-        found = contrast.cells(robust, pilot, borrow=False)
-        if robust and self.unpaired(range(len(self.layout.axes))) > _WORTH_BORROWING:
-            borrowed = contrast.cells(robust, pilot, borrow=True)
-            if found is None or (borrowed and borrowed.precision.sum() > found.precision.sum()):
-                found = borrowed
+        unpaired = self.unpaired(range(len(self.layout.axes))) if robust else 0.0
+        choices = [False] * (unpaired < _MUST_BORROW) + [True] * (unpaired > _WORTH_BORROWING)
+        tried = (contrast.cells(robust, pilot, borrow) for borrow in choices)
+        found = max(filter(None, tried), key=lambda cells: cells.precision.sum(), default=None)
         if found is None:
             raise TVModelError(
                 "No cell has usable rows from both arms, so no effect can be measured; use fewer "

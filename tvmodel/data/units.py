@@ -9,15 +9,14 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from tvmodel._sums import sums
 from tvmodel._types import Floats, Ints
 from tvmodel.data.arms import Arms
-from tvmodel._sums import sums
 from tvmodel.data.coding import number_rows
 from tvmodel.data.measures import numbers
 from tvmodel.data.table import Expr, Selection, collect
 from tvmodel.dsl.levels import plain, spelling
 from tvmodel.errors import TVModelError, counted, listing
-
 
 MOST_UNITS = 200_000
 """Beyond this many, units are dealt into buckets, so that what is collected stays small."""

@@ -9,6 +9,7 @@ import uuid
 from collections.abc import Callable, Hashable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tvmodel.errors import TVModelError
@@ -28,6 +29,7 @@ _TEXTS: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Hashable]]] 
 
 def encode(value: Any) -> Any:
     """A JSON value as it is; anything else as an object that names its `type`."""
+    value = value.item() if isinstance(value, np.number | np.bool_) else value
     if (
         value is None
         or type(value) in (bool, int, str)

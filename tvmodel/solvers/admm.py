@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
+from tvmodel._kernel import kernel
 from tvmodel._types import Floats
 from tvmodel.solvers.cholesky import Cholesky
-from tvmodel.solvers.kernel import kernel
 from tvmodel.solvers.options import Monitor
 from tvmodel.solvers.rows import Rows, diagonal, transposed_times
 from tvmodel.solvers.splitting import Splitting

@@ -7,10 +7,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from tvmodel._kernel import kernel
 from tvmodel._types import Floats
 from tvmodel.errors import SolverError
 from tvmodel.limits import DENSE
-from tvmodel.solvers.kernel import kernel
 from tvmodel.solvers.rows import Rows, dense, diagonal, transposed_times
 
 _ALWAYS_DENSE = 150

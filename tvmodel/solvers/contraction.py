@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+from tvmodel._kernel import inner_loop, kernel
 from tvmodel._sums import sums
 from tvmodel._types import Bools, Floats, Ints
 from tvmodel.solvers.cholesky import Cholesky
-from tvmodel.solvers.kernel import inner_loop, kernel
 from tvmodel.solvers.network import Network, is_level, slope, sorted_by
 from tvmodel.solvers.rows import Rows, diagonal, merge, transposed_times
 

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from tvmodel._kernel import kernel, subroutine
 from tvmodel._types import Bools, Floats, Ints
 from tvmodel.solvers.flow import link, route
-from tvmodel.solvers.kernel import kernel, subroutine
 from tvmodel.solvers.network import LISTED_CLIQUE, Network
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tvmodel._kernel import inner_loop, subroutine
 from tvmodel._types import Bools, Floats, Indices, Ints
-from tvmodel.solvers.kernel import inner_loop, subroutine
 
 _FAR = 2**31 - 2
 _DUST = 1e-4

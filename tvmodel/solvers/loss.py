@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from tvmodel._kernel import kernel
 from tvmodel._types import Floats, Ints, Sparse
 from tvmodel.compiler.design import Design
-from tvmodel.solvers.kernel import kernel
 from tvmodel.solvers.rows import Rows, buckets, to_scipy, transposed_times
 from tvmodel.solvers.threads import in_threads
 

@@ -8,10 +8,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from tvmodel._kernel import inner_loop, kernel, subroutine
 from tvmodel._sums import sums
 from tvmodel._types import Floats, Ints
 from tvmodel.dsl.graphs import Graph
-from tvmodel.solvers.kernel import inner_loop, kernel, subroutine
 
 LISTED_CLIQUE = 7
 """Up to this size a clique's edges are listed; they are then no more than its hubs would need."""

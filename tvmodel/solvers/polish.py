@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from tvmodel._kernel import inner_loop, kernel
 from tvmodel._types import Bools, Floats
 from tvmodel.solvers.contraction import Contraction, FusedProblem, tie
-from tvmodel.solvers.kernel import inner_loop, kernel
 from tvmodel.solvers.network import Network, slope
 from tvmodel.solvers.rows import Rows, transposed_times
 

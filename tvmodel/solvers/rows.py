@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from tvmodel._kernel import kernel, subroutine
 from tvmodel._types import Floats, Ints, Sparse
-from tvmodel.solvers.kernel import kernel, subroutine
 
 
 class Rows(NamedTuple):

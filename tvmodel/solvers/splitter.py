@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from tvmodel._kernel import kernel
 from tvmodel._types import Bools, Floats, Ints
 from tvmodel.solvers.cuts import best_set
-from tvmodel.solvers.kernel import kernel
 from tvmodel.solvers.loss import Loss
 from tvmodel.solvers.network import Network, alone
 

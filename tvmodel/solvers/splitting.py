@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
+from tvmodel._kernel import kernel
 from tvmodel._types import Floats, Sparse
 from tvmodel.compiler.parts import Part
 from tvmodel.errors import TVModelError
 from tvmodel.solvers.contraction import positive
-from tvmodel.solvers.kernel import kernel
 from tvmodel.solvers.rows import Rows, from_scipy, transposed_times
 
 

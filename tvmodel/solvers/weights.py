@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -41,7 +42,7 @@ def _expected_norm(loss: Loss, component: Component, samples: int | None) -> flo
     if null.shape[1] == graph.size:
         return 0.0
     if component.total_variation is not None:
-        mass = mass[canonical_order(graph, mass, loss.linear[component.nodes])]
+        mass = mass[canonical_order(graph, mass, lambda: loss.linear[component.nodes])]
     free = None
     if null.shape[1]:
         ones = sparse.csr_array(np.ones((graph.size, int(loss.design.intercept))))
@@ -74,17 +75,20 @@ def _allowed_error(component: Component) -> float:
     return 0.005 if cheap and component.total_variation is not None else 0.02
 
 
-def canonical_order(graph: Graph, mass: Floats, linear: Floats) -> Ints:
-    """The nodes, with each nominal factor's levels ranked by their data and not by their names.
+def canonical_order(graph: Graph, mass: Floats, linear: Callable[[], Floats]) -> Ints:
+    """The nodes, with each nominal factor's levels ranked by mass, and then by `linear`.
 
     That is a symmetry of the graph, and makes the draws, like the answer, blind to level names.
     """
+
+    def key(values: Floats, axis: int) -> Floats:
+        totals = values.reshape(graph.shape).sum(axis=tuple({*range(len(graph.shape))} - {axis}))
+        return np.round(totals / (np.abs(totals).max() or 1), 9)
+
     orders: list[Ints] = []
     for axis, factor in enumerate(graph.factors):
-        if factor.kind != "complete":
-            orders.append(np.arange(factor.size))
-            continue
-        lines = graph.lines(axis)
-        keys = [values[lines].sum(axis=0) for values in (linear, mass)]
-        orders.append(np.lexsort([np.round(key / (np.abs(key).max() or 1), 9) for key in keys]))
+        keys = [key(mass, axis) if factor.kind == "complete" else np.arange(factor.size)]
+        if len(set(keys[0].tolist())) < factor.size:
+            keys.insert(0, key(linear(), axis))
+        orders.append(np.lexsort(keys))
     return np.arange(graph.size).reshape(graph.shape)[np.ix_(*orders)].ravel()

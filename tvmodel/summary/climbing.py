@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tvmodel._kernel import inner_loop, kernel
 from tvmodel._types import Bools, Floats, Ints
-from tvmodel.solvers.kernel import inner_loop, kernel
 from tvmodel.solvers.rows import Rows, from_scipy
 from tvmodel.summary.shapes import Intervals, Regions, Shape, Subsets
 from tvmodel.summary.sides import best_interval, best_region, best_subset

@@ -88,7 +88,7 @@ class Concise:
         nodes = cells.layout.nodes(axes)
         mass = sums(nodes, cells.precision, graph.size)
         order = canonical_order(
-            graph, mass, sums(nodes, cells.precision * cells.response, graph.size)
+            graph, mass, lambda: sums(nodes, cells.precision * cells.response, graph.size)
         )
         return Margin(self._catalogue.climbers[axes], mass[order], cost)
 

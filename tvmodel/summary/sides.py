@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from tvmodel._kernel import inner_loop, subroutine
 from tvmodel._types import Bools, Floats
-from tvmodel.solvers.kernel import inner_loop, subroutine
 from tvmodel.solvers.network import sorted_by
 from tvmodel.solvers.rows import Rows
 

@@ -24,10 +24,10 @@ from tvmodel.data.grouping import Layout
 from tvmodel.summary.blocks import Block
 from tvmodel.summary.estimation import Estimation
 
-COVERAGE = 6.0
+COVERAGE = 4.0
 CONDITION = 0.1
 """The charge for each covariate named."""
-LEVEL = 0.2
+LEVEL = 0.4
 """The charge for each further level of a nominal covariate. A range or a region is one item."""
 
 _ALREADY_NAMED = 0.25
@@ -84,7 +84,7 @@ def _describe(
         if kept < tables[1].sum() / 2:
             return
         lists = [axis for axis in nominal if sides[axis].sum() > 1]
-        if volume > 0 and (covered := excess - math.sqrt(variance)) > 0:
+        if volume > 0 and (covered := excess - 2 * math.sqrt(variance)) > 0:
             length = CONDITION * len(axes) + LEVEL * sum(sides[axis].sum() - 1 for axis in lists)
             yield COVERAGE * math.log(covered) + math.log(covered / volume) - length, found
         if not lists:
