@@ -16,7 +16,7 @@ _GRAPH_PEERS = ("osqp", "ecos", "clarabel", "plain ADMM", "cut pursuit")
 
 @dataclass(frozen=True)
 class Instance:
-    """`count` values of λ fall geometrically from lambda_max to `lam`; one value is `lam` itself."""
+    """`count` values of λ fall geometrically from lambda_max to `lam`; or it alone."""
 
     build: Callable[[], tuple[tv.Model, Any]]
     lam: float

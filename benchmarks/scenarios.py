@@ -16,7 +16,7 @@ Where = Mapping[str, tuple[Hashable, ...]]
 
 @dataclass(frozen=True)
 class Trial:
-    """One simulated data set: its rows, the terms to fit, and the blocks that truly have an effect."""
+    """One simulated data set: its rows, the terms to fit, and the true blocks."""
 
     frame: pd.DataFrame
     terms: tv.Terms
@@ -33,7 +33,7 @@ class Trial:
         return np.all([self.frame[name].isin(levels) for name, levels in where.items()], axis=0)
 
     def is_exact(self, fit: tv.Fit) -> bool:
-        """Whether the effects are the true blocks; a first-order one may be named by its complement."""
+        """Whether the effects are the true blocks; a first-order one may be complemented."""
         found = [self.inside(effect.where) for effect in fit.effects]
         return len(found) == len(self.truth) and all(
             any((own == true).all() or (len(where) == 1 and (own != true).all()) for own in found)

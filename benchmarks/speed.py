@@ -18,7 +18,6 @@ from pathlib import Path
 
 import numpy as np
 
-import tvmodel as tv
 from benchmarks import processes
 from benchmarks.instances import INSTANCES
 
@@ -150,11 +149,7 @@ def main() -> None:
     parser.add_argument("--cut-pursuit", metavar="PYTHON")
     options = parser.parse_args()
     python = options.cut_pursuit or cut_pursuit_python()
-    print(
-        f"tvmodel {tv.__version__}\n\n| Instance | Solver | Time | Peak memory | Accuracy | Ratio |\n"
-        + "|---" * 6
-        + "|"
-    )
+    print("| Instance | Solver | Time | Peak memory | Accuracy | Ratio |\n" + "|---" * 6 + "|")
     for name in options.instances or INSTANCES:
         with tempfile.TemporaryDirectory() as folder:
             race = Race(name, Path(folder), options.cap, python)

@@ -51,7 +51,7 @@ if "TVMODEL_DATA" in os.environ:
 
 
 def outcomes(name: str, methods: list[str], seed: int) -> list[list[bool]]:
-    """For each method, one seed's hits: an exact answer, a false alarm, or each interval's coverage."""
+    """For each method, one seed's hits: an exact answer, a false alarm, or intervals that cover."""
     warnings.simplefilter("ignore", tv.TVModelWarning)  # one split in a thousand looks uneven
     if name == "coverage":
         return [scenarios.coverage(seed, **METHODS[method]) for method in methods]

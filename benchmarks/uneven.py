@@ -1,8 +1,6 @@
 """Simulated KPI moves with known causes: Example 3, unchanged periods, and unevenly hit segments.
 
-python -m benchmarks.uneven [--seeds 200] [--sweep]
-
-`--sweep` tries other constants in the rule that names causes.
+python -m benchmarks.uneven [--seeds 200]
 """
 
 from __future__ import annotations
@@ -16,7 +14,6 @@ import pandas as pd
 
 import tvmodel as tv
 from benchmarks.scenarios import Where
-from tvmodel.summary import simplifying
 
 EXAMPLE3 = tv.Model(
     (tv.nominal("os") + tv.nominal("device") + tv.nominal("product") + tv.cyclic("weekday")) ** 2
@@ -99,36 +96,11 @@ def main() -> None:
     """Print each share."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--sweep", action="store_true")
-    options = parser.parse_args()
-    seeds = range(options.seeds)
-    if options.sweep:
-        return sweep(seeds)
+    seeds = range(parser.parse_args().seeds)
     print("Example 3, the one mix cause alone:", share(is_example3_right, seeds))
     print("Unchanged periods, no cause:", share(is_quiet, seeds))
     print("Even jump, first cause exact:", share(is_named, seeds[::2]))
     print("Uneven jump, first cause exact:", share(is_named, seeds[1::2]))
-    return None
-
-
-def sweep(seeds: range) -> None:
-    """Catch the fit that each diagnosis simplifies, and simplify it again under each setting."""
-    from unittest import mock
-
-    caught = []
-    for seed in seeds:
-        with mock.patch("tvmodel.summary.summarise.simplify", wraps=simplifying.simplify) as spy:
-            is_named(seed)
-        caught += [(call.args, incident(seed)[1]) for call in spy.call_args_list[:1]]
-    for setting in itertools.product((1, 2, 4, 8, 16), (0.05, 0.1, 0.2, 0.4), (0.1, 0.2, 0.4, 0.8)):
-        simplifying.COVERAGE, simplifying.CONDITION, simplifying.LEVEL = setting
-        hits = 0
-        for (estimation, terms), where in caught:
-            axes, first = estimation.cells.layout.axes, simplifying.simplify(estimation, terms)[0]
-            hits += {
-                axes[a].name: axes[a].levels_of(side) for a, side in first.sides.items()
-            } == where
-        print(*setting, f"{hits / len(seeds):.1%}", flush=True)
 
 
 if __name__ == "__main__":

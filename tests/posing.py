@@ -50,7 +50,7 @@ def ab(frame, **options):
 
 
 def simulated(effect, seed=0, rows=8000, noise=1.0, **levels):
-    """An experiment with covariates drawn evenly from `levels`, and `effect(frame)` in treatment."""
+    """An experiment with covariates drawn from `levels`, and `effect(frame)` in treatment."""
     rng = np.random.default_rng(seed)
     frame = pd.DataFrame(
         {name: np.array(own)[rng.integers(len(own), size=rows)] for name, own in levels.items()}

@@ -12,7 +12,7 @@ MODEL = tv.Model(sum(map(tv.nominal, "abc")) ** 3)
 
 
 def totals(rate=lambda f: 0, volume=lambda f: 1, periods=2, size=20_000, seed=0):
-    """Orders and visits on 5 × 4 × 3 cells. `rate` is added, and `volume` multiplied, in the last period."""
+    """Orders and visits on 5 × 4 × 3 cells. The last period gets `rate` and `volume`."""
     rng = np.random.default_rng(seed)
     frame = pd.DataFrame(
         itertools.product(range(5), range(4), range(3), range(periods)), columns=[*"abc", "week"]

@@ -66,7 +66,7 @@ class subroutine(kernel[P, R]):
 
 
 class inner_loop(subroutine[P, R]):
-    """A subroutine that makes no array, and so can skip counting references to those it is given."""
+    """A subroutine that makes no array, and so need not count references."""
 
     _options: ClassVar[dict[str, bool]] = {"no_cpython_wrapper": True, "_nrt": False}
 

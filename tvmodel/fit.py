@@ -48,7 +48,7 @@ class Fit(Result[Summary]):
         return list(self._content.path)
 
     def predict(self, frame: Any) -> Floats:
-        """The effect for each row. A level that the fit never saw is in no effect, with a warning."""
+        """The effect for each row. An unseen level is in no effect, with a warning."""
         summary = self._content
         used = {name for effect in summary.effects for name in effect.where}
         codings = {coding.name: coding for coding in summary.codings}

@@ -1,4 +1,4 @@
-"""Conformance checks for your own solver or penalty. Each raises AssertionError with the reasons."""
+"""Conformance checks for your own solver or penalty. They raise AssertionError."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ class Case(NamedTuple):
 
 
 def problems() -> list[Case]:
-    """The conformance problems. Every penalty in them is an ℓ₁ norm, so `arrays.operator` exists."""
+    """The conformance problems. Each penalty is an ℓ₁ norm, so `arrays.operator` exists."""
     chain, ring, clique, web = _topologies()
     posed = {
         "chain": _pose(chain, TV()),

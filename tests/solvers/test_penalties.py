@@ -112,7 +112,7 @@ def test_lake_huron_trend_matches_glmgen(lam, outside):
 
 
 def exact_trend(y, order, lam, guess):
-    """The minimiser in rational arithmetic, from a guess at its knots; asserts the KKT conditions."""
+    """The minimiser in rational arithmetic, from a guess at its knots, KKT-checked."""
     operator = np.diff(np.eye(len(y), dtype=int), order + 1, axis=0).astype(object)
     jumps = np.diff(guess, order + 1)
     signs = (np.sign(jumps) * (np.abs(jumps) > 1e-7)).astype(int).astype(object)

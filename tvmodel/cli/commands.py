@@ -106,6 +106,6 @@ def _data(options: argparse.Namespace, table: Table, treatment: Hashable) -> Dat
         or options.adjust
     ):
         raise TVModelError(
-            "Aggregated rows need both --count and --var, and take no --denominator, --unit or --adjust."
+            "Aggregates need --count and --var, and take no --denominator, --unit or --adjust."
         )
     return aggregates(table, n=options.count, mean=options.outcome, var=options.var, **shared)

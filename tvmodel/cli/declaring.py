@@ -17,13 +17,13 @@ from tvmodel.model import Model
 
 
 def listed(values: Iterable[str] | None) -> list[str]:
-    """The items of a repeatable, comma-separated flag. An item with a comma goes in double quotes."""
+    """The items of a repeatable, comma-separated flag. Double quotes protect a comma."""
     rows = csv.reader(values or [], skipinitialspace=True)
     return [item.strip() for row in rows for item in row if item.strip()]
 
 
 def declare(options: argparse.Namespace, table: Table, default: Sequence[str] = ()) -> Model:
-    """Each covariate as a flag declares it, or else as guessed, with interactions up to `--order`."""
+    """Each covariate as a flag declares it, or as guessed, and interactions up to `--order`."""
     declared: dict[str, Terms] = {}
     for name, terms in _overrides(options, table):
         if declared.setdefault(name, terms) is not terms:

@@ -44,7 +44,7 @@ class Status:
                 self._show(f"{self._stage} ... {seconds:.0f} s")
 
     def _show(self, line: str) -> None:
-        """The cursor is left at the start, so that anything else that is printed covers the line."""
+        """The cursor is left at the start, so that any other output covers the line."""
         with self._lock:
             if line or self._width:
                 self._stream.write(f"{line:<{self._width}}\r")

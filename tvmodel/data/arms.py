@@ -127,7 +127,7 @@ def choose_arms(
 
 
 def mismatch(counts: Floats, allocation: float | None, noun: str) -> str | None:
-    """A warning if the arms' sizes miss the planned split, or else every usual one, at p < 0.001."""
+    """A warning if the arms miss the planned split, or else every usual one, at p < 0.001."""
     total = float(counts.sum())
     share = counts[1] / total
     if allocation is None and min(share, 1 - share) < min(_USUAL_SPLITS):

@@ -1,4 +1,4 @@
-"""The two things that can move a KPI, as data to fit: rates within cells, and the cells' volumes."""
+"""The two things that can move a KPI, as data to fit: cells' rates, and their volumes."""
 
 from __future__ import annotations
 
@@ -72,7 +72,7 @@ def aspects(table: Table, periods: Periods, effect: str, noise: str) -> tuple[As
 
 
 def _is_raw(periods: Periods) -> bool:
-    """Whether rows look like single observations: several to a cell, each with a small denominator."""
+    """Whether rows look like single observations: several to a cell, and each small."""
     totals = periods.totals
     each = totals.pieces.sum() / np.count_nonzero(totals.pieces)
     if not periods.is_ratio:
@@ -83,7 +83,7 @@ def _is_raw(periods: Periods) -> bool:
 
 
 def _rate(periods: Periods, relative: bool, raw: bool, as_counts: bool) -> Series:
-    """A count's variance is its mean, less for a proportion; an amount's goes with its mean squared."""
+    """A count's variance is its mean, less for a proportion; an amount's, its mean squared."""
     amount, exposure, kinds = periods.numerator, periods.denominator, periods.kinds
     size, counts = np.abs(amount).sum(axis=0), kinds.numerator_counts or as_counts
     known = "the counts" if counts else None

@@ -95,7 +95,7 @@ class Change:
         repeats = 1 / self.periods.before + 1 / (count - self.periods.before)
         variance = model.factor * (variance[kept] + model.drift * repeats)
         unpaired = (exposure <= 0).any(axis=0) & (exposure > 0).any(axis=0)
-        note = f"No change in rate can be measured in {counted(unpaired.sum(), 'cell')} with only a before or an after."
+        note = f"Found {counted(unpaired.sum(), 'cell')} with only a before or an after."
         layout = Layout(self.layout.axes, rows_of(self.layout.codes, kept))
         return Cells(
             layout,
@@ -139,7 +139,7 @@ class Change:
 
     @cached_property
     def _spread(self) -> spread.Spread:
-        """Each period before is compared with those that precede it, which gives independent draws."""
+        """Each period before is compared with all earlier ones, for independent draws."""
         series, replicates = self.series, []
         for period in range(1, self.periods.before):
             pair = [
@@ -173,7 +173,7 @@ def contrast(
 
 
 def _overall(amount: Floats, exposure: Floats) -> float:
-    """The common log ratio within cells, by Mantel and Haenszel; large where one side has nothing."""
+    """The common log ratio within cells, by Mantel and Haenszel, kept finite."""
     before, after = (divide(amount * exposure[::-1], exposure.sum(axis=0))).sum(axis=1)
     least = 1e-4 * (before + after)
     return math.log(max(after, least) / max(before, least)) if least > 0 else 0.0

@@ -92,7 +92,7 @@ class Comparison:
         return Overall(float(estimate), math.sqrt(variance.sum()), float(freedom))
 
     def cells(self, robust: bool = False, pilot: Pilot | None = None) -> Cells:
-        """The paper's cells; with `robust`, small cells borrow a baseline if that gains precision."""
+        """The paper's cells; with `robust`, small cells borrow a baseline if that pays."""
         contrast = Contrast(self.layout, self.metric, self.totals, self._units, self._known())
         unpaired = self.unpaired(range(len(self.layout.axes))) if robust else 0.0
         choices = [False] * (unpaired < _MUST_BORROW) + [True] * (unpaired > _WORTH_BORROWING)

@@ -97,8 +97,8 @@ class Contrast:
         notes += self._dropped(paired & ~usable, "with a mean that is not positive, so no ratio")
         if at.borrowed.any():
             notes.append(
-                f"Compared {counted(at.borrowed.sum(), 'small cell')} with a baseline fitted across "
-                "cells, so that those with only one arm still count."
+                f"Compared {counted(at.borrowed.sum(), 'small cell')} with a baseline fitted "
+                "across cells, so that those with only one arm still count."
             )
         layout = Layout(self.layout.axes, rows_of(self.layout.codes, kept))
         clustered = self.units is not None

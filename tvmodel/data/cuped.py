@@ -33,7 +33,7 @@ def adjusted(
     """The means and scatters of (y − θᵀx, d).
 
     x comes centred on its overall mean. That leaves a difference of plain means unbiased, but moves
-    a cell's level, which a ratio cannot bear. Given each group's `cell`, x is centred there instead.
+    a cell's level, which a ratio cannot bear. Given each group's `cell`, x is centred there.
     """
     combination = np.zeros((len(count), 2, mean.shape[1]))
     combination[:, 0, OUTCOME] = combination[:, 1, DENOMINATOR] = 1.0

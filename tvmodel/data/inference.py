@@ -25,7 +25,7 @@ _CYCLES = {"weekday": 7, "dow": 7, "dayofweek": 7, "month": 12, "hour": 24, "hou
 def infer(frame: Any, columns: str | Iterable[str]) -> Terms:
     """First-order terms for these columns, with topologies guessed; a fit's notes say which.
 
-    Weekdays, months and hours are cyclic. Numbers, dates, ordered categoricals and labels that start
+    Weekdays, months and hours are cyclic. Numbers, dates, ordered categories and labels that start
     with a number are ordinal, in ten bins if there are many. Identifiers, codes and the rest are
     nominal.
     """

@@ -46,7 +46,7 @@ def measure(selection: Selection, column: Hashable, role: str) -> Expr:
 
 
 def complete(values: dict[str, Expr], needed: Sequence[Expr] | None = None) -> dict[str, Expr]:
-    """The values, all blanked in a row that lacks one of those `needed`, which by default is all."""
+    """The values, all blanked in a row that lacks one of those `needed`, by default any."""
     needed = list(values.values()) if needed is None else needed
     if len(values) == len(needed) == 1:
         return values

@@ -59,7 +59,7 @@ class CellNoise:
 
 @dataclass(frozen=True, eq=False)
 class UnitNoise:
-    """Independent units. Unit g moves cell x by `base[g, x] + share[g, x] * (response − fitted)[x]`."""
+    """Unit g moves cell x by `base[g, x] + share[g, x] * (response − fitted)[x]`."""
 
     response: Floats
     base: Sparse

@@ -36,7 +36,7 @@ class Kinds:
 
 @dataclass(frozen=True, eq=False)
 class Periods:
-    """`groups[i]` is in cell `cell[i]` of period `period[i]`. The first `before` periods are before.
+    """`groups[i]` is in cell `cell[i]` of period `period[i]`. The first `before` are before.
 
     The groups' numerator has had `shift` times the denominator taken off, to keep its digits.
     """

@@ -54,7 +54,7 @@ def _variance(variance: Any, arms: Arms) -> str | tuple[float, float]:
     pair = list(variance) if isinstance(variance, Sequence | np.ndarray) else [variance] * 2
     if len(pair) != 2:
         raise TVModelError(
-            f"variance has {len(pair)} values; give one number, one for each arm, or a column's name."
+            f"variance has {len(pair)} values; give one number, one for each arm, or a column."
         )
     return check_number("variance", pair[0], 1e-300), check_number("variance", pair[1], 1e-300)
 

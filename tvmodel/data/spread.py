@@ -73,7 +73,7 @@ def estimate(
 def _from_replicates(
     replicates: Sequence[tuple[Floats, Floats, float]], least: float
 ) -> tuple[float, float]:
-    """The factor and the drift. Trouble often starts before it is noticed, so wild cells are capped."""
+    """The factor and the drift. Trouble often starts early, so wild cells are capped."""
     sampling = np.concatenate([v for _, v, _ in replicates])
     multiples = np.concatenate([np.full(len(v), multiple) for _, v, multiple in replicates])
     centres = [
@@ -101,7 +101,7 @@ def _from_replicates(
 
 
 def _residual_drift(response: Floats, variance: Floats, codes: Ints) -> float:
-    """Drift, from the absolute residuals of a robust main-effects fit, which true effects barely move."""
+    """Drift, from the absolute residuals of a robust fit, which true effects barely move."""
     kept = variance > 0
     if kept.sum() < _FEWEST_CELLS:
         return 0.0

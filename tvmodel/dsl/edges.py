@@ -19,7 +19,7 @@ Levels = tuple[Hashable, ...]
 
 @dataclass(frozen=True, eq=False)
 class EdgeSet:
-    """Distinct edges of positive weight. The last `inner` levels are junctions that hold no data."""
+    """Distinct edges of positive weight. The last `inner` levels are junctions, with no data."""
 
     levels: Levels
     pairs: Ints

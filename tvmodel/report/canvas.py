@@ -95,7 +95,7 @@ def _styled() -> Iterator[None]:
 
 
 def _find_fonts(made: Figure) -> None:
-    """Add fallback fonts to text that needs them. A character that no font has is spelt as a code."""
+    """Add fallback fonts where needed. A character that no font has is spelt as a code."""
     from matplotlib.text import Text
 
     texts = [text for text in made.findobj(Text) if not text.get_text().isascii()]
@@ -112,7 +112,7 @@ def _find_fonts(made: Figure) -> None:
         for text in texts:
             text.set_text(text.get_text().translate(lacking))
         warnings.warn(
-            f"No installed font has {''.join(map(chr, lacking))[:10]!r}, so the picture shows codes; "
+            f"No installed font has {''.join(map(chr, lacking))[:10]!r}, so codes are shown; "
             "install one, such as Noto Sans CJK, or use to_html.",
             TVModelWarning,
             stacklevel=4,

@@ -41,7 +41,8 @@ def finding(found: Attribution) -> str:
     if cause.contribution * found.change <= 0:
         return "No segment explains the change, though some moved against it."
     share = percent(cause.contribution / found.change)
-    return f"The main cause is {cause.label}: {movement(found, cause)}, which explains {share} of the change."
+    what = f"{cause.label}: {movement(found, cause)}"
+    return f"The main cause is {what}, which explains {share} of the change."
 
 
 def movement(found: Attribution, cause: Cause) -> str:
@@ -65,7 +66,7 @@ def cause_rows(found: Attribution) -> list[list[str]]:
 
 
 def remainders(found: Attribution) -> list[tuple[str, float]]:
-    """The unexplained part; what all segments share is shown apart if it is a tenth of the change."""
+    """The unexplained part; what all segments share stands apart if it is a tenth or more."""
     if abs(found.common) <= 0.1 * abs(found.change):
         return [("unexplained", found.unexplained)]
     return [

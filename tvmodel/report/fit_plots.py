@@ -72,7 +72,8 @@ def matrix(summary: Summary, figure: Figure) -> None:
         for corner in itertools.product(*places):
             values[min(corner), max(corner)] += effect.estimate
     side = min(max(0.22 * len(bands) + 2, 5), 14)
-    figure.set_size_inches(side + 1.6, side)
+    figure.set_size_inches(side + 1.8, side + 0.6)
+    figure.set_layout_engine("compressed")
     axes, reach = figure.add_subplot(), float(np.abs(values).max()) or 1.0
     image = axes.imshow(values, cmap="RdBu", vmin=-reach, vmax=reach)
     labels = [f"{shortened(name)}: {shortened(_band_label(band))}" for name, band in bands]

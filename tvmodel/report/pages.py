@@ -18,11 +18,13 @@ body { margin: 0 auto; padding: 1.5rem 1rem 3rem; max-width: 52rem; color: #222;
 h1 { font-size: 1.45rem; line-height: 1.25 }
 h2 { font-size: 1.05rem; margin: 2rem 0 .4rem }
 section + section { border-top: 2px solid #ddd; margin-top: 3rem }
-.finding { background: #f1f5fa; border-left: 4px solid #2166ac; padding: .3rem 1rem; font-size: 1.1rem }
+.finding { background: #f1f5fa; border-left: 4px solid #2166ac; padding: .3rem 1rem;
+  font-size: 1.1rem }
 .finding p { margin: .5rem 0 }
 .scroll { overflow-x: auto; margin-top: 1.5rem }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
-th, td { padding: .4rem .6rem; border-bottom: 1px solid #ddd; text-align: right; white-space: nowrap }
+th, td { padding: .4rem .6rem; border-bottom: 1px solid #ddd; text-align: right;
+  white-space: nowrap }
 th:first-child, td:first-child { white-space: normal; min-width: 11rem }
 img { display: block; max-width: 100%; margin: 1.5rem auto }
 .small, li { color: #555; font-size: .9rem }
@@ -75,7 +77,8 @@ Content = tuple[list[str], list[list[str]], str, list[tuple[str, canvas.Drawing]
 def _fit(summary: Summary) -> Content:
     style, average = text.style_of(summary), summary.average
     findings = [
-        f"On average the effect is {style(average.estimate)} (95% interval {style.interval(average)})."
+        f"On average the effect is {style(average.estimate)} "
+        f"(95% interval {style.interval(average)})."
     ]
     drawings: list[tuple[str, canvas.Drawing]] = [
         ("Each effect with its interval", partial(fit_plots.effects, summary))
@@ -88,7 +91,8 @@ def _fit(summary: Summary) -> Content:
         )
         others = f" The table has {counted(rest, 'further difference')}." if rest else ""
         findings.append(
-            f"Where {first.label} ({text.percent(first.share)} of the data), it is {size} {direction} than elsewhere.{others}"
+            f"Where {first.label} ({text.percent(first.share)} of the data), "
+            f"it is {size} {direction} than elsewhere.{others}"
         )
     else:
         findings.append(text.finding(summary))
@@ -96,7 +100,7 @@ def _fit(summary: Summary) -> Content:
         drawings.append(("The effects as a matrix of levels", partial(fit_plots.matrix, summary)))
     verb = "compounds" if summary.relative else "adds"
     guide = (
-        f"Outside every listed group the effect is {style(summary.baseline)}. Each group that a row "
+        f"Outside the listed groups the effect is {style(summary.baseline)}. Each group that a row "
         f"belongs to {verb} its own effect on top of that. Share is the group's part of the data."
     )
     return findings, text.effect_rows(summary), guide, drawings
@@ -127,4 +131,5 @@ def _table(rows: Sequence[Sequence[str]]) -> str:
         return f"<tr>{first}{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in row[1:])}</tr>"
 
     body = "\n".join(line(row, "td") for row in rows[1:])
-    return f'<div class="scroll"><table><thead>{line(rows[0], "th")}</thead><tbody>\n{body}\n</tbody></table></div>'
+    table = f"<table><thead>{line(rows[0], 'th')}</thead><tbody>\n{body}\n</tbody></table>"
+    return f'<div class="scroll">{table}</div>'

@@ -33,5 +33,5 @@ def write_text(path: PathLike, text: str, encoding: str = "utf-8") -> None:
             draft.unlink(missing_ok=True)
     except OSError as error:
         raise TVModelError(
-            f"Cannot write {os.fspath(path)!r}: {error.strerror}. Check the folder, or choose another."
+            f"Cannot write {os.fspath(path)!r}: {error.strerror}. Choose another place."
         ) from None

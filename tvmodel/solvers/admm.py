@@ -58,7 +58,7 @@ class ADMM:
     def residuals(
         self, state: tuple[Floats, Floats, Floats] | None = None
     ) -> tuple[float, float, float, float]:
-        """The primal and dual residuals' norms, each followed by the size that it is relative to."""
+        """The primal and dual residuals' norms, each followed by the size it is relative to."""
         splitting, (x, z, dual) = self.splitting, state or (self.x, self.z, self.dual)
         mapped, pull = splitting.operator @ x, transposed_times(self._rows, dual, len(x))
         error = splitting.linear - splitting.gram @ x - pull

@@ -17,7 +17,7 @@ class Arrays:
     """Minimise ½ (uᵀ gram u − 2 linearᵀ u + constant) + λ ‖operator @ u‖₁ over u.
 
     The paper's A, M, τ̂, D, B, b and c are `design`, `precision`, `response`, `operator`, `gram`,
-    `linear` and `constant`. The intercept is minimised out. Each array is a copy, made on first use.
+    `linear` and `constant`. The intercept is minimised out. Arrays are copies, made on first use.
     """
 
     def __init__(self, objective: Objective) -> None:

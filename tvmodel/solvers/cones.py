@@ -112,7 +112,7 @@ class Limit(_Orthant):
 
 
 class Absolute(_Orthant):
-    """−t ≤ z ≤ t at a price on t: one t for `each` row (the ℓ₁ norm), or one for all (the maximum)."""
+    """−t ≤ z ≤ t at a price on t: one t for `each` row (ℓ₁), or one for all (the maximum)."""
 
     def __init__(
         self, rows: Ints | slice, z: Floats, price: Floats | float, product: float, each: bool
@@ -153,7 +153,7 @@ class Absolute(_Orthant):
 
 
 class Euclidean:
-    """‖z‖₂ ≤ t at a price on t, with Nesterov–Todd scaling. Vectors are (t, z) and (price, −dual)."""
+    """‖z‖₂ ≤ t at a price on t, Nesterov–Todd scaled. Vectors are (t, z) and (price, −dual)."""
 
     degree = 1
 

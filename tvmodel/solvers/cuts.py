@@ -34,7 +34,7 @@ def best_set(
 
 @kernel
 def _add_knots(starts: Ints, members: Ints, knots: Bools, chosen: Bools, live: Ints) -> bool:
-    """Add a knot where the cut missed one, and leave only those parts live. Says if there were any."""
+    """Add a knot where the cut missed one, and leave only those parts live. Says if it did."""
     missed, found = np.zeros(len(live), np.bool_), False
     for c in range(len(starts) - 1):
         first, count, inside = starts[c], starts[c + 1] - starts[c], 0

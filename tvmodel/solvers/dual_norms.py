@@ -48,7 +48,7 @@ def dual_norm(component: Component, null: Sparse) -> DualNorm:
 
 
 def _by_sorting(b: Floats, fusion: float, sparsity: float) -> Floats:
-    """On a complete graph a set's cost depends on its size alone, so it is a top or a bottom set."""
+    """On a complete graph a set's cost depends on its size alone, so the best is an end."""
     size = b.shape[1]
     counts = np.arange(1, size + (sparsity > 0))
     ranked = np.sort(b, axis=1)

@@ -92,7 +92,7 @@ class FullSolver:
         return value, design.relative(gap, value) if math.isfinite(gap + value) else math.inf
 
     def _run_tuned(self, admm: ADMM, monitor: Monitor) -> None:
-        """Bursts of ADMM that double in length. If the gap stops falling fast, the polish is tried."""
+        """Bursts of ADMM that double in length. If the gap falls slowly, the polish is tried."""
         tolerance, burst, earlier = self.options.gap_tolerance, 10, math.inf
         may_polish = all(joint.part.kind != "prox" for joint in admm.splitting.joints)
         while monitor.remaining > 0:

@@ -98,7 +98,7 @@ class _State:
     def _direction(
         self, force: Floats, target: float | None
     ) -> tuple[Floats, Floats, Floats, float]:
-        """The step in x and z, the lag that it would leave, and how much of it stays inside the cones."""
+        """The step in x and z, the lag it would leave, and how much of it is inside the cones."""
         offset = np.zeros(len(self.z))
         for block in self.blocks:
             offset[block.rows] += block.offset(self.z[block.rows], target)

@@ -80,7 +80,7 @@ class Objective:
         return misfit + design.constant + (lam * self.penalty(u) if lam else 0.0)
 
     def largest_dual_norm(self, force: Floats, at_least: float) -> float:
-        """Over the terms with a graph TV. Each starts from the largest so far, which is mostly one cut."""
+        """Over the terms with a graph TV. Each starts from the largest so far, which saves cuts."""
         for component, net in zip(self.design.components, self.networks, strict=True):
             if net is not None:
                 at_least = float(by_cuts(net, force[None, component.nodes], at_least)[0])

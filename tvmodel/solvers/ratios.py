@@ -28,7 +28,7 @@ def by_cuts(net: Network, draws: Floats, at_least: float = 0.0) -> Floats:
 
 
 def _dinkelbach(copies: Network, draws: Floats, ratios: Floats) -> Floats:
-    """While some set gains at the present ratio, move to that set's ratio; one copy for each row."""
+    """While some set gains at the present ratio, move to that set's ratio; a copy for each row."""
     size, flow, going = draws.shape[1], np.zeros(len(copies.heads)), ratios > 0
     while going.any():
         scaled = draws / np.where(going, ratios, np.inf)[:, None]

@@ -1,4 +1,4 @@
-"""Split or stop: minimum cuts that find where fused groups should part, or prove that none should."""
+"""Split or stop: minimum cuts find where fused groups should part, or prove none should."""
 
 from __future__ import annotations
 

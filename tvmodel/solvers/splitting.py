@@ -110,7 +110,7 @@ class Splitting:
         return z
 
     def rounding(self, x: Floats, dual: Floats, reach: float) -> float:
-        """The gap that rounding alone makes: a large λ magnifies the last digit of `operator @ x`."""
+        """The gap from rounding alone: a large λ magnifies the last digit of `operator @ x`."""
         sizes = abs(self.operator)
         return 2e-16 * float(
             self.slope @ (sizes @ np.abs(x)) + reach * (np.abs(dual) @ sizes).sum()

@@ -61,7 +61,7 @@ def columns(blocks: Sequence[Block], codes: Ints, intercept: bool) -> Floats:
 
 
 def rectangles(axes: Sequence[int], region: Bools) -> list[Block]:
-    """Break a set of a term's nodes into disjoint blocks, slicing along the axis that needs fewest."""
+    """Break a set of a term's nodes into disjoint blocks, by the slicing that needs fewest."""
     turns = itertools.permutations(range(region.ndim)) if region.ndim < 4 else [range(region.ndim)]
     tries = [[*_sliced([axes[i] for i in turn], region.transpose(*turn))] for turn in turns]
     fewest = min(tries, key=len)

@@ -18,7 +18,7 @@ _ROUNDS = 6
 
 @dataclass(frozen=True, eq=False)
 class Climb:
-    """By table and start: the sides end to end, the fall in the sum of squares, and that less cost."""
+    """By table and start: the sides end to end, the gain, and the gain less the cost."""
 
     sides: Bools
     gain: Floats
@@ -83,7 +83,7 @@ def _kind(shape: Shape) -> tuple[int, int]:
 
 @kernel
 def _begin(bounds: Ints, force: Floats, fixed: Floats, sides: Bools, turns: Ints, own: int) -> None:
-    """Put each table's first start on its strongest node. A given start first fills a whole side."""
+    """Put a table's first start on its strongest node. A given start first fills a whole side."""
     for table in range(len(force)):
         strongest, node = -1.0, 0
         for i in range(len(fixed)):
@@ -171,7 +171,7 @@ def _advance_region(
 
 @inner_loop
 def _record(state: Floats, axis: int, score: float, cost: float) -> int:
-    """Note a turn's outcome. Returns the next axis, or -1 once every side has been tried in vain."""
+    """Note a turn's outcome. Returns the next axis, or -1 once no side can be bettered."""
     rank = len(state) - 3
     better = score > state[rank] - state[axis] + 1e-9 * (1 + state[rank])
     state[axis], state[rank] = cost, score + cost if cost < np.inf else 0.0

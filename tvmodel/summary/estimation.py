@@ -55,7 +55,7 @@ class Estimation:
 
     @cached_property
     def dispersion(self) -> tuple[float, float]:
-        """How much noisier the cells are about this fit than they claim, and its degrees of freedom."""
+        """The cells' dispersion about this fit, and its degrees of freedom."""
         return residual_dispersion(self.cells, self.fitted, len(self.estimates))
 
     def predict(self, codes: Ints) -> Floats:

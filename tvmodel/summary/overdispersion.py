@@ -17,7 +17,7 @@ _FLOOR = 1e-13
 
 
 def is_estimated(cells: Cells) -> bool:
-    """Whether the dispersion of these cells is to be estimated. That of units is in their errors."""
+    """Whether the cells' dispersion is to be estimated. That of units is in their errors."""
     return not cells.scaled or (len(cells.response) >= _FEWEST_CELLS and not cells.clustered)
 
 

@@ -29,7 +29,7 @@ _MOST_REFITTED = 1_000
 
 
 class Pace(NamedTuple):
-    """Each λ is `ratio` times the last, down to `floor`, or until there are over so many `groups`."""
+    """Each λ is `ratio` times the last, down to `floor`, or until `groups` are exceeded."""
 
     ratio: float
     floor: float
@@ -92,7 +92,7 @@ def walk(
 ) -> Path:
     """Lower λ from the threshold, as far as `pace` says or until groups are plainly fitting noise.
 
-    The criterion is the refit's weighted residual sum of squares over `dispersion`, plus `per_group`
+    The criterion is the refit's residual sum of squares over `dispersion`, plus `per_group`
     for each degree of freedom. The path is empty if no penalty is a norm.
     """
     threshold, loss = Threshold(objective), objective.loss

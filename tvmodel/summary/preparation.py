@@ -65,7 +65,8 @@ def prepare(model: Specification, data: Data, robust: bool) -> Prepared:
     )
     if others:
         notes.append(
-            f"Cells are sparse, so covariates were screened by group lasso. Kept {', '.join(names)}; "
+            f"Cells are sparse, so covariates were screened by group lasso. "
+            f"Kept {', '.join(names)}; "
             f"screened out {', '.join(others)}."
         )
     if entered > count:

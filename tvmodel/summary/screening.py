@@ -17,7 +17,7 @@ _SWEEPS = 6
 def screen(cells: Cells, terms: Sequence[tuple[int, ...]]) -> Floats:
     """A score for each covariate: above 1, some term of it is in the group lasso's solution.
 
-    Each group is what a term adds to its lower-order terms, and is penalised by the weighted norm of
+    Each group is what a term adds to its lower-order terms, penalised by the weighted norm of
     its fitted values. Its weight is set so that noise lets in half a term in all, on average. The
     fit is by block coordinate descent, and a score is a term's norm over its weight.
     """

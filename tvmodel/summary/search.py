@@ -1,4 +1,4 @@
-"""Block search: the few blocks that minimise the weighted residual sum of squares plus their costs."""
+"""Block search: the blocks that minimise the residual sum of squares plus their costs."""
 
 from __future__ import annotations
 

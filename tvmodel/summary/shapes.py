@@ -150,13 +150,13 @@ def shape_of(graph: Graph) -> Shape:
 
 
 def subset_costs(size: int) -> Floats:
-    """By count k: a prior of 1/j² on j = min(k, size − k), shared among the sets of that j."""
+    """By count k: a prior of 1/j³ on j = min(k, size − k), shared among the sets of that j."""
     from scipy.special import gammaln
 
     costs, counts = np.full(size + 1, np.inf), np.arange(1, size)
     if size > 1:
         fewer = np.minimum(counts, size - counts)
         ways = gammaln(size + 1) - gammaln(counts + 1) - gammaln(size - counts + 1)
-        total = (1 / np.arange(1, size // 2 + 1) ** 2).sum()
-        costs[1:-1] = 2 * (ways + np.log(total * fewer**2 * np.where(2 * fewer == size, 1, 2)))
+        total = (1 / np.arange(1, size // 2 + 1) ** 3).sum()
+        costs[1:-1] = 2 * (ways + np.log(total * fewer**3 * np.where(2 * fewer == size, 1, 2)))
     return costs

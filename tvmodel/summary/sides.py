@@ -1,6 +1,6 @@
 """The best side of one covariate while a block's other sides stand: one kernel for each shape.
 
-`values[level]` holds the level's force, its mass, and its overlaps with an orthonormal basis of what
+`values[level]` holds the level's force, mass, and overlaps with an orthonormal basis of what
 is already fitted, each summed over the other sides. Every kernel writes the best side that it finds
 over `side`, and returns that side's gain less its cost, and its cost.
 """
@@ -15,7 +15,7 @@ from tvmodel.solvers.network import sorted_by
 from tvmodel.solvers.rows import Rows
 
 _ALL_INTERVALS = 64
-"""Up to this many levels every interval is tried; beyond, a ladder of windows and moves of one end."""
+"""Up to this many levels every interval is tried; beyond, some widths, and moves of one end."""
 
 
 @inner_loop

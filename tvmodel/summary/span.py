@@ -25,7 +25,7 @@ class Span:
         self._known: dict[Block, tuple[Ints, Floats]] = {}
 
     def gram(self, blocks: Sequence[Block]) -> tuple[Floats, Floats, Floats]:
-        """The Gram matrix and moments of the intercept, if any, and the blocks; and their margins."""
+        """The Gram matrix and moments of any intercept and the blocks; and their margins."""
         loss = self.loss
         features = [(np.array([loss.size - 1]), loss.mass)] * loss.design.intercept
         features += [self._feature(block) for block in blocks]

@@ -106,7 +106,8 @@ def remeasure(summary: Summary, data: Data) -> Summary:
     )
     return replace(
         summary, title=data.title, relative=data.relative, honest=True, baseline=baseline,
-        average=_average(table, data), path=(), notes=(*table.notes, *estimation.cells.notes, *notes),
+        average=_average(table, data), path=(),
+        notes=(*table.notes, *estimation.cells.notes, *notes),
         effects=tuple(replace(new, where=old.where, label=old.label) for new, old in pairs),
     )  # fmt: skip
 
@@ -208,7 +209,7 @@ def _ranked(effects: list[Effect]) -> tuple[Effect, ...]:
 def _recurrences(
     selector: Selector, cells: Cells, selection: Selection, table: Tabulation, settings: Settings
 ) -> dict[Block, float]:
-    """How often each block is chosen again when noise like the rows' own is added (wild bootstrap)."""
+    """How often each block is chosen again when the rows' own noise is added (wild bootstrap)."""
     if not settings.resamples or not selection.blocks:
         return {}
     intercept = selector.model.intercept

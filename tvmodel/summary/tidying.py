@@ -24,7 +24,7 @@ _RUNS = 40
 def tidy(
     table: Tabulation, fixed: Collection[str], needed: Collection[str] = ()
 ) -> tuple[Tabulation, list[str]]:
-    """Leave out covariates that can say nothing, unless `needed`; pool rare levels, unless `fixed`."""
+    """Leave out useless covariates, unless `needed`; pool rare levels, unless `fixed`."""
     layout, size = table.layout, table.size
     axes: list[Axis] = []
     kept: list[Ints] = []
@@ -94,7 +94,7 @@ def _pooled(axis: Axis, rows: Floats) -> tuple[Axis, str | None]:
         nodes = np.unique(np.minimum(middles * _RUNS, _RUNS - 1).astype(int), return_inverse=True)[
             1
         ]
-        note = f"Pooled the {len(present):,} levels of {axis.name} into {nodes.max() + 1} runs of neighbours."
+        note = f"Pooled the {len(present):,} levels of {axis.name} into {nodes.max() + 1} runs."
     else:
         return axis, None
     missing = graph.size - graph.linked
