@@ -18,7 +18,7 @@ from tvmodel.report.text import fit_text
 from tvmodel.result import Result
 from tvmodel.summary.effects import Effect, Estimate, Summary
 from tvmodel.summary.path import Step
-from tvmodel.summary.summarise import remeasure
+from tvmodel.summary.remeasuring import remeasure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

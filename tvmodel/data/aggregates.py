@@ -13,10 +13,9 @@ import pandas as pd
 from tvmodel._sums import sums
 from tvmodel._types import Bools
 from tvmodel.data import settings
-from tvmodel.data.arms import Arms, choose_arms
+from tvmodel.data.arms import choose_arms
 from tvmodel.data.coding import factorize
 from tvmodel.data.comparison import Comparison
-from tvmodel.data.contrast import Metric
 from tvmodel.data.grouping import Declared, Grouping
 from tvmodel.data.measures import check_range, measure, numbers
 from tvmodel.data.table import Table
@@ -25,25 +24,10 @@ from tvmodel.errors import TVModelError, counted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Aggregates:
+class Aggregates(settings.TwoArms):
     """`measures` maps "n", "mean" and "var" to their columns."""
 
-    table: Table
-    arms: Arms
-    metric: Metric
     measures: dict[str, Hashable]
-    notes: tuple[str, ...]
-
-    @property
-    def title(self) -> str:
-        return settings.title(self.metric, self.arms)
-
-    @property
-    def relative(self) -> bool:
-        return self.metric.relative
-
-    def __repr__(self) -> str:
-        return f"<aggregates: {self.title}>"
 
     def tabulate(self, covariates: Sequence[Declared]) -> Comparison:
         """Merge the rows that fall in the same cell and arm."""
@@ -110,7 +94,7 @@ def aggregates(
         str(measures["mean"]), effect, variance, arms, total, exposure
     )
     notes += settings.check_allocation(exposure, allocation, "row")
-    return Aggregates(table, arms, metric, measures, tuple(notes))
+    return Aggregates(table, arms, metric, tuple(notes), measures)
 
 
 def _read(

@@ -35,12 +35,16 @@ _USUAL_SPLITS = (
 _MISMATCH_Z = 3.29  # a two-sided p of 0.001
 
 
+Spellings = tuple[Hashable, ...]
+"""The ways in which one arm or period is written in a column."""
+
+
 @dataclass(frozen=True)
 class Arms:
     """The labels of the control arm, then of the treatment. Each may be spelt in several ways."""
 
     column: Hashable
-    labels: tuple[tuple[Hashable, ...], tuple[Hashable, ...]]
+    labels: tuple[Spellings, Spellings]
 
     @property
     def names(self) -> tuple[Hashable, Hashable]:
@@ -49,9 +53,7 @@ class Arms:
 
     def encode(self, column: pd.Series[Any]) -> Ints:
         """0 for control, 1 for treatment, -1 for any other row."""
-        rows, values = factorize(column)
-        known = {label: arm for arm, labels in enumerate(self.labels) for label in labels}
-        return np.array([known.get(value, -1) for value in values], dtype=np.int64)[rows]
+        return encode_labels(column, self.labels)
 
     def notes(self, column: pd.Series[Any], rows: Floats) -> list[str]:
         """What was merged or left out, given the `rows` that each label has."""
@@ -69,6 +71,13 @@ class Arms:
         if missing := rows[column.isna().to_numpy()].sum():
             notes.append(f"Dropped {counted(missing, 'row')} with no {self.column}.")
         return notes
+
+
+def encode_labels(column: pd.Series[Any], groups: Sequence[Spellings]) -> Ints:
+    """The number of each row's group, or -1."""
+    rows, values = factorize(column)
+    known = {label: place for place, labels in enumerate(groups) for label in labels}
+    return np.array([known.get(value, -1) for value in values], dtype=np.int64)[rows]
 
 
 def spellings(values: Sequence[Hashable]) -> dict[str, tuple[Hashable, ...]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
@@ -12,9 +12,6 @@ from tvmodel.data.grouping import Declared, Layout
 from tvmodel.data.noise import Noise
 from tvmodel.data.table import Table
 from tvmodel.errors import TVModelError
-
-Pilot = Callable[[Ints], Floats]
-"""From cells' codes to the effect that an earlier fit gives each."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +70,11 @@ class Tabulation(Protocol):
     def regrouped(self, axes: Sequence[Axis], codes: Ints) -> Tabulation:
         """The same data in coarser cells. `codes` gives the new codes of each present cell."""
 
-    def cells(self, robust: bool = False, pilot: Pilot | None = None) -> Cells:
-        """The paper's cells; or with `robust`, ones that hold up when they have few rows."""
+    def cells(self, robust: bool = False, pilot: Floats | None = None) -> Cells:
+        """The paper's cells; or with `robust`, ones that hold up when they have few rows.
+
+        A linearised response is expanded about `pilot`, an effect for each cell of `layout`.
+        """
 
 
 @runtime_checkable

@@ -18,7 +18,7 @@ from tvmodel._sums import divide
 from tvmodel._types import Floats, Ints
 from tvmodel.data import spread
 from tvmodel.data.axes import Axis
-from tvmodel.data.cells import Cells, Overall, Pilot
+from tvmodel.data.cells import Cells, Overall
 from tvmodel.data.grouping import Layout, rows_of
 from tvmodel.data.noise import CellNoise
 from tvmodel.data.periods import Periods
@@ -85,11 +85,10 @@ class Change:
         dispersion = 1.0 if cells.scaled else cells.precision @ residual**2 / freedom
         return Overall(float(change), math.sqrt(dispersion / cells.precision.sum()), freedom)
 
-    def cells(self, robust: bool = False, pilot: Pilot | None = None) -> Cells:
+    def cells(self, robust: bool = False, pilot: Floats | None = None) -> Cells:
         """The cells that have exposure both before and after."""
         (amount, exposure), model = self._halves, self._spread
-        about = None if pilot is None else pilot(self.layout.codes)
-        response, variance = contrast(amount, exposure, self.series, about)
+        response, variance = contrast(amount, exposure, self.series, pilot)
         kept = np.flatnonzero(variance > 0)
         count = len(self.series.amount)
         repeats = 1 / self.periods.before + 1 / (count - self.periods.before)

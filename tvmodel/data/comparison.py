@@ -12,7 +12,7 @@ import numpy as np
 from tvmodel._sums import divide, sums
 from tvmodel._types import Floats, Ints
 from tvmodel.data.axes import Axis
-from tvmodel.data.cells import Cells, Overall, Pilot
+from tvmodel.data.cells import Cells, Overall
 from tvmodel.data.coding import number_rows
 from tvmodel.data.contrast import Contrast, Metric, Units
 from tvmodel.data.grouping import Layout
@@ -91,7 +91,7 @@ class Comparison:
         freedom = variance.sum() ** 2 / spread if known is None and spread > 0 else math.inf
         return Overall(float(estimate), math.sqrt(variance.sum()), float(freedom))
 
-    def cells(self, robust: bool = False, pilot: Pilot | None = None) -> Cells:
+    def cells(self, robust: bool = False, pilot: Floats | None = None) -> Cells:
         """The paper's cells; with `robust`, small cells borrow a baseline if that pays."""
         contrast = Contrast(self.layout, self.metric, self.totals, self._units, self._known())
         unpaired = self.unpaired(range(len(self.layout.axes))) if robust else 0.0

@@ -20,7 +20,7 @@ from scipy import sparse
 from tvmodel._sums import divide
 from tvmodel._types import Bools, Floats, Ints
 from tvmodel.data import variances
-from tvmodel.data.cells import Cells, Pilot
+from tvmodel.data.cells import Cells
 from tvmodel.data.grouping import Layout, rows_of
 from tvmodel.data.noise import CellNoise, Noise, UnitNoise
 from tvmodel.data.smoothing import additive_fit, multiplicative_fit
@@ -72,7 +72,7 @@ class Contrast:
     units: Units | None
     known: Floats | None
 
-    def cells(self, robust: bool, pilot: Pilot | None, borrow: bool) -> Cells | None:
+    def cells(self, robust: bool, pilot: Floats | None, borrow: bool) -> Cells | None:
         """The cells that can give a response; None if none can."""
         at = self._expand(robust, pilot, borrow)
         paired = (self.totals.exposure > 0).all(axis=0)
@@ -112,7 +112,7 @@ class Contrast:
             linearised=linearised,
         )
 
-    def _expand(self, robust: bool, pilot: Pilot | None, borrow: bool) -> _Expansion:
+    def _expand(self, robust: bool, pilot: Floats | None, borrow: bool) -> _Expansion:
         totals, codes, shift = self.totals, self.layout.codes, self.metric.shift
         exposure, count = totals.exposure, len(codes)
         whole = totals.total.sum(axis=1) / exposure.sum(axis=1)
@@ -143,7 +143,7 @@ class Contrast:
             effect = np.log(divide(own[1], own[0]), out=np.zeros(count), where=positive)
         else:
             overall = np.log((whole[1] + shift) / (whole[0] + shift))
-            effect = pilot(codes) if pilot else np.full(count, overall)
+            effect = np.full(count, overall) if pilot is None else pilot
         lift = np.exp(effect)
         observed, weight = (own * exposure).sum(axis=0), exposure[0] + lift * exposure[1]
         baseline = divide(observed, weight)

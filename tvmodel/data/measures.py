@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -43,15 +43,6 @@ def measure(selection: Selection, column: Hashable, role: str) -> Expr:
         expr.cast(nw.String).is_in(yes).cast(nw.Float64) if yes else expr.is_null().cast(nw.Float64)
     )
     return nw.when(~expr.is_null()).then(said)
-
-
-def complete(values: dict[str, Expr], needed: Sequence[Expr] | None = None) -> dict[str, Expr]:
-    """The values, all blanked in a row that lacks one of those `needed`, by default any."""
-    needed = list(values.values()) if needed is None else needed
-    if len(values) == len(needed) == 1:
-        return values
-    whole = nw.all_horizontal(*(~value.is_null() for value in needed), ignore_nulls=False)
-    return {name: nw.when(whole).then(value) for name, value in values.items()}
 
 
 def extremes(name: str) -> dict[str, Expr]:

@@ -53,8 +53,9 @@ class CellNoise:
 
     def _each(self, fitted: Floats) -> Floats:
         residual = self.response - fitted
-        each = self.constant + residual * (self.linear + residual * self.quadratic)
-        return np.maximum(each, np.zeros(len(residual)))
+        each: Floats = residual * (self.linear + residual * self.quadratic) + self.constant
+        each[each < 0] = 0.0
+        return each
 
 
 @dataclass(frozen=True, eq=False)

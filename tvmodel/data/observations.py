@@ -14,7 +14,7 @@ import numpy as np
 from tvmodel._sums import sums
 from tvmodel._types import Floats, Ints
 from tvmodel.data.axes import Axis
-from tvmodel.data.cells import Cells, Overall, Pilot
+from tvmodel.data.cells import Cells, Overall
 from tvmodel.data.grouping import Declared, Grouping, Layout
 from tvmodel.data.measures import check_range, extremes, measure, numbers
 from tvmodel.data.noise import CellNoise
@@ -59,7 +59,7 @@ class Values:
         variance = 2 * whole.constant / whole.repeats if whole.repeats else math.nan
         return Overall(mean, math.sqrt(variance / precision), max(whole.repeats, 1.0))
 
-    def cells(self, robust: bool = False, pilot: Pilot | None = None) -> Cells:
+    def cells(self, robust: bool = False, pilot: Floats | None = None) -> Cells:
         """One response for each cell: the weighted mean of its observations."""
         return self._cells
 

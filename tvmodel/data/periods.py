@@ -7,21 +7,20 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
 
-from tvmodel._sums import sums
 from tvmodel._types import Floats, Ints
 from tvmodel.data import moments
-from tvmodel.data.arms import match
+from tvmodel.data.arms import Spellings, encode_labels, match
 from tvmodel.data.axes import Axis
 from tvmodel.data.coding import factorize
 from tvmodel.data.grouping import Grouping, Layout
-from tvmodel.data.measures import check_range, complete, extremes, measure, numbers
+from tvmodel.data.measures import numbers
+from tvmodel.data.survey import Measures, Survey
 from tvmodel.data.table import Table
 from tvmodel.data.totals import Totals
 from tvmodel.dsl.covariates import Covariate
-from tvmodel.dsl.levels import spelling
+from tvmodel.dsl.levels import spelling, stable_order
 from tvmodel.errors import TVModelError, counted, listing
 
 
@@ -94,107 +93,74 @@ def read_periods(
     after: Any,
 ) -> Periods:
     """Check the columns and the periods, and sum up their rows."""
-    roles = {"y": "numerator"} | ({} if denominator is None else {"d": "denominator"})
-    columns = {
-        k: table.find(name, role)
-        for (k, role), name in zip(roles.items(), (numerator, denominator), strict=False)
-        if name is not None
-    }
-    when = table.find(period, "period")
-    reserved = {when: "period", **{columns[k]: role for k, role in roles.items()}}
+    named = {"y": numerator} | ({} if denominator is None else {"d": denominator})
+    roles = dict(zip(named, ("numerator", "denominator"), strict=False))
+    columns = {key: table.find(name, roles[key]) for key, name in named.items()}
+    measures, when = Measures(columns, roles), table.find(period, "period")
+    reserved = {when: "period", **{columns[key]: role for key, role in roles.items()}}
     grouping = Grouping(table, covariates, [when], list(columns.values()), reserved)
-    selection = grouping.selection
-    values = complete({k: measure(selection, columns[k], role) for k, role in roles.items()})
-    keys = {"period": selection.column(when)}
-    probes = {f"{k}_off": (value - value.round()).abs() for k, value in values.items()}
-    probes["over"] = values["y"] - values.get("d", 0.0)
-    results = {"rows": nw.len(), "n": nw.col("y").count(), **{k: nw.col(k).max() for k in probes}}
-    for k in values:
-        results |= {f"{k}_sum": nw.col(k).sum(), **extremes(k)}
-    found = selection.aggregate(keys, values | probes, results)
-    chosen, labels = _choose(when, factorize(found["period"])[1], before, after)
-    place = _places(found["period"], chosen[0] + chosen[1])
-    notes = [
-        f"Left out {counted(n, 'row')} of other periods."
-        for n in [numbers(found, "rows")[place < 0].sum()]
-        if n
-    ]
-    found, place = found[place >= 0], place[place >= 0]
-    for k, role in roles.items():
-        check_range(found, k, role, columns[k], "non-negative" if k == "d" else "")
-    if lost := (numbers(found, "rows") - numbers(found, "n")).sum():
-        notes.append(
-            f"Dropped {counted(lost, 'row')} with no {' or no '.join(map(str, columns.values()))}."
-        )
-    exposure = sums(place, np.nan_to_num(numbers(found, "d_sum" if "d" in values else "n")))
-    for empty in np.flatnonzero(exposure <= 0)[:1]:
+    values = measures.values(grouping.selection)
+    probes = {f"{key}_fraction": (value - value.round()).abs() for key, value in values.items()}
+    survey = Survey.of(
+        grouping.selection, measures, when, {**probes, "over": values["y"] - values.get("d", 0.0)}
+    )
+    labels = survey.found["label"]
+    earlier, later = _choose(when, factorize(labels)[1], before, after)
+    periods = earlier + later
+    others = numbers(survey.found, "rows")[encode_labels(labels, periods) < 0].sum()
+    survey = survey.chosen(encode_labels(labels, periods), len(periods))
+    for empty in np.flatnonzero(survey.exposure <= 0)[:1]:
         raise TVModelError(
-            f"Period {(chosen[0] + chosen[1])[empty][0]!r} has no {denominator or numerator}; "
-            "choose another period."
+            f"Period {periods[empty][0]!r} has no {denominator or numerator}; choose another."
         )
-    shift = float(np.nansum(numbers(found, "y_sum")) / exposure.sum())
-    counts = {
-        k: np.nanmax(numbers(found, f"{k}_off")) == 0 and np.nanmin(numbers(found, f"{k}_min")) >= 0
-        for k in values
-    }
-    proportion = (
-        len(counts) == 2 and all(counts.values()) and np.nanmax(numbers(found, "over")) <= 0
-    )
-    kinds = Kinds(bool(counts["y"]), bool(counts.get("d")), bool(proportion))
+    shift = float(survey.total("y_sum").sum() / survey.exposure.sum())
     values["y"] = values["y"] - values.get("d", 1.0) * shift
+    keys = {"period": grouping.selection.column(when)}
     found = grouping.aggregate(keys, *moments.request(values, scatter=True))
-    found = found[
-        (_places(found["period"], chosen[0] + chosen[1]) >= 0) & (numbers(found, "n") > 0)
-    ]
-    layout, cell, said = grouping.layout(found)
-    place, name = (
-        _places(found["period"], chosen[0] + chosen[1]),
-        " / ".join(map(str, columns.values())),
-    )
+    found = found[(encode_labels(found["period"], periods) >= 0) & (numbers(found, "n") > 0)]
+    layout, cell, notes = grouping.layout(found)
+    notes += [f"Left out {counted(others, 'row')} of other periods."] * bool(others) + survey.notes
     return Periods(
-        layout,
-        moments.totals(found),
-        cell,
-        place,
-        len(chosen[0]),
-        shift,
-        kinds,
-        name,
-        "d" in values,
-        labels,
-        (*said, *notes),
+        layout=layout,
+        groups=moments.totals(found),
+        cell=cell,
+        period=encode_labels(found["period"], periods),
+        before=len(earlier),
+        shift=shift,
+        kinds=_kinds(survey),
+        name=measures.name,
+        is_ratio=denominator is not None,
+        labels=(_words(earlier), _words(later)),
+        notes=tuple(notes),
     )
 
 
-Spellings = tuple[Hashable, ...]
+def _kinds(survey: Survey) -> Kinds:
+    def counts(key: str) -> bool:
+        whole = key in survey.measures.columns and not survey.total(f"{key}_fraction").any()
+        return whole and bool(np.nanmin(numbers(survey.found, f"{key}_min")) >= 0)
+
+    within = bool(np.nanmax(numbers(survey.found, "over")) <= 0)
+    return Kinds(counts("y"), counts("d"), counts("y") and counts("d") and within)
 
 
 def _choose(
     column: Hashable, values: Sequence[Hashable], before: Any, after: Any
-) -> tuple[list[list[Spellings]], tuple[str, str]]:
-    """The periods before and after, each as its spellings in the data; and the two in words."""
-    chosen, words = [], []
+) -> list[list[Spellings]]:
+    """The periods before, and those after, each as its spellings in the data."""
+    chosen = []
     for role, given in (("before", before), ("after", after)):
-        wanted = (
-            list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-        )
-        if not wanted:
+        several = isinstance(given, Iterable) and not isinstance(given, str)
+        found = [match(role, one, column, values) for one in (given if several else [given])]
+        if not found:
             raise TVModelError(f"{role} is empty; give at least one value of {column!r}.")
-        own = list(
-            {
-                frozenset(found): found
-                for found in (match(role, one, column, values) for one in wanted)
-            }.values()
-        )
-        names = [spelling(found[0]) for found in own]
-        chosen.append(own)
-        words.append(", ".join(names) if len(names) < 4 else f"{names[0]} ... {names[-1]}")
-    if both := [found[0] for found in chosen[0] if any(found[0] in other for other in chosen[1])]:
+        distinct = {own[0]: own for own in {frozenset(own): own for own in found}.values()}
+        chosen.append([distinct[first] for first in stable_order(list(distinct))])
+    if both := [own[0] for own in chosen[0] if any(own[0] in other for other in chosen[1])]:
         raise TVModelError(f"{listing(both)} is both before and after; give each period once.")
-    return chosen, (words[0], words[1])
+    return chosen
 
 
-def _places(column: Any, periods: Sequence[Spellings]) -> Ints:
-    rows, values = factorize(column)
-    known = {label: place for place, labels in enumerate(periods) for label in labels}
-    return np.array([known.get(value, -1) for value in values], dtype=np.int64)[rows]
+def _words(periods: Sequence[Spellings]) -> str:
+    names = [spelling(own[0]) for own in periods]
+    return ", ".join(names) if len(names) < 4 else f"{names[0]} ... {names[-1]}"

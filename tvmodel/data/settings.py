@@ -1,9 +1,10 @@
-"""The checks that an experiment's rows and its aggregates share."""
+"""What an experiment's rows and its aggregates share."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from tvmodel._types import Floats
 from tvmodel.data.arms import Arms, match, mismatch
 from tvmodel.data.contrast import Metric
+from tvmodel.data.table import Table
 from tvmodel.data.variances import METHODS
 from tvmodel.dsl.levels import spelling
 from tvmodel.errors import TVModelError, TVModelWarning, check_choice, check_number, listing
@@ -70,8 +72,26 @@ def check_allocation(counts: Floats, allocation: float | None, noun: str) -> lis
     return [message]
 
 
-def title(metric: Metric, arms: Arms) -> str:
-    """What is compared, in words."""
-    control, treatment = map(spelling, arms.names)
-    kind = "Relative effect" if metric.relative else "Effect"
-    return f"{kind} on {metric.name} of {arms.column} = {treatment} against {control}"
+@dataclass(frozen=True, eq=False, repr=False)
+class TwoArms:
+    """What an experiment is, however its rows are given."""
+
+    table: Table
+    arms: Arms
+    metric: Metric
+    notes: tuple[str, ...]
+
+    @property
+    def title(self) -> str:
+        """What is compared, in words."""
+        control, treatment = map(spelling, self.arms.names)
+        kind = "Relative effect" if self.relative else "Effect"
+        return f"{kind} on {self.metric.name} of {self.arms.column} = {treatment} against {control}"
+
+    @property
+    def relative(self) -> bool:
+        """Whether the response is a log ratio."""
+        return self.metric.relative
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__.lower()}: {self.title}>"

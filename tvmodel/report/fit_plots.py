@@ -45,7 +45,7 @@ def effects(summary: Summary, figure: Figure) -> None:
     axes.axvline(0, color=FAINT, zorder=0)
     axes.margins(x=0.12)
     if summary.relative:
-        axes.xaxis.set_major_formatter(lambda value, _: f"{100 * value:+zg}%")
+        axes.xaxis.set_major_formatter(lambda value, _: f"{100 * value:zg}%")
     baseline = f"Effects are on top of a baseline of {style(summary.baseline)}. " * bool(
         summary.effects
     )
@@ -76,7 +76,8 @@ def matrix(summary: Summary, figure: Figure) -> None:
     figure.set_layout_engine("compressed")
     axes, reach = figure.add_subplot(), float(np.abs(values).max()) or 1.0
     image = axes.imshow(values, cmap="RdBu", vmin=-reach, vmax=reach)
-    labels = [f"{shortened(name)}: {shortened(_band_label(band))}" for name, band in bands]
+    ordered = {c.name for c in summary.codings if c.topology in ("ordinal", "cyclic")}
+    labels = [f"{shortened(name)}: {_band_label(band, name in ordered)}" for name, band in bands]
     axes.set_xticks(range(len(bands)), labels, rotation=90, fontsize=8)
     axes.set_yticks(range(len(bands)), labels, fontsize=8)
     for place in range(len(bands) + 1):
@@ -85,7 +86,7 @@ def matrix(summary: Summary, figure: Figure) -> None:
             axes.axvline(place - 0.5, color=NEUTRAL, linewidth=0.6)
     bar = figure.colorbar(image, shrink=0.6)
     if summary.relative:
-        bar.ax.yaxis.set_major_formatter(lambda value, _: f"{100 * value:+zg}%")
+        bar.ax.yaxis.set_major_formatter(lambda value, _: f"{100 * value:zg}%")
     higher = len(summary.effects) - len(shown)
     left_out = f"\nNot shown: {counted(higher, 'effect')} of a higher order." * bool(higher)
     figure.supxlabel(
@@ -186,9 +187,8 @@ def _bands(coding: Coding, summary: Summary) -> list[list[Hashable]]:
     return [list(band) for _, band in itertools.groupby(ordered, pattern)]
 
 
-def _band_label(band: list[Hashable]) -> str:
-    return (
-        spelling(band[0])
-        if len(band) == 1
-        else f"{shortened(spelling(band[0]), 9)} +{len(band) - 1:,} more"
-    )
+def _band_label(band: list[Hashable], ordered: bool) -> str:
+    if len(band) == 1:
+        return shortened(spelling(band[0]))
+    first, last = (shortened(spelling(level), 12) for level in (band[0], band[-1]))
+    return f"{first} to {last}" if ordered else f"{first} and {len(band) - 1:,} more"

@@ -85,14 +85,13 @@ def _fit(summary: Summary) -> Content:
     ]
     if summary.effects:
         first, rest = summary.effects[0], len(summary.effects) - 1
-        size, direction = (
-            style(abs(first.estimate)).lstrip("+"),
-            "higher" if first.estimate > 0 else "lower",
-        )
+        size = style(abs(first.estimate)).lstrip("+")
+        direction = "higher" if first.estimate > 0 else "lower"
+        subject = "the ratio of treatment to control" if summary.relative else "it"
         others = f" The table has {counted(rest, 'further difference')}." if rest else ""
         findings.append(
             f"Where {first.label} ({text.percent(first.share)} of the data), "
-            f"it is {size} {direction} than elsewhere.{others}"
+            f"{subject} is {size} {direction} than elsewhere.{others}"
         )
     else:
         findings.append(text.finding(summary))

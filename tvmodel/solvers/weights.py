@@ -83,7 +83,7 @@ def canonical_order(graph: Graph, mass: Floats, linear: Callable[[], Floats]) ->
 
     def key(values: Floats, axis: int) -> Floats:
         totals = values.reshape(graph.shape).sum(axis=tuple({*range(len(graph.shape))} - {axis}))
-        return np.round(totals / (np.abs(totals).max() or 1), 9)
+        return np.asarray(np.round(totals / (np.abs(totals).max() or 1), 9))
 
     orders: list[Ints] = []
     for axis, factor in enumerate(graph.factors):

@@ -20,7 +20,9 @@ from tvmodel._sums import divide
 from tvmodel._types import Floats
 from tvmodel.data.grouping import Layout
 from tvmodel.data.periods import Periods
+from tvmodel.summary import blocks
 from tvmodel.summary.effects import Effect, Summary, Where
+from tvmodel.summary.measuring import block_of
 
 
 @dataclass(frozen=True)
@@ -74,9 +76,9 @@ def attribute(periods: Periods, rate: Summary, mix: Summary) -> Attribution:
         slopes = _solve(columns, weight, weight * (rates[1] - rates[0]))
         parts = slopes * (shares[1] @ columns)
         reference = np.where(exposure[0] > 0, rates[0], rates[1] - columns @ slopes)
-        blocks, middle = _columns(periods.layout, mix.effects), shares.mean(axis=0)
-        moved = _solve(blocks, middle, middle * reference) * ((shares[1] - shares[0]) @ blocks)
-        causes = _causes("mix", mix.effects, moved, shares @ blocks)
+        segments, middle = _columns(periods.layout, mix.effects), shares.mean(axis=0)
+        moved = _solve(segments, middle, middle * reference) * ((shares[1] - shares[0]) @ segments)
+        causes = _causes("mix", mix.effects, moved, shares @ segments)
         with np.errstate(divide="ignore", invalid="ignore"):
             levels = np.where(
                 exposure @ columns > 0, amount @ columns / (exposure @ columns), np.nan
@@ -107,13 +109,7 @@ def attribute(periods: Periods, rate: Summary, mix: Summary) -> Attribution:
 
 def _columns(layout: Layout, effects: Sequence[Effect]) -> Floats:
     """A column of ones, and the indicator of each effect."""
-    found = np.ones((len(layout.codes), 1 + len(effects)))
-    for column, effect in enumerate(effects, 1):
-        for axis, levels in zip(layout.find(effect.where), effect.where.values(), strict=True):
-            found[:, column] *= np.isin(
-                layout.codes[:, axis], layout.axes[axis].coding.places(levels)
-            )
-    return found
+    return blocks.columns([block_of(e.where, layout) for e in effects], layout.codes, True)
 
 
 def _solve(columns: Floats, weight: Floats, weighted: Floats) -> Floats:

@@ -8,27 +8,46 @@ randomised units whole, and does not depend on the order of the rows.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tvmodel._types import Floats
 from tvmodel.data.cells import Cells
 from tvmodel.data.noise import AddedNoise
 
 
-def split(cells: Cells, holdout: float, seed: int, dispersion: float) -> tuple[Cells, Cells]:
-    """Views with the precision of 1 − `holdout` of the data, and of `holdout` of it."""
-    level = np.full(len(cells.response), np.average(cells.response, weights=cells.precision))
-    draw = cells.noise.draw(np.random.default_rng([seed, 1]), level) * math.sqrt(dispersion)
-    factor = math.sqrt(holdout / (1 - holdout))
-    return _view(cells, draw, factor, level), _view(cells, draw, -1 / factor, level)
+@dataclass(frozen=True)
+class Holdout:
+    """`share` of the information is kept for measuring. With None, both views are the whole."""
 
+    share: float | None
+    seed: int
+    dispersion: float = 1.0
 
-def _view(cells: Cells, draw: Floats, factor: float, level: Floats) -> Cells:
-    return replace(
-        cells,
-        response=cells.response + factor * draw,
-        precision=cells.precision / (1 + factor**2),
-        noise=AddedNoise(cells.noise, factor, level),
-    )
+    @property
+    def notes(self) -> list[str]:
+        """How the information was divided."""
+        if self.share is None:
+            return []
+        chosen = f"Effects were chosen on {1 - self.share:.0%} of the information"
+        return [f"{chosen} and measured on the other {self.share:.0%}."]
+
+    def choosing(self, cells: Cells) -> Cells:
+        """The view in which effects are chosen."""
+        share = self.share
+        return cells if share is None else self._view(cells, math.sqrt(share / (1 - share)))
+
+    def measuring(self, cells: Cells) -> Cells:
+        """The view in which they are measured."""
+        share = self.share
+        return cells if share is None else self._view(cells, -math.sqrt((1 - share) / share))
+
+    def _view(self, cells: Cells, factor: float) -> Cells:
+        level = np.full(len(cells.response), np.average(cells.response, weights=cells.precision))
+        draw = cells.noise.draw(np.random.default_rng([self.seed, 1]), level)
+        return replace(
+            cells,
+            response=cells.response + factor * math.sqrt(self.dispersion) * draw,
+            precision=cells.precision / (1 + factor**2),
+            noise=AddedNoise(cells.noise, factor, level),
+        )

@@ -14,6 +14,7 @@ from tvmodel.dsl.penalties.fusion import TV
 from tvmodel.dsl.specification import Specification
 from tvmodel.limits import check_unknowns
 from tvmodel.summary.calibration import closure
+from tvmodel.summary.holdout import Holdout
 from tvmodel.summary.screening import screen
 from tvmodel.summary.tidying import tidy
 
@@ -36,7 +37,12 @@ class Prepared:
     notes: tuple[str, ...]
 
 
-def prepare(model: Specification, data: Data, robust: bool) -> Prepared:
+def is_sparse(table: Tabulation) -> bool:
+    """Whether too many rows are in cells that lack an arm."""
+    return (table.unpaired(range(len(table.layout.axes))) or 0.0) > _SPARSE
+
+
+def prepare(model: Specification, data: Data, robust: bool, holdout: Holdout) -> Prepared:
     """Tabulate, tidy, and screen if cells are sparse. `robust` is for the concise method."""
     table = data.tabulate(model.covariates)
     codings = tuple(axis.coding for axis in table.layout.axes)
@@ -44,17 +50,17 @@ def prepare(model: Specification, data: Data, robust: bool) -> Prepared:
     table, notes = tidy(table, {name for term in shaped for name in term.names})
     layout = table.layout
     model = searched = model.within([axis.name for axis in layout.axes])
-    everything = range(len(layout.axes))
     if model.terms:
         sizes = dict(zip((axis.name for axis in layout.axes), layout.sizes, strict=True))
         check_unknowns({t.name: math.prod(sizes[name] for name in t.names) for t in model.terms})
-    sparse = (table.unpaired(everything) or 0.0) > _SPARSE
-    if not sparse or len(everything) <= (_ALWAYS_SEARCHED if robust else 1):
+    if len(layout.axes) <= (_ALWAYS_SEARCHED if robust else 1) or not is_sparse(table):
         return Prepared(
             table, table.cells(robust), model, searched, codings, (*table.notes, *notes)
         )
     cells = table.cells(robust=True)
-    scores = screen(cells, closure(layout.find(term.names) for term in model.terms))
+    scores = screen(
+        holdout.choosing(cells), closure(layout.find(term.names) for term in model.terms)
+    )
     ranked, entered = np.argsort(-scores, kind="stable").tolist(), int((scores > 1).sum())
     count = min(max(entered, _ALWAYS_SEARCHED), _MOST_SEARCHED) if robust else max(entered, 1)
     while not robust and count > 1 and (table.unpaired(ranked[:count]) or 0.0) > _TOLERABLE:

@@ -1,0 +1,81 @@
+"""From chosen blocks to effects with their numbers and words."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from tvmodel.data.cells import Cells, Tabulation
+from tvmodel.data.grouping import Layout
+from tvmodel.summary.blocks import Block
+from tvmodel.summary.effects import Effect, Estimate, Where
+from tvmodel.summary.estimation import Estimation
+from tvmodel.summary.wording import describe
+
+_EXPANSIONS = 25
+_LARGEST_LOG_RATIO = 8.0
+
+
+def expanded(table: Tabulation, cells: Cells, blocks: Sequence[Block], intercept: bool) -> Cells:
+    """The cells; a linearised response is expanded about the blocks' fit until that settles."""
+    for _ in range(_EXPANSIONS if cells.linearised else 0):
+        fit = Estimation.of(cells, blocks, intercept)
+        pilot = fit.predict(table.layout.codes).clip(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
+        cells = table.cells(True, pilot)
+        again = Estimation.of(cells, fit.blocks, intercept)
+        moved = np.abs(again.fitted - fit.predict(cells.layout.codes)).max()
+        if moved <= 1e-3 / math.sqrt(cells.precision.sum()):
+            break
+    return cells
+
+
+def average_of(table: Tabulation, relative: bool) -> Estimate:
+    """The effect over all rows."""
+    overall = table.overall()
+    return Estimate.of(overall.estimate, overall.se, overall.freedom, relative)
+
+
+def effects_of(
+    table: Tabulation, estimation: Estimation, dispersion: float, relative: bool
+) -> tuple[float, list[Effect]]:
+    """The baseline, and an effect for each of the estimation's blocks."""
+    layout, size, skipped = table.layout, table.size, int(estimation.intercept)
+    codings = {axis.name: axis.coding for axis in layout.axes}
+    errors, freedom = estimation.errors(dispersion)
+    effects = []
+    for place, block in enumerate(estimation.blocks, skipped):
+        value, where = estimation.estimates[place], _where(block, layout)
+        variance = max(estimation.inverse[place, place] * dispersion, (1e-15 * value) ** 2, 1e-300)
+        effects.append(
+            Effect(
+                **vars(Estimate.of(value, errors[place], freedom[place], relative)),
+                where=where,
+                label=describe(where, codings),
+                share=float(size @ block.holds(layout.codes) / size.sum()),
+                importance=float(value**2 / variance) - 2,
+            )
+        )
+    baseline = float(estimation.estimates[0]) if skipped else 0.0
+    return math.expm1(baseline) if relative else baseline, effects
+
+
+def block_of(where: Where, layout: Layout) -> Block:
+    """The block of these levels. Levels that the layout lacks are passed over."""
+    sides = {}
+    for place, levels in zip(layout.find(where), where.values(), strict=True):
+        axis = layout.axes[place]
+        sides[place] = np.isin(np.arange(axis.graph.size), axis.coding.places(levels))
+    return Block.of(sides)
+
+
+def _where(block: Block, layout: Layout) -> Where:
+    """The block's levels, less the nominal ones that have no rows in it."""
+    inside, where = block.holds(layout.codes), {}
+    for place, side in block.sides.items():
+        axis = layout.axes[place]
+        if axis.graph.kind == "complete":
+            side = np.bincount(layout.codes[inside, place], minlength=len(side)) > 0
+        where[axis.name] = axis.levels_of(side)
+    return where

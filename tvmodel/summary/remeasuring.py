@@ -1,0 +1,59 @@
+"""A fit's effects, measured again on other data."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from tvmodel.data.cells import Data, Tabulation
+from tvmodel.errors import TVModelError, counted
+from tvmodel.summary.effects import Summary
+from tvmodel.summary.estimation import Estimation
+from tvmodel.summary.measuring import average_of, block_of, effects_of, expanded
+from tvmodel.summary.overdispersion import is_estimated
+from tvmodel.summary.preparation import is_sparse
+from tvmodel.summary.tidying import tidy
+
+
+def remeasure(summary: Summary, data: Data) -> Summary:
+    """The same effects, in the same order. Cells are those of the fit, as far as the data allow."""
+    robust, used = summary.method == "concise", {n for e in summary.effects for n in e.where}
+    table = data.tabulate([c for c in summary.codings if c.name in used or data.table.has(c.name)])
+    notes = [*table.notes, *_new_levels(summary, table, used)]
+    table, said = tidy(table, fixed=used, needed=used)
+    if not robust and is_sparse(table):
+        kept = sorted(table.layout.find(used))
+        table = table.regrouped([table.layout.axes[a] for a in kept], table.layout.codes[:, kept])
+    blocks = [block_of(effect.where, table.layout) for effect in summary.effects]
+    cells = expanded(table, table.cells(robust), blocks, summary.intercept)
+    estimation = Estimation.of(cells, blocks, summary.intercept)
+    for effect, block in zip(summary.effects, blocks, strict=True):
+        if block not in estimation.blocks or blocks.count(block) > 1:
+            raise TVModelError(
+                f"These data cannot measure {effect.label}: it has no usable rows here, or the "
+                "other effects already cover the same ones."
+            )
+    estimated = not cells.scaled or (robust and is_estimated(cells))
+    dispersion = estimation.dispersion[0] if estimated else 1.0
+    baseline, effects = effects_of(table, estimation, dispersion, data.relative)
+    pairs = zip(effects, summary.effects, strict=True)
+    earlier = "The effects were chosen earlier. Intervals hold if these data had no part in that."
+    return replace(
+        summary,
+        title=data.title,
+        relative=data.relative,
+        honest=True,
+        baseline=baseline,
+        average=average_of(table, data.relative),
+        effects=tuple(replace(new, where=old.where, label=old.label) for new, old in pairs),
+        notes=(*notes, *said, *cells.notes, earlier),
+        path=(),
+    )
+
+
+def _new_levels(summary: Summary, table: Tabulation, used: Collection[str]) -> list[str]:
+    known, notes = {coding.name: coding for coding in summary.codings}, []
+    for axis in (axis for axis in table.layout.axes if axis.name in used):
+        if new := int((known[axis.name].places(axis.coding.levels) < 0).sum()):
+            notes.append(f"{axis.name} has {counted(new, 'new level')}, outside every effect.")
+    return notes
