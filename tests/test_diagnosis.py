@@ -35,7 +35,7 @@ def diagnose(frame, model=MODEL, **options):
     }
     found = tv.diagnose(frame, model, **{**given, "level": 1e-3, **options})
     assert sum(c.contribution for c in found.causes) + found.unexplained == pytest.approx(
-        found.change, abs=1e-15
+        found.change, rel=1e-12, abs=1e-15
     )
     return found
 
@@ -163,6 +163,43 @@ def test_the_source_of_the_noise_is_chosen_and_named(frame, source):
     assert causes(found) == [("rate", {"a": (1,)})]
     assert source in " ".join(found.rate.notes)
     assert source in " ".join(found.notes)
+
+
+def table(before, after, visits=1):
+    count = len(before)
+    columns = {
+        "a": [*range(count)] * 2,
+        "week": [0] * count + [1] * count,
+        "orders": [*before, *after],
+    }
+    return pd.DataFrame(columns).assign(visits=np.resize(visits, 2 * count))
+
+
+@pytest.mark.parametrize("denominator", ["visits", None])
+def test_whole_dollars_are_not_taken_for_counts(denominator):
+    rng, model = np.random.default_rng(0), tv.Model(tv.nominal("a"))
+    visits = rng.integers(200, 1000, 8)
+    frames = (table(*np.rint(rng.gamma(visits, 50.0, (2, 8))), visits) for _ in range(15))
+    assert (
+        sum(bool(diagnose(f, model, denominator=denominator, level=0.05).causes) for f in frames)
+        <= 3
+    )
+
+
+def test_a_shift_in_mix_is_no_part_of_the_average_change_in_rate():
+    frame = table([900, 100], [500, 180], [9000, 5000, 5000, 9000])
+    assert diagnose(frame, tv.Model(tv.nominal("a"))).rate.average.estimate == pytest.approx(
+        0, abs=1e-12
+    )
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [([900, 100], [500, 180]), ([100, 0], [0, 20]), ([0, 0, 0, 0], [100, 0, 0, 0])],
+)
+def test_the_segment_that_moved_with_a_total_is_the_one_named(before, after):
+    found = diagnose(table(before, after), tv.Model(tv.nominal("a")), denominator=None)
+    assert dict(found.causes[0].where) == {"a": (0,)}
 
 
 def test_wandering_segments_are_not_causes():

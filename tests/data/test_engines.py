@@ -1,5 +1,6 @@
 """Every engine gives the fit that pandas gives."""
 
+import functools
 import importlib.util
 import os
 import shutil
@@ -54,6 +55,9 @@ def spark():
     settings = {
         "spark.sql.shuffle.partitions": 2,
         "spark.ui.enabled": False,
+        "spark.sql.adaptive.enabled": False,
+        "spark.sql.codegen.wholeStage": False,
+        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1",
         "spark.sql.session.timeZone": "UTC",
     }
     session = SparkSession.builder.master("local[1]").config(map=settings).getOrCreate()
@@ -99,6 +103,11 @@ def numbers(fit):
     ]
 
 
+@functools.cache
+def by_pandas(options, settings):
+    return MODEL.fit(ab(ROWS, **dict(options)), **dict(settings))
+
+
 def test_experiments(convert):
     table = convert(ROWS)
     for options, settings in [
@@ -107,18 +116,20 @@ def test_experiments(convert):
         ({"denominator": "d", "adjust": "before"}, {"level": 0.5}),
         ({"unit": "name", "adjust": "before"}, {"holdout": 0.5}),
     ]:
-        own, expected = (MODEL.fit(ab(source, **options), **settings) for source in (table, ROWS))
+        own = MODEL.fit(ab(table, **options), **settings)
+        expected = by_pandas(tuple(options.items()), tuple(settings.items()))
         assert wheres(own) == wheres(expected)
         assert numbers(own) == pytest.approx(numbers(expected), rel=1e-5)
     assert wheres(own) == [{ODD: ("x",)}]
 
 
 def test_the_routes_for_very_large_data(convert, monkeypatch):
-    exact = MODEL.fit(ab(ROWS, unit="unit"))
+    model, table = tv.Model(tv.ordinal("age", bins=4)), convert(ROWS)
+    exact = model.fit(ab(ROWS, unit="unit"))
     monkeypatch.setattr(bins, "_EXACT_ROWS", 10)
     monkeypatch.setattr(experiment, "MOST_UNITS", 10)
     for unit in ("unit", "name"):
-        own, expected = (MODEL.fit(ab(source, unit=unit)) for source in (convert(ROWS), ROWS))
+        own, expected = (model.fit(ab(source, unit=unit)) for source in (table, ROWS))
         assert numbers(own) == pytest.approx(numbers(expected))
         assert own.average.se == pytest.approx(exact.average.se, rel=0.1)
         assert any("into buckets" in note for note in own.notes)

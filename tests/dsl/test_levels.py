@@ -21,6 +21,8 @@ from tvmodel.dsl.levels import natural_order
         ["1.2.9", "1.2.10", "1.10.0"],
         ["3.1", "3.9", "3.10"],
         ["0.25", "0.5", "1.5"],
+        ["1 day", "2 to 6 days", "7 days or more"],
+        ["1. low", "2. middle", "3. high"],
         [dt.date(2023, 5, 1), dt.date(2024, 1, 1)],
     ],
 )
@@ -30,7 +32,19 @@ def test_values_that_imply_an_order_are_put_in_it(ordered):
 
 @pytest.mark.parametrize(
     "levels",
-    [["low", "high"], ["1st", "other"], ["01/02/2024", "02/01/2023"], ["Mon", "Monday"], [1, "a"]],
+    [
+        ["low", "high"],
+        ["1st", "other"],
+        ["01/02/2024", "02/01/2023"],
+        ["Mon", "Monday"],
+        ["9am", "1pm"],
+        ["28 Jan", "4 Feb"],
+        ["1GB", "500MB"],
+        ["30 min", "1-2 hours"],
+        ["01/01/24", "12/30/23"],
+        ["1.10", "1.11", "1.9"],
+        [1, "a"],
+    ],
 )
 def test_other_values_have_no_order(levels):
     assert natural_order(levels) is None

@@ -160,3 +160,40 @@ def test_the_product_of_two_identifiers_is_refused_before_allocating():
     data = tv.observations({"a": range(9000), "b": range(9000), "y": range(9000)}, value="y")
     with pytest.raises(tv.TVModelError, match=r"81,018,000 unknowns.*Term 'a:b'"):
         MODEL.compile(data)
+
+
+@pytest.mark.parametrize("rows", [1, 2])
+def test_one_or_two_rows_in_each_cell_and_arm_seldom_make_an_effect(rows):
+    rng, model = np.random.default_rng(0), tv.Model(tv.nominal("a"))
+    cells = {"a": np.repeat(range(6), 2 * rows), "arm": ["control", "treatment"] * 6 * rows}
+    assert (
+        sum(
+            bool(model.fit(ab({**cells, "y": rng.normal(size=12 * rows)})).effects)
+            for _ in range(20)
+        )
+        <= 3
+    )
+
+
+def test_two_observations_cannot_show_an_effect():
+    fit = tv.Model(tv.nominal("a")).fit(tv.observations({"a": [0, 1], "y": [1, 1.01]}, value="y"))
+    assert (fit.effects, fit.predict({"a": 0})) == ([], pytest.approx([1.005]))
+
+
+@pytest.mark.parametrize(("silent", "ratio"), [(5, 0.5 / 100), (4, 100 / 0.5)])
+def test_an_arm_with_no_events_gets_half_an_event_and_a_small_p(silent, ratio):
+    mean = 0.1 * (np.arange(6) != silent)
+    table = {
+        "a": list("xxyyzz"),
+        "arm": ["A", "B"] * 3,
+        "n": 1000,
+        "m": mean,
+        "v": mean * (1 - mean),
+    }
+    data = tv.aggregates(table, arm="arm", control="A", n="n", mean="m", var="v", effect="relative")
+    fit = tv.Model(tv.nominal("a")).fit(data)
+    (effect,) = fit.effects
+    assert effect.where == {"a": ("z",)}
+    assert np.log1p(effect.estimate) == pytest.approx(np.log(ratio), abs=0.7)
+    assert effect.p_value < 1e-10
+    assert "half an event" in fit.notes[-1]

@@ -7,6 +7,8 @@ import sys
 from collections.abc import Hashable
 from typing import Any
 
+import narwhals.stable.v2 as nw
+
 from tvmodel import datasets
 from tvmodel.cli.declaring import declare, listed
 from tvmodel.data.aggregates import aggregates
@@ -47,12 +49,14 @@ def fit(options: argparse.Namespace) -> Results:
 
 
 def diagnose(options: argparse.Namespace) -> Results:
-    """The KPI's causes. Without --covariates, every other column that has no fractions is one."""
+    """The KPI's causes. Without --covariates, every other column of text or yes/no is one."""
     table, roles = _table(options), _given(options, "numerator", "denominator", "period")
     taken = [table.find(name, role) for role, name in roles.items() if name is not None]
     others = [] if options.covariates else [c for c in table.columns if c not in taken]
     selection = table.select([*others, *taken])
-    model = declare(options, table, [str(c) for c in others if not selection.dtype(c).is_float()])
+    model = declare(
+        options, table, [str(c) for c in others if selection.dtype(c) in (nw.String, nw.Boolean)]
+    )
     periods: dict[str, Any] = {"before": listed(options.before), "after": listed(options.after)}
     settings = _given(options, "effect", "noise", "level", "seed")
     return {"": diagnose_table(table, model, **roles, **periods, **settings)}

@@ -19,6 +19,8 @@ from tvmodel.data.smoothing import multiplicative_fit
 from tvmodel.data.table import Table
 from tvmodel.errors import TVModelError
 
+_EVENTS_PER_UNIT = 3.0
+"""Whole numbers beyond this many for each unit of the denominator are amounts, and not counts."""
 _RAW_ROWS = 3.0
 _RAW_DENOMINATOR = 20.0
 _RAW_ROWS_OF_A_TOTAL = 10.0
@@ -46,29 +48,29 @@ def aspects(table: Table, periods: Periods, effect: str, noise: str) -> tuple[As
         raise TVModelError(
             "noise='rows' needs several rows in a cell; these are totals, so use 'auto'."
         )
-    relative = (effect == "relative" or not periods.is_ratio) and periods.numerator.min() >= 0
-    span = f"from {periods.labels[0]} to {periods.labels[1]}"
-    title = f"{'Relative change' if relative else 'Change'} in {periods.name} {span}"
+    positive = periods.numerator.min() >= 0 and periods.halves(periods.numerator).any(axis=1).all()
+    relative = bool(positive) and (effect == "relative" or not periods.is_ratio)
     change = Change(periods, lambda own: _rate(own, relative, raw, noise == "counts"), noise)
     rate: Tabulation | None = change if change.is_measurable else None
-    varies = periods.totals.scatter.any() and (
-        not relative or periods.halves(periods.numerator).any(axis=1).all()
-    )
-    if rate and raw and periods.is_ratio and noise != "periods" and varies:
-        metric, arm = (
-            Metric(periods.name, relative, "moderated", periods.shift),
-            1 * (periods.period >= periods.before),
-        )
-        notes = ("Noise was estimated from the scatter of the rows.",)
-        rate = Comparison(periods.layout, metric, periods.groups, periods.cell, arm, notes=notes)
-    mix = (
-        Change(periods, lambda own: _mix(own, raw, noise == "counts"), noise)
-        if periods.is_ratio
-        else None
-    )
+    if rate and raw and periods.is_ratio and noise != "periods" and periods.totals.scatter.any():
+        rate = _as_experiment(periods, relative)
+    mix = Change(periods, lambda own: _mix(own, raw, noise == "counts"), noise)
+    span = f"from {periods.labels[0]} to {periods.labels[1]}"
+    title = f"{'Relative change' if relative else 'Change'} in {periods.name} {span}"
+    shares = f"Relative change in share of volume {span}"
     return Aspect(table, title, relative, rate), Aspect(
-        table, f"Relative change in share of volume {span}", True, mix
+        table, shares, True, mix if periods.is_ratio else None
     )
+
+
+def _as_experiment(periods: Periods, relative: bool) -> Comparison:
+    """Raw rows, with before as the control and after as the treatment."""
+    metric = Metric(periods.name, relative, "moderated", periods.shift)
+    arm, notes = (
+        1 * (periods.period >= periods.before),
+        ("Noise was estimated from the scatter of the rows.",),
+    )
+    return Comparison(periods.layout, metric, periods.groups, periods.cell, arm, notes=notes)
 
 
 def _is_raw(periods: Periods) -> bool:
@@ -85,8 +87,17 @@ def _is_raw(periods: Periods) -> bool:
 def _rate(periods: Periods, relative: bool, raw: bool, as_counts: bool) -> Series:
     """A count's variance is its mean, less for a proportion; an amount's, its mean squared."""
     amount, exposure, kinds = periods.numerator, periods.denominator, periods.kinds
-    size, counts = np.abs(amount).sum(axis=0), kinds.numerator_counts or as_counts
-    known = "the counts" if counts else None
+    size = np.abs(amount).sum(axis=0)
+    plausible = not periods.is_ratio or size.sum() <= _EVENTS_PER_UNIT * exposure.sum()
+    counts = (kinds.numerator_counts and plausible) or as_counts
+    doubtful = counts and not (kinds.proportion or as_counts or raw)
+    known = (
+        "the counts, taken as independent events (for amounts, use noise='residuals')"
+        if doubtful
+        else "the counts"
+        if counts
+        else None
+    )
     if not periods.is_ratio:
         unit: Floats = np.ones(len(size))
         if raw:
@@ -98,10 +109,11 @@ def _rate(periods: Periods, relative: bool, raw: bool, as_counts: bool) -> Serie
         return Series(
             amount,
             exposure,
-            unit if relative else unit * size / len(amount),
+            unit if relative else unit * (size + size.mean() / 10) / len(amount),
             relative,
             known,
             amount if counts and not raw else None,
+            doubtful,
         )
     whole = exposure.sum(axis=0)
     level = _smoothed(periods, size, whole, whole * size.sum() / whole.sum() if counts else whole)
@@ -114,7 +126,9 @@ def _rate(periods: Periods, relative: bool, raw: bool, as_counts: bool) -> Serie
     events = (
         np.minimum(amount, exposure - amount) if kinds.proportion else amount if counts else None
     )
-    return Series(amount, exposure, unit if relative else unit * level, relative, known, events)
+    return Series(
+        amount, exposure, unit if relative else unit * level, relative, known, events, doubtful
+    )
 
 
 def _mix(periods: Periods, raw: bool, as_counts: bool) -> Series:

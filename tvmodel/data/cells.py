@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
@@ -21,7 +22,8 @@ class Cells:
     `constant` is half the weighted scatter of the `repeats` rows that share a cell with another.
     Unless `scaled`, precisions are right only up to a factor. `clustered` cells are correlated.
     A `linearised` response is a first-order expansion about a pilot fit. `volume` is each cell's
-    weight in a KPI, where that is not its precision.
+    weight in a KPI, where that is not its precision. The precisions' scale rests on `freedom`
+    degrees of freedom; a `doubtful` scale is only a floor.
     """
 
     layout: Layout
@@ -35,6 +37,8 @@ class Cells:
     clustered: bool = False
     linearised: bool = False
     volume: Floats | None = None
+    freedom: float = math.inf
+    doubtful: bool = False
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,19 @@ class Overall:
     estimate: float
     se: float
     freedom: float
+
+
+def weighted_mean(cells: Cells) -> Overall:
+    """The mean change within cells, which a shift among the cells does not move."""
+    total = float(cells.precision.sum())
+    mean = float(cells.precision @ cells.response) / total
+    if cells.scaled:
+        return Overall(mean, total**-0.5, cells.freedom)
+    freedom = len(cells.response) - 1
+    squares = float(cells.precision @ (cells.response - mean) ** 2)
+    return Overall(
+        mean, math.sqrt(squares / freedom / total) if freedom else math.nan, max(freedom, 1)
+    )
 
 
 class Tabulation(Protocol):

@@ -18,7 +18,7 @@ from tvmodel._sums import divide
 from tvmodel._types import Floats, Ints
 from tvmodel.data import spread
 from tvmodel.data.axes import Axis
-from tvmodel.data.cells import Cells, Overall
+from tvmodel.data.cells import Cells, Overall, weighted_mean
 from tvmodel.data.grouping import Layout, rows_of
 from tvmodel.data.noise import CellNoise
 from tvmodel.data.periods import Periods
@@ -31,7 +31,7 @@ class Series:
 
     `unit` is each cell's variance for one of its amount (if `relative`) or of its exposure, up to a
     factor. That factor is 1 if the variance is `known`, from counts or rows. `events` is each
-    count's variance as the count itself shows it.
+    count's variance as the count itself shows it. Whole numbers that may be amounts are `doubtful`.
     """
 
     amount: Floats
@@ -40,6 +40,7 @@ class Series:
     relative: bool
     known: str | None
     events: Floats | None = None
+    doubtful: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +60,8 @@ class Change:
     def size(self) -> Floats:
         """Each cell's denominator in all periods; for a plain total, its size."""
         periods = self.periods
-        return np.asarray(
-            np.abs(periods.denominator if periods.is_ratio else periods.numerator).sum(axis=0)
-        )
+        size = np.abs(periods.denominator if periods.is_ratio else periods.numerator).sum(axis=0)
+        return np.asarray(size + 1e-12 * (size.max() or 1.0))  # a cell of zeros is still a level
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -76,14 +76,8 @@ class Change:
         return replace(self, periods=self.periods.regrouped(axes, codes))
 
     def overall(self) -> Overall:
-        """The change in the whole, with the error of the cells' weighted mean."""
-        cells, (amount, exposure) = self.cells(), self._halves
-        before, after = amount.sum(axis=1) / exposure.sum(axis=1)
-        change = _overall(amount, exposure) if self.series.relative else after - before
-        residual = cells.response - np.average(cells.response, weights=cells.precision)
-        freedom = math.inf if cells.scaled else max(len(residual) - 1, 1)
-        dispersion = 1.0 if cells.scaled else cells.precision @ residual**2 / freedom
-        return Overall(float(change), math.sqrt(dispersion / cells.precision.sum()), freedom)
+        """The mean change within cells."""
+        return weighted_mean(self.cells())
 
     def cells(self, robust: bool = False, pilot: Floats | None = None) -> Cells:
         """The cells that have exposure both before and after."""
@@ -106,6 +100,7 @@ class Change:
             ),
             (note,) * bool(unpaired.any()),
             scaled=model.scaled,
+            doubtful=self.series.doubtful,
             linearised=self.series.relative,
             volume=(amount.sum(axis=0) if self.series.relative else exposure[1])[kept],
         )

@@ -12,6 +12,7 @@ a main-effects fit; it then needs only one arm, and randomisation keeps it unbia
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,7 +82,7 @@ class Contrast:
         if not usable.any():
             return None
         kept = np.flatnonzero(usable)
-        unit_variance, notes = self._variances(at, usable)
+        unit_variance, freedom, notes = self._variances(at, usable)
         totals = self.totals
         score = (at.signs * (totals.total - at.means * totals.exposure)).sum(axis=0)
         spread = (at.signs**2 * unit_variance * totals.exposure).sum(axis=0)
@@ -90,7 +91,7 @@ class Contrast:
         steady = self._steady(at) * information if linearised else information
         precision = divide(steady * information, spread)[kept]
         response = (at.effect + step)[kept]
-        noise = self._noise(at, step, information, kept)
+        noise = self._noise(at, step, information, kept) if freedom or self.units else None
         if noise is None:
             noise = CellNoise(response, divide(spread, information**2)[kept])
         notes += self._dropped(~paired & ~usable, "without both arms")
@@ -108,6 +109,8 @@ class Contrast:
             precision,
             noise,
             tuple(notes),
+            scaled=clustered or freedom > 0,
+            freedom=freedom or math.inf,
             clustered=clustered,
             linearised=linearised,
         )
@@ -167,38 +170,34 @@ class Contrast:
         fitted = self._fitted_baseline(at.slopes[0] * weight, weight, True)
         return np.where(at.borrowed, 1.0, divide(fitted, at.slopes[0]))
 
-    def _variances(self, at: _Expansion, usable: Bools) -> tuple[Floats, list[str]]:
+    def _variances(self, at: _Expansion, usable: Bools) -> tuple[Floats, float, list[str]]:
+        """The variances, the degrees of freedom that they rest on, and notes."""
         if self.known is not None:
-            return self.known, []
+            return self.known, math.inf, []
         totals, notes = self.totals, []
         evidence = variances.Evidence(
             np.where(at.borrowed, totals.about(at.means), totals.scatter),
             np.where(at.borrowed, totals.exposure, totals.freedom),
             np.where(at.borrowed, totals.pieces, np.maximum(totals.pieces - 1, 0)),
         )
-        if not evidence.exposure.any():
-            fitted = np.array(
-                [
-                    additive_fit(self.layout.codes, *arm)
-                    for arm in zip(totals.total, totals.exposure, strict=True)
-                ]
-            )
-            evidence = variances.Evidence(totals.about(fitted), totals.exposure, totals.pieces)
-            notes.append(
-                "No cell has two rows in an arm, so variances are about a main-effects fit."
-            )
         spread = totals.about(np.zeros(1)).sum() / totals.exposure.sum()
         if spread <= 1e-28 * self.metric.shift**2:
             raise TVModelError(
                 f"{self.metric.name} is {self.metric.shift:g} throughout, so there is no effect to "
                 "measure; check the column."
             )
+        if not evidence.exposure.any():
+            notes.append(
+                "No cell has two rows in an arm, so the noise is estimated from the residuals. If "
+                "the rows are means, give their counts and variances to tv.aggregates."
+            )
+            return np.full(totals.total.shape, spread), 0.0, notes
         if evidence.pooled.max() <= 1e-24 * spread:
             notes.append(f"{self.metric.name} does not vary within cells, so it is taken as exact.")
-            return np.full(totals.total.shape, 1e-12 * spread), notes
+            return np.full(totals.total.shape, 1e-12 * spread), math.inf, notes
         method = str(self.metric.variance)
         found, said = variances.estimate(method, evidence, self.layout.codes, usable)
-        return found, notes + said
+        return found, float(evidence.freedom.sum()), notes + said
 
     def _noise(self, at: _Expansion, step: Floats, information: Floats, kept: Ints) -> Noise | None:
         """Each piece's pull on its cell's response; None where the user's variances are to hold."""

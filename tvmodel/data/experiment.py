@@ -147,9 +147,9 @@ def experiment(
 
 
 def _find_measures(
-    table: Table, named: dict[str, str | None], adjust: str | Sequence[str] | None, unit: str | None
+    table: Table, named: dict[str, str | None], adjust: Any, unit: str | None
 ) -> Measures:
-    before = [adjust] if isinstance(adjust, str) else [] if adjust is None else list(adjust)
+    before = list(adjust) if pd.api.types.is_list_like(adjust) else [adjust] * (adjust is not None)
     given = {key: name for key, name in named.items() if name is not None or key == "y"}
     given |= {f"x{place}": name for place, name in enumerate(before)}
     roles = {

@@ -25,7 +25,7 @@ class Table:
         if isinstance(source, str | os.PathLike) or hasattr(source, "read"):
             source = source if isinstance(source, pd.DataFrame) else read(source)
         elif isinstance(source, Mapping):
-            source = pd.DataFrame(source)
+            source = _from_columns(source)
         if isinstance(source, pd.DataFrame):
             source = source.copy(deep=False)
         elif not isinstance(source, File):
@@ -70,6 +70,9 @@ class Table:
             series |= {aliases[column]: _typed(series[aliases[column]]) for column in measured}
             frame = nw.from_native(pd.DataFrame(series, copy=False)).lazy()
         else:
+            if source.implementation.is_spark_like():  # Spark parses dots and backticks in a name
+                names = [f"n{place}" for place in range(len(self.columns))]
+                source = nw.from_native(source.to_native().toDF(*names))
             frame = source.select(
                 *(nw.nth(self.columns.index(c)).alias(a) for c, a in aliases.items())
             )
@@ -124,6 +127,18 @@ def collect(frame: Frame) -> pd.DataFrame:
     return pd.DataFrame(
         arrow.to_pandas(integer_object_nulls=True, date_as_object=False), copy=False
     )
+
+
+def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
+    """A mapping of columns as a frame; one of single values is one row."""
+    try:
+        return pd.DataFrame(
+            columns if any(map(pd.api.types.is_list_like, columns.values())) else [columns]
+        )
+    except ValueError as error:
+        raise TVModelError(
+            f"The columns {listing(columns)} do not make a table: {error}."
+        ) from None
 
 
 def _folded(name: Hashable) -> str:

@@ -54,7 +54,7 @@ def hierarchy(name: str, paths: Any) -> Terms:
     if hasattr(paths, "to_pandas"):
         paths = paths.to_pandas()
     if isinstance(paths, pd.DataFrame):
-        paths = paths.drop_duplicates().itertuples(index=False)
+        paths = paths.drop_duplicates().itertuples(index=False, name=None)
     above: dict[Hashable, tuple[Hashable, ...]] = {}
     for row in paths.items() if isinstance(paths, Mapping) else paths:
         leaf, *rest = [row] if isinstance(row, str) else map(plain, row)

@@ -52,7 +52,7 @@ def read_edges(name: str, source: Any, levels: Levels | None) -> EdgeSet:
             if set(order) != set(source.index):
                 raise TVModelError(f"The levels of {name!r} are not the labels of its matrix.")
             return _from_matrix(name, source.loc[order, order], tuple(map(plain, order)))
-        return _from_rows(name, _edge_columns(source).itertuples(index=False), levels)
+        return _from_rows(name, _edge_columns(source).itertuples(index=False, name=None), levels)
     if sparse.issparse(source) or _is_adjacency(source):
         return _from_matrix(name, source, levels)
     if isinstance(source, str | bytes) or not isinstance(source, Iterable):

@@ -23,7 +23,11 @@ _LEADING_NUMBER = re.compile(
     r"(?P<unit>[kKM](?![a-zA-Z]))?"
 )
 _YEAR_FIRST = re.compile(r"\d{4}[-/]\d{1,2}([-/]\d{1,2})?([ T].*)?")
-_YEAR_LAST = re.compile(r"\d{1,2}([-/. ])\w{1,9}\1\d{4}\b.*|\d{1,2}[-/]\d{4}")
+_YEAR_LAST = re.compile(
+    r"\d{1,2}([-/. ])\w{1,9}\1\d{4}\b.*|\d{1,2}[-/]\d{4}|\d\d?(-\d\d?-|/)\d\d?(/\d\d)?"
+)
+_ENUMERATED = re.compile(r"[).:]|\s+[-–]\s+\D")
+_NOT_UNITS = re.compile(r"to|or|and|more|less|over|under|plus|older|up|st|nd|rd|th|k|K|M")
 _VERSION = re.compile(r"\d+(\.\d+){2,}.*")
 
 
@@ -49,6 +53,8 @@ def spelling(level: Hashable) -> str:
         return "missing"
     if isinstance(level, float) and level.is_integer() and abs(level) < 1e16:
         return str(int(level))
+    if isinstance(level, float) and 1e-30 < abs(level) < 1e30 and float(np.float32(level)) == level:
+        return str(np.float32(level)) if len(repr(level)) > 15 else repr(level)
     if isinstance(level, dt.datetime) and level.time() == dt.time():
         return level.date().isoformat()
     if isinstance(level, pd.Interval):
@@ -105,7 +111,9 @@ def _label_order(labels: Sequence[str]) -> list[Any] | None:
     versions = any(_VERSION.fullmatch(label) for label in labels) or (
         dotted and len({float(label) for label in labels}) < len(labels)
     )
-    keys = []
+    if not versions and dotted and _may_be_versions(labels):
+        return None
+    keys, units = [], set()
     for label in labels:
         match = _LEADING_NUMBER.match(label)
         if match is None:
@@ -113,11 +121,29 @@ def _label_order(labels: Sequence[str]) -> list[Any] | None:
         if versions or _YEAR_FIRST.fullmatch(label):
             keys.append((0.0, 0, _pieces(label)))
             continue
+        units |= _unit(label[match.end() :])
         number = float(match["number"].replace(",", "").replace("−", "-"))
         number *= {None: 1, "k": 1e3, "K": 1e3, "M": 1e6}[match["unit"]]
         side = {"<": -1, "≤": -1, ">": 1, "≥": 1}.get((match["side"] or " ")[0], 0)
         keys.append((number, side, _pieces(label[match.end() :])))
-    return keys
+    return keys if len(units) < 2 else None
+
+
+def _unit(rest: str) -> set[str]:
+    """The word after a label's number. Labels that differ in it (9am, 1pm) have no order."""
+    words = [] if _ENUMERATED.match(rest) else re.findall(r"[^\W\d_]+", rest)
+    return set(
+        [word.casefold().removesuffix("s") for word in words if not _NOT_UNITS.fullmatch(word)][:1]
+    )
+
+
+def _may_be_versions(labels: Sequence[str]) -> bool:
+    """Whether 1.10 might come after 1.9."""
+    places = [label.partition(".")[2] for label in labels]
+    return (
+        any(len(own) > 1 and own[-1] == "0" for own in places)
+        and len(set(map(len, filter(None, places)))) > 1
+    )
 
 
 def _pieces(text: str) -> tuple[tuple[str, int], ...]:

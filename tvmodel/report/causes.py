@@ -38,8 +38,10 @@ def finding(found: Attribution) -> str:
     if not found.causes:
         return "No segment stands out: what change there is, is noise or is shared by all."
     cause = found.causes[0]
-    if cause.contribution * found.change <= 0:
-        return "No segment explains the change, though some moved against it."
+    if abs(found.change) < 0.01 * abs(cause.contribution):
+        return "The causes below offset each other."
+    if cause.contribution * found.change <= 0.05 * found.change**2:
+        return "No segment explains much of the change, though some moved."
     share = percent(cause.contribution / found.change)
     what = f"{cause.label}: {movement(found, cause)}"
     return f"The main cause is {what}, which explains {share} of the change."
@@ -56,7 +58,8 @@ def cause_rows(found: Attribution) -> list[list[str]]:
     style = style_of(found)
 
     def part(amount: float) -> list[str]:
-        return [style(amount), percent(amount / found.change) if found.change else "-"]
+        amount, change = (round(value, style.decimals + 2) for value in (amount, found.change))
+        return [style(amount), percent(amount / change + 0.0) if change else "-"]
 
     rows = [["where", "kind", "before", "after", "contribution", "of change"]]
     for cause in found.causes:
@@ -67,10 +70,10 @@ def cause_rows(found: Attribution) -> list[list[str]]:
 
 def remainders(found: Attribution) -> list[tuple[str, float]]:
     """The unexplained part; what all segments share stands apart if it is a tenth or more."""
-    if abs(found.common) <= 0.1 * abs(found.change):
+    if abs(found.common) <= max(0.1 * abs(found.change), 10.0 ** -style_of(found).decimals):
         return [("unexplained", found.unexplained)]
     return [
-        ("shared by all segments", found.common),
+        ("trend shared by all segments", found.common),
         ("other unexplained", found.unexplained - found.common),
     ]
 

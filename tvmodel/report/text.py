@@ -50,12 +50,14 @@ def style_of(summary: Summary) -> Style:
 def percent(share: float) -> str:
     """A share, which is never rounded to nothing or to the whole."""
     if 0 < abs(share) < 0.001:
-        return "<0.1%" if share > 0 else "-0.0%"
+        return "<0.1%" if share > 0 else "0%"
     return f"{share:.1%}" if 0 < abs(share) < 0.1 or 0.995 <= share < 1 else f"{share:.0%}"
 
 
 def finding(summary: Summary) -> str:
     """What was found, in one sentence."""
+    if not (summary.effects or summary.intercept):
+        return "No effect found, in a model with no baseline."
     if not summary.effects:
         return "No heterogeneity found: the average stands for every group."
     effects = counted(len(summary.effects), "effect")
@@ -67,7 +69,7 @@ def caveat(summary: Summary) -> list[str]:
     """The warning that goes wherever a chosen effect's interval is shown."""
     text = (
         "The same data chose these effects, so their intervals are too narrow and their p-values "
-        "too small; holdout gives valid ones."
+        "too small; a holdout or a refit gives valid ones."
     )
     return [text] if summary.effects and not summary.honest else []
 

@@ -43,7 +43,9 @@ class Concise:
     ) -> tuple[Regression, float, list[str]]:
         """The blocks, the dispersion about them, which may be `known`, and notes."""
         inflation = (
-            self._inflation(cells, span) if cells.clustered else dict.fromkeys(span.terms, 1.0)
+            self._inflation(cells, span)
+            if cells.clustered
+            else dict.fromkeys(span.terms, _caution(cells))
         )
 
         starts = {axes: [seed for seed in seeds if seed.axes == axes] for axes in span.terms}
@@ -109,3 +111,10 @@ class Concise:
         own = {a: ratios[t.nodes].sum() / max(freedom[a], 1) for a, t in span.terms.items()}
         # Pieces of a noisy term must not be cheaper to name in its interactions.
         return {a: max(1e-3, *(own[b] for b in own if set(b) <= set(a))) for a in own}
+
+
+def _caution(cells: Cells) -> float:
+    """The factor from a normal threshold of three to Student's, for variances from few rows."""
+    from scipy.special import ndtr, stdtrit
+
+    return float(stdtrit(cells.freedom, ndtr(-3)) / 3) ** 2 if cells.freedom < 1_000 else 1.0

@@ -73,8 +73,7 @@ class Estimation:
         freedom = cells.noise.freedom(self.weights)
         if cells.clustered:
             return np.sqrt(variances * (1 + 2 / freedom) * dispersion), freedom
-        if not cells.scaled:
-            freedom = np.full(len(freedom), self.dispersion[1])
+        freedom = np.full(len(freedom), cells.freedom if cells.scaled else self.dispersion[1])
         return np.sqrt(np.maximum(variances, self.inverse.diagonal()) * dispersion), freedom
 
     def evidence(self) -> Floats:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from tvmodel.data.cells import Cells, Tabulation
+from tvmodel.data.cells import Cells, Overall, Tabulation
 from tvmodel.data.grouping import Layout
 from tvmodel.summary.blocks import Block
 from tvmodel.summary.effects import Effect, Estimate, Where
@@ -31,9 +32,8 @@ def expanded(table: Tabulation, cells: Cells, blocks: Sequence[Block], intercept
     return cells
 
 
-def average_of(table: Tabulation, relative: bool) -> Estimate:
+def average_of(overall: Overall, relative: bool) -> Estimate:
     """The effect over all rows."""
-    overall = table.overall()
     return Estimate.of(overall.estimate, overall.se, overall.freedom, relative)
 
 
@@ -59,6 +59,37 @@ def effects_of(
         )
     baseline = float(estimation.estimates[0]) if skipped else 0.0
     return math.expm1(baseline) if relative else baseline, effects
+
+
+def finite(
+    effects: list[Effect], estimation: Estimation, first: Cells, dispersion: float
+) -> tuple[list[Effect], list[str]]:
+    """Mend each relative effect that ran off to infinity because an arm has no events there.
+
+    The cells as `first` expanded give its score test, whose z² is about the events that were due.
+    Half an event then stands in for none.
+    """
+    skipped, notes = int(estimation.intercept), []
+    values, variances = estimation.estimates[skipped:], estimation.inverse.diagonal()[skipped:]
+    lost = np.flatnonzero((np.abs(values) > 4) & (variances > 9) & estimation.cells.linearised)
+    if (
+        not len(lost)
+        or (test := Estimation.of(first, estimation.blocks, estimation.intercept)).blocks
+        != estimation.blocks
+    ):
+        return effects, notes
+    effects, scores = list(effects), test.estimates / test.errors(dispersion)[0]
+    for place in lost:
+        z = abs(float(scores[skipped + place]))
+        half = Estimate.of(
+            math.copysign(math.log1p(2 * z**2), values[place]), math.sqrt(2), math.inf, True
+        )
+        numbers = {**vars(half), "p_value": math.erfc(z / math.sqrt(2)), "importance": z**2 - 2}
+        effects[place] = replace(effects[place], **numbers)
+        notes.append(
+            f"One arm has no events where {effects[place].label}; its ratio assumes half an event."
+        )
+    return effects, notes
 
 
 def block_of(where: Where, layout: Layout) -> Block:

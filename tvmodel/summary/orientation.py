@@ -48,6 +48,16 @@ def nearest_to_zero(estimation: Estimation, layout: Layout) -> list[Block]:
             break
         baseline, values[place] = baseline + values[place], -values[place]
         blocks[place] = blocks[place].flipped(blocks[place].axes[0])
+    cells = estimation.cells
+    whole = float((cells.precision if cells.volume is None else cells.volume) @ cells.response)
+    for (
+        place
+    ) in free:  # where both sides moved about as far, name the one that moved with the whole
+        if values[place] * whole < 0 and abs(baseline + values[place]) <= 1.25 * abs(baseline):
+            baseline, blocks[place] = (
+                baseline + values[place],
+                blocks[place].flipped(blocks[place].axes[0]),
+            )
     return blocks
 
 

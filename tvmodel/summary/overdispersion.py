@@ -12,13 +12,15 @@ from tvmodel.summary.span import Regression
 
 _FEWEST_CELLS = 40
 """With fewer cells, known precisions are believed: their spread is the finding, and not noise."""
+_FEWEST_IN_DOUBT = 5
 _HOPELESS = 40.0
 _FLOOR = 1e-13
 
 
 def is_estimated(cells: Cells) -> bool:
     """Whether the cells' dispersion is to be estimated. That of units is in their errors."""
-    return not cells.scaled or (len(cells.response) >= _FEWEST_CELLS and not cells.clustered)
+    fewest = _FEWEST_IN_DOUBT if cells.doubtful else _FEWEST_CELLS
+    return not cells.scaled or (len(cells.response) >= fewest and not cells.clustered)
 
 
 def search_and_scale(cells: Cells, search_at: Callable[[float], Search], most: int) -> Regression:
@@ -29,7 +31,7 @@ def search_and_scale(cells: Cells, search_at: Callable[[float], Search], most: i
     """
     search = search_at(1.0)
     intercept, count = search.span.loss.design.intercept, len(cells.response) + cells.repeats
-    most = most if cells.scaled else min(most, int(count) // 2)
+    most = most if cells.scaled else min(most, int(count) // 2, int(count) - intercept - 1)
     fit = best = search.span.regress([])
     floor = 1.0 if cells.scaled else _FLOOR * (fit.squares + 2 * cells.constant)
 

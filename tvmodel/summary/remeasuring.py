@@ -9,7 +9,7 @@ from tvmodel.data.cells import Data, Tabulation
 from tvmodel.errors import TVModelError, counted
 from tvmodel.summary.effects import Summary
 from tvmodel.summary.estimation import Estimation
-from tvmodel.summary.measuring import average_of, block_of, effects_of, expanded
+from tvmodel.summary.measuring import average_of, block_of, effects_of, expanded, finite
 from tvmodel.summary.overdispersion import is_estimated
 from tvmodel.summary.preparation import is_sparse
 from tvmodel.summary.tidying import tidy
@@ -25,7 +25,8 @@ def remeasure(summary: Summary, data: Data) -> Summary:
         kept = sorted(table.layout.find(used))
         table = table.regrouped([table.layout.axes[a] for a in kept], table.layout.codes[:, kept])
     blocks = [block_of(effect.where, table.layout) for effect in summary.effects]
-    cells = expanded(table, table.cells(robust), blocks, summary.intercept)
+    first = table.cells(robust)
+    cells = expanded(table, first, blocks, summary.intercept)
     estimation = Estimation.of(cells, blocks, summary.intercept)
     for effect, block in zip(summary.effects, blocks, strict=True):
         if block not in estimation.blocks or blocks.count(block) > 1:
@@ -36,6 +37,7 @@ def remeasure(summary: Summary, data: Data) -> Summary:
     estimated = not cells.scaled or (robust and is_estimated(cells))
     dispersion = estimation.dispersion[0] if estimated else 1.0
     baseline, effects = effects_of(table, estimation, dispersion, data.relative)
+    effects, halves = finite(effects, estimation, first, dispersion)
     pairs = zip(effects, summary.effects, strict=True)
     earlier = "The effects were chosen earlier. Intervals hold if these data had no part in that."
     return replace(
@@ -44,9 +46,9 @@ def remeasure(summary: Summary, data: Data) -> Summary:
         relative=data.relative,
         honest=True,
         baseline=baseline,
-        average=average_of(table, data.relative),
+        average=average_of(table.overall(), data.relative),
         effects=tuple(replace(new, where=old.where, label=old.label) for new, old in pairs),
-        notes=(*notes, *said, *cells.notes, earlier),
+        notes=(*notes, *said, *cells.notes, *halves, earlier),
         path=(),
     )
 

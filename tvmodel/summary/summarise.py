@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tvmodel.data.cells import Cells, Data
+from tvmodel.data.cells import Cells, Data, weighted_mean
 from tvmodel.dsl.specification import Specification
 from tvmodel.progress import stage
 from tvmodel.summary.blocks import Block
@@ -15,7 +15,7 @@ from tvmodel.summary.calibration import closure
 from tvmodel.summary.effects import Summary
 from tvmodel.summary.estimation import Estimation
 from tvmodel.summary.holdout import Holdout
-from tvmodel.summary.measuring import average_of, effects_of, expanded
+from tvmodel.summary.measuring import average_of, effects_of, expanded, finite
 from tvmodel.summary.orientation import nearest_to_zero, orient
 from tvmodel.summary.preparation import Prepared, prepare
 from tvmodel.summary.selection import Selection, Selector, Settings
@@ -48,6 +48,9 @@ def summarise(model: Specification, data: Data, settings: Settings) -> Summary:
     estimation = Estimation.of(choice.holdout.measuring(cells), blocks, intercept)
     dispersion = choice.selection.dispersion if cells.scaled else estimation.dispersion[0]
     baseline, effects = effects_of(table, estimation, dispersion, data.relative)
+    effects, said = finite(
+        effects, estimation, choice.holdout.measuring(prepared.cells), dispersion
+    )
     pairs = zip(effects, estimation.blocks, strict=True)
     effects = [replace(effect, recurrence=choice.recurrences.get(block)) for effect, block in pairs]
     return Summary(
@@ -57,10 +60,12 @@ def summarise(model: Specification, data: Data, settings: Settings) -> Summary:
         intercept=intercept,
         honest=settings.holdout is not None,
         baseline=baseline,
-        average=average_of(table, data.relative),
+        average=average_of(
+            weighted_mean(cells) if settings.diagnostic else table.overall(), data.relative
+        ),
         effects=tuple(sorted(effects, key=lambda effect: -effect.importance)),
         codings=prepared.codings,
-        notes=(*prepared.notes, *cells.notes, *choice.selection.notes, *holdout.notes),
+        notes=(*prepared.notes, *cells.notes, *choice.selection.notes, *holdout.notes, *said),
         path=choice.selection.steps,
     )
 
