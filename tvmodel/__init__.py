@@ -22,7 +22,7 @@ else:
         api = importlib.import_module(f"{__name__}._api") if public else None
         if api is None or name not in ("__all__", *api.__all__):
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(api, name)
+        return globals().setdefault(name, getattr(api, name))
 
     def __dir__() -> list[str]:
         return [*__getattr__("__all__"), "__version__"]

@@ -2,10 +2,17 @@
 
 from __future__ import annotations
 
+import atexit
+import contextlib
 import functools
+import os
+import subprocess
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, ClassVar, Generic, ParamSpec, TypeVar
+
+from tvmodel._threads import thread_count
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -73,19 +80,41 @@ class inner_loop(subroutine[P, R]):
 
 @functools.cache
 def _announce_compiling() -> None:
-    """Arrange one line on standard error before the first of this package's loops is compiled."""
+    """When the first loop here is compiled, say so on standard error, and get help."""
     from numba.core import event
 
     class Announcer(event.Listener):  # type: ignore[misc]
         done = False
 
         def on_start(self, started: Any) -> None:
-            module = started.data["dispatcher"].py_func.__module__ or ""
-            if not self.done and module.startswith("tvmodel."):
+            function = started.data["dispatcher"].py_func
+            if not self.done and (function.__module__ or "").startswith("tvmodel."):
                 self.done = True
                 print("tvmodel: compiling numerical code for first use ...", file=sys.stderr)
+                if started.data["dispatcher"].stats.cache_path:
+                    _share_the_work()
 
         def on_end(self, ended: Any) -> None:
             pass
 
     event.register("numba:compile", Announcer())
+
+
+def _share_the_work() -> None:
+    """Start `_precompile` on a second core, for as long as this process lives."""
+    if thread_count() < 2 or not Path(sys.executable or "").name.lower().startswith("python"):
+        return
+    package = str(Path(__file__).parents[1])
+    environment = {
+        **os.environ,
+        "TVMODEL_THREADS": "1",
+        "PYTHONPATH": os.pathsep.join([package, *sys.path]),
+    }
+    nowhere = subprocess.DEVNULL
+    with contextlib.suppress(OSError):
+        command = [sys.executable, "-P", "-m", "tvmodel._precompile"]
+        helper = subprocess.Popen(
+            command, stdin=nowhere, stdout=nowhere, stderr=nowhere, env=environment
+        )
+        atexit.register(helper.wait)
+        atexit.register(helper.kill)

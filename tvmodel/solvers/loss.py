@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from tvmodel._kernel import kernel
+from tvmodel._threads import in_threads
 from tvmodel._types import Floats, Ints, Sparse
 from tvmodel.compiler.design import Design
 from tvmodel.solvers.rows import Rows, buckets, to_scipy, transposed_times
-from tvmodel.solvers.threads import in_threads
 
 
 class Loss:

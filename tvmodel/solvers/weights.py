@@ -8,13 +8,13 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from tvmodel._threads import in_threads
 from tvmodel._types import Floats, Ints
 from tvmodel.compiler.design import Component
 from tvmodel.dsl.graphs import Graph
 from tvmodel.solvers.dual_norms import dual_norm
 from tvmodel.solvers.loss import Loss
 from tvmodel.solvers.null_space import LeastSquares, null_basis
-from tvmodel.solvers.threads import in_threads
 
 _FIRST_DRAWS = 24
 _MOST_DRAWS = 20_000

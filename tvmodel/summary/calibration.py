@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tvmodel._threads import in_threads
 from tvmodel._types import Floats
-from tvmodel.solvers.threads import in_threads
 from tvmodel.summary.climbing import Climber
 
 _DRAWS_IN_ALL = 1_500

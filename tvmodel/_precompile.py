@@ -1,0 +1,26 @@
+"""Run in a second process on first use: compiles the loops that the first will need last.
+
+They reach it through numba's cache. If this fails or comes too late, it compiles them itself.
+"""
+
+import numpy as np
+
+from tvmodel.dsl.graphs import Graph
+from tvmodel.solvers.contraction import Contraction, FusedProblem
+from tvmodel.solvers.network import graph_network
+from tvmodel.solvers.polish import polish
+from tvmodel.solvers.rows import from_scipy
+from tvmodel.summary.climbing import Climber
+from tvmodel.summary.shapes import shape_of
+
+
+def main() -> None:
+    """Search a tiny term, and polish a tiny problem in which two groups meet."""
+    graph, ones = Graph("a", "complete", (0, 1, 2)), np.ones(3)
+    Climber([shape_of(graph)]).climb(np.ones((1, 3)), np.ones((3, 1)))
+    problem = FusedProblem(from_scipy(np.eye(3) + 1), ones, graph_network(graph, 1.0, 1.0))
+    polish(Contraction.of(problem, np.arange(1.0, 4.0)), 0.1, 3)
+
+
+if __name__ == "__main__":
+    main()
