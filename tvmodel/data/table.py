@@ -7,8 +7,10 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
+import numpy as np
 import pandas as pd
 
+from tvmodel.data.coding import number_rows
 from tvmodel.data.files import File, read
 from tvmodel.dsl.levels import plain
 from tvmodel.errors import TVModelError, listing, suggestion
@@ -108,6 +110,8 @@ class Selection:
         derived = self.frame.select(**keys, **values)
         if not keys:
             return collect(derived.select(**results))
+        if len(keys) > 1 and derived.implementation.is_pandas():
+            return _by_one_key(collect(derived), list(keys), results)
         return collect(derived.group_by(*keys).agg(**results))
 
     def distinct(self, column: Hashable, most: int) -> list[Hashable]:
@@ -127,6 +131,17 @@ def collect(frame: Frame) -> pd.DataFrame:
     return pd.DataFrame(
         arrow.to_pandas(integer_object_nulls=True, date_as_object=False), copy=False
     )
+
+
+def _by_one_key(rows: pd.DataFrame, keys: list[str], results: Mapping[str, Expr]) -> pd.DataFrame:
+    """The same group-by on one numbered key, which spares pandas a MultiIndex for each result."""
+    factors = [pd.factorize(rows[key]) for key in keys]
+    codes = np.array([own + 1 for own, _ in factors], dtype=np.int32).T
+    group, places = number_rows(codes, [len(distinct) + 1 for _, distinct in factors])
+    numbered = nw.from_native(rows.drop(columns=keys).assign(group=group)).lazy()
+    found = collect(numbered.group_by("group").agg(**results))
+    labels = rows[keys].iloc[places[found.pop("group")]].reset_index(drop=True)
+    return pd.concat([labels, found.reset_index(drop=True)], axis=1)
 
 
 def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:

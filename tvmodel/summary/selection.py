@@ -95,6 +95,11 @@ class Selector:
         path, notes = self._path, _path_notes(self._path)
         if settings.method == "paper":
             fit = self._as_published(path, span, dispersion, per_group)
+            if cells.clustered:
+                notes.append(
+                    "The paper's procedure takes cells as independent, which units make them not, "
+                    "so expect false effects; the default method allows for units."
+                )
             if not cells.scaled:
                 dispersion = Estimation.of(cells, fit.blocks, intercept).dispersion[0]
         else:
