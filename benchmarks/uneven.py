@@ -98,7 +98,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=200)
     seeds = range(parser.parse_args().seeds)
     print("Example 3, the one mix cause alone:", share(is_example3_right, seeds))
-    print("Unchanged periods, no cause:", share(is_quiet, seeds))
+    print("Unchanged periods, no cause:", share(is_quiet, range(3 * len(seeds))))
     print("Even jump, first cause exact:", share(is_named, seeds[::2]))
     print("Uneven jump, first cause exact:", share(is_named, seeds[1::2]))
 

@@ -31,6 +31,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+_SPENT = 0.7
+"""The share of `level` that is used. The rest is a margin, since the noise of totals is a guess."""
+
+
 class Diagnosis(Result[Attribution]):
     """The contributions of `causes`, and `unexplained`, add up to `change`."""
 
@@ -108,7 +112,7 @@ def diagnose(
     periods = read_periods(
         table, specification.covariates, numerator, denominator, period, before, after
     )
-    settings = replace(settings, level=level / 2) if periods.is_ratio else settings
+    settings = replace(settings, level=_SPENT * level / (2 if periods.is_ratio else 1))
     rate, mix = (
         _unmeasured(aspect, periods)
         if aspect.tabulation is None

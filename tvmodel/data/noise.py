@@ -53,9 +53,8 @@ class CellNoise:
 
     def _each(self, fitted: Floats) -> Floats:
         residual = self.response - fitted
-        each: Floats = residual * (self.linear + residual * self.quadratic) + self.constant
-        each[each < 0] = 0.0
-        return each
+        each = residual * (self.linear + residual * self.quadratic) + self.constant
+        return np.asarray(each.clip(0.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +72,7 @@ class UnitNoise:
     def freedom(self, weights: Floats) -> Floats:
         """Satterthwaite's count of the units that carry the estimate, less one for each arm."""
         loads = (self.share @ np.abs(weights)) ** 2
-        return np.maximum(loads.sum(axis=0) ** 2 / (loads**2).sum(axis=0) - 2, 1.0)
+        return np.asarray(np.maximum(loads.sum(axis=0) ** 2 / (loads**2).sum(axis=0) - 2, 1.0))
 
     def draw(self, rng: np.random.Generator, fitted: Floats) -> Floats:
         draws = rng.standard_normal(self.base.shape[0])

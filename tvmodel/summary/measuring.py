@@ -69,7 +69,8 @@ def finite(
     The cells as `first` expanded give its score test, whose z² is about the events that were due.
     Half an event then stands in for none.
     """
-    skipped, notes = int(estimation.intercept), []
+    skipped = int(estimation.intercept)
+    notes: list[str] = []
     values, variances = estimation.estimates[skipped:], estimation.inverse.diagonal()[skipped:]
     lost = np.flatnonzero((np.abs(values) > 4) & (variances > 9) & estimation.cells.linearised)
     if (
