@@ -15,6 +15,7 @@ from tvmodel.report import causes, text
 from tvmodel.report.canvas import DOWN, FAINT, NEUTRAL, UP, plain_log, shortened, wrapped
 from tvmodel.summary.attribution import Attribution
 from tvmodel.summary.effects import Estimate, Summary
+from tvmodel.summary.path import best_step
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -102,7 +103,7 @@ def path(summary: Summary, figure: Figure) -> None:
     figure.set_size_inches(7, 4.6)
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
     lams, scores, groups = np.array([(s.lam, s.criterion, s.groups) for s in summary.path]).T
-    best = int(np.argmin(scores.round(6)))
+    best = best_step(summary.path)
     top.plot(lams, scores - scores[best], ".-", color=UP)
     top.set_yscale("symlog", linthresh=10)
     top.set_ylim(-1, 2 * max(float(np.ptp(scores)), 5.0))

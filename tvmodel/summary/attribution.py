@@ -76,35 +76,39 @@ def attribute(periods: Periods, rate: Summary, mix: Summary) -> Attribution:
         slopes = _solve(columns, weight, weight * (rates[1] - rates[0]))
         parts = slopes * (shares[1] @ columns)
         reference = np.where(exposure[0] > 0, rates[0], rates[1] - columns @ slopes)
-        segments, middle = _columns(periods.layout, mix.effects), shares.mean(axis=0)
-        moved = _solve(segments, middle, middle * reference) * ((shares[1] - shares[0]) @ segments)
-        causes = _causes("mix", mix.effects, moved, shares @ segments)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            levels = np.where(
-                exposure @ columns > 0, amount @ columns / (exposure @ columns), np.nan
-            )
+        mix_causes = _mix_causes(periods.layout, mix.effects, shares, reference)
+        volumes = exposure @ columns
+        levels = amount @ columns / np.where(volumes > 0, volumes, np.nan)
     else:
-        weight = (
-            np.abs(rates[0]) + 1e-6 * np.abs(rates[1]) if rate.relative else np.ones(len(columns))
-        )
+        sizes = np.abs(rates[0]) + 1e-6 * np.abs(rates[1])
+        weight = sizes if rate.relative else np.ones(len(columns))
         parts = _solve(columns, weight, rates[1] - rates[0]) * (weight @ columns)
-        causes, levels = [], rates @ columns
-    causes = _causes("rate", rate.effects, parts, levels) + causes
+        mix_causes, levels = [], rates @ columns
+    causes = _causes("rate", rate.effects, parts, levels) + mix_causes
     before, after = map(float, levels[:, 0])
     causes.sort(key=lambda cause: -cause.contribution * (1 if after >= before else -1))
-    notes = [*periods.notes, *_merged(rate.notes, mix.notes if periods.is_ratio else rate.notes)]
+    notes = _merged(rate.notes, mix.notes) if periods.is_ratio else rate.notes
     return Attribution(
-        periods.name,
-        periods.labels,
-        periods.is_ratio,
-        before,
-        after,
-        float(parts[0]),
-        tuple(causes),
-        rate,
-        mix,
-        tuple(notes),
+        name=periods.name,
+        periods=periods.labels,
+        is_ratio=periods.is_ratio,
+        before=before,
+        after=after,
+        common=float(parts[0]),
+        causes=tuple(causes),
+        rate=rate,
+        mix=mix,
+        notes=(*periods.notes, *notes),
     )
+
+
+def _mix_causes(
+    layout: Layout, effects: Sequence[Effect], shares: Floats, rates: Floats
+) -> list[Cause]:
+    """Each segment's change in share, times how far its rate stands from the others'."""
+    segments, middle = _columns(layout, effects), shares.mean(axis=0)
+    parts = _solve(segments, middle, middle * rates) * ((shares[1] - shares[0]) @ segments)
+    return _causes("mix", effects, parts, shares @ segments)
 
 
 def _columns(layout: Layout, effects: Sequence[Effect]) -> Floats:
@@ -116,10 +120,8 @@ def _solve(columns: Floats, weight: Floats, weighted: Floats) -> Floats:
     """Weighted least squares, given the response times its weight."""
     gram = columns.T @ (columns * weight[:, None])
     unit = divide(np.ones(1), np.sqrt(gram.diagonal()))
-    return np.asarray(
-        unit
-        * np.linalg.lstsq(gram * unit * unit[:, None], unit * (weighted @ columns), rcond=1e-12)[0]
-    )
+    scaled = np.linalg.lstsq(gram * unit * unit[:, None], unit * (weighted @ columns), rcond=1e-12)
+    return np.asarray(unit * scaled[0])
 
 
 def _causes(kind: str, effects: Sequence[Effect], parts: Floats, levels: Floats) -> list[Cause]:
@@ -129,7 +131,8 @@ def _causes(kind: str, effects: Sequence[Effect], parts: Floats, levels: Floats)
 
 def _merged(rate: Sequence[str], mix: Sequence[str]) -> list[str]:
     """The two fits' notes; those of one alone say whose they are."""
-    own = [f"Rate: {note}" for note in rate if note not in mix] + [
-        f"Mix: {note}" for note in mix if note not in rate
+    return [
+        *(note for note in rate if note in mix),
+        *(f"Rate: {note}" for note in rate if note not in mix),
+        *(f"Mix: {note}" for note in mix if note not in rate),
     ]
-    return [note for note in rate if note in mix] + own

@@ -7,6 +7,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from tvmodel.summary.climbing import Climber
 
 _DRAWS_IN_ALL = 1_500
 _NODE_DRAWS = 100_000
+"""Budgets: the draws that all terms share, and the draws times nodes of any one term."""
 _TAIL = 0.3
+"""The share of a term's draws to which its tail is fitted."""
 
 
 def closure(terms: Iterable[Sequence[int]]) -> list[tuple[int, ...]]:
@@ -51,6 +54,14 @@ class Margin:
     cost: float
 
 
+class _Tail(NamedTuple):
+    """A term's best score is above c with chance 1 − exp(−rate · exp((start − c) / scale))."""
+
+    rate: float
+    start: float
+    scale: float
+
+
 def entry_cost(margins: Sequence[Margin], intercept: bool, level: float, seed: int) -> float:
     """The cost c at which some block's gain exceeds its own cost plus c with chance `level`.
 
@@ -59,7 +70,7 @@ def entry_cost(margins: Sequence[Margin], intercept: bool, level: float, seed: i
     """
     from scipy.optimize import brentq
 
-    def tail(place: int) -> tuple[float, float, float]:
+    def tail(place: int) -> _Tail:
         rng = np.random.default_rng([seed, place])
         return _tail(margins[place], intercept, len(margins), rng)
 
@@ -74,10 +85,8 @@ def entry_cost(margins: Sequence[Margin], intercept: bool, level: float, seed: i
     return float(brentq(excess, starts[rates > 0].min() - 20, starts.max() + 2_000))
 
 
-def _tail(
-    margin: Margin, intercept: bool, terms: int, rng: np.random.Generator
-) -> tuple[float, float, float]:
-    """(r, s, θ), where the best score is above c with chance 1 − exp(−r · exp((s − c) / θ))."""
+def _tail(margin: Margin, intercept: bool, terms: int, rng: np.random.Generator) -> _Tail:
+    """The upper tail of one term's best score under noise, among this many `terms`."""
     mass = margin.mass / margin.mass.sum()
     draws = max(min(_DRAWS_IN_ALL // terms, 1_000), 40)
     draws = max(min(draws, _NODE_DRAWS // mass.size), 16)
@@ -89,8 +98,8 @@ def _tail(
     best = tail, found.score[tail].argmax(axis=1)
     scores, gains = found.score[best] - margin.cost, found.gain[best]
     if not (np.isfinite(scores[-1]) and gains[-1] > 0):
-        return 0.0, 0.0, 1.0
+        return _Tail(0.0, 0.0, 1.0)
     scale = 2 / (1 + 1 / gains.mean())
     # On this scale the best score is exponential, and the draws below the tail are censored.
     waits = np.exp((scores[-1] - scores) / scale)
-    return (len(scores) - 1) / (waits.sum() + draws - len(scores)), scores[-1], scale
+    return _Tail((len(scores) - 1) / (waits.sum() + draws - len(scores)), scores[-1], scale)

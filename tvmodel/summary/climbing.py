@@ -14,6 +14,15 @@ from tvmodel.summary.shapes import Intervals, Regions, Shape, Subsets
 from tvmodel.summary.sides import best_interval, best_region, best_subset
 
 _ROUNDS = 6
+"""The most turns that a start gives to each axis."""
+
+# The kinds of side, as kernels take them.
+_SUBSET, _RUN, _ARC, _REGION = range(4)
+
+# A start's `state`: its gain, how many sides in a row are at their best, all its turns, and from
+# `_COSTS` on, each side's cost. Its entry in `turns` is the axis to improve next, or `_DONE`.
+_GAIN, _CALM, _TAKEN, _COSTS = range(4)
+_DONE = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,23 +40,18 @@ class Climber:
     def __init__(self, shapes: Sequence[Shape]) -> None:
         self.shapes = shapes
         self.bounds = np.cumsum([0, *(shape.size for shape in shapes)])
-        # For each axis: 0 for subsets, 1 for a chain, 2 for a cycle, 3 for regions; and the length.
         self._kinds = np.array([_kind(shape) for shape in shapes], dtype=np.int64)
+        self._lengths = np.array(
+            [s.length if isinstance(s, Intervals) else s.size for s in shapes], dtype=np.int64
+        )
         self._costs = np.zeros((len(shapes), max(3, *(shape.size + 1 for shape in shapes))))
         for row, shape in zip(self._costs, shapes, strict=True):
             costs = shape.costs if isinstance(shape, Intervals) else shape.by_count
             row[: len(costs)] = costs
         self._regions = {
-            axis: (
-                from_scipy(s.links),
-                from_scipy(s.family[0]),
-                s.family[1],
-                s.by_count,
-                s.by_cut,
-                s.mesh,
-            )
-            for axis, s in enumerate(shapes)
-            if isinstance(s, Regions)
+            axis: _region_arguments(shape)
+            for axis, shape in enumerate(shapes)
+            if isinstance(shape, Regions)
         }
 
     def climb(self, force: Floats, fixed: Floats, given: Sequence[Bools] = ()) -> Climb:
@@ -60,25 +64,30 @@ class Climber:
         own = 1 + rank * (rank > 1)
         sides = np.ones((len(force), own + len(given), bounds[-1]), dtype=bool)
         sides[:, own:] = np.reshape(given, (len(given), bounds[-1]))
-        # `turns` is the axis to improve next, or -1 once a start is done.
         turns = np.zeros(sides.shape[:2], dtype=np.int64)
         turns[:, 1:own] = np.arange(own - 1)
         _begin(bounds, force, fixed, sides, turns, own)
-        state = np.zeros(
-            (*turns.shape, rank + 3)
-        )  # each axis's cost, then gain, calm turns, all turns
-        state[:, :, :rank] = np.inf
-        while _advance(bounds, self._kinds, self._costs, force, fixed, sides, turns, state):
+        state = np.zeros((*turns.shape, _COSTS + rank))
+        state[:, :, _COSTS:] = np.inf
+        kinds, lengths, costs = self._kinds, self._lengths, self._costs
+        while _advance(bounds, kinds, lengths, costs, force, fixed, sides, turns, state):
             for axis, region in self._regions.items():
                 _advance_region(bounds, axis, force, fixed, sides, turns, state, *region)
-        gain = state[:, :, rank]
-        return Climb(sides, gain, gain - state[:, :, :rank].sum(axis=2))
+        gain = state[:, :, _GAIN]
+        return Climb(sides, gain, gain - state[:, :, _COSTS:].sum(axis=2))
 
 
-def _kind(shape: Shape) -> tuple[int, int]:
+def _kind(shape: Shape) -> int:
     if isinstance(shape, Intervals):
-        return 1 + shape.cyclic, shape.length
-    return 0 if isinstance(shape, Subsets) else 3, shape.size
+        return _ARC if shape.cyclic else _RUN
+    return _SUBSET if isinstance(shape, Subsets) else _REGION
+
+
+def _region_arguments(shape: Regions) -> tuple[Rows, Rows, Floats, Floats, Floats, bool]:
+    """The last arguments of `_advance_region`, from `links` on."""
+    family, family_costs = shape.family
+    links = from_scipy(shape.links)
+    return links, from_scipy(family), family_costs, shape.by_count, shape.by_cut, shape.mesh
 
 
 @kernel
@@ -106,6 +115,7 @@ def _begin(bounds: Ints, force: Floats, fixed: Floats, sides: Bools, turns: Ints
 def _advance(
     bounds: Ints,
     kinds: Ints,
+    lengths: Ints,
     costs: Floats,
     force: Floats,
     fixed: Floats,
@@ -124,16 +134,16 @@ def _advance(
         for start in range(sides.shape[1]):
             while True:
                 axis = turns[table, start]
-                if axis < 0 or kinds[axis, 0] == 3:
-                    waiting |= axis >= 0
+                if axis == _DONE or kinds[axis] == _REGION:
+                    waiting |= axis != _DONE
                     break
                 _collapse(bounds, axis, force[table], fixed, sides[table, start], offsets, values)
-                side, kind = sides[table, start, bounds[axis] : bounds[axis + 1]], kinds[axis, 0]
-                if kind == 0:
+                side, kind = sides[table, start, bounds[axis] : bounds[axis + 1]], kinds[axis]
+                if kind == _SUBSET:
                     score, cost = best_subset(values, side, costs[axis], work)
                 else:
                     score, cost = best_interval(
-                        values, side, kinds[axis, 1], kind == 2, costs[axis], work
+                        values, side, lengths[axis], kind == _ARC, costs[axis], work
                     )
                 turns[table, start] = _record(state[table, start], axis, score, cost)
     return waiting
@@ -171,13 +181,15 @@ def _advance_region(
 
 @inner_loop
 def _record(state: Floats, axis: int, score: float, cost: float) -> int:
-    """Note a turn's outcome. Returns the next axis, or -1 once no side can be bettered."""
-    rank = len(state) - 3
-    better = score > state[rank] - state[axis] + 1e-9 * (1 + state[rank])
-    state[axis], state[rank] = cost, score + cost if cost < np.inf else 0.0
-    state[rank + 1] = 1.0 * (rank > 1) if better else state[rank + 1] + 1
-    state[rank + 2] += 1
-    return -1 if state[rank + 1] >= rank or state[rank + 2] >= _ROUNDS * rank else (axis + 1) % rank
+    """Note a turn's outcome. Returns the next axis, or `_DONE` once no side can be bettered."""
+    rank = len(state) - _COSTS
+    better = score > state[_GAIN] - state[_COSTS + axis] + 1e-9 * (1 + state[_GAIN])
+    state[_COSTS + axis] = cost
+    state[_GAIN] = score + cost if cost < np.inf else 0.0
+    # A side that was just bettered needs no new turn until another changes, unless it is alone.
+    state[_CALM] = 1.0 * (rank > 1) if better else state[_CALM] + 1
+    state[_TAKEN] += 1
+    return _DONE if state[_CALM] >= rank or state[_TAKEN] >= _ROUNDS * rank else (axis + 1) % rank
 
 
 @inner_loop

@@ -22,6 +22,8 @@ from tvmodel.summary.span import Regression, Span
 
 _ALWAYS_SHOWN = 5
 _SLIGHT = 0.01
+"""Beyond five effects, one that explains under this share of what all do is left out."""
+_NOTABLE_DISPERSION = 1.1
 _CLUSTER_DRAWS = 100
 
 
@@ -58,17 +60,8 @@ class Concise:
             known = 1.0
         fit = search_at(known).run((), most) if known else search_and_scale(cells, search_at, most)
         full, notes = len(fit.blocks) == most, []
-        while True:  # drop, weakest first, the blocks that the rows' own noise does not bear out
-            estimation = Estimation.of(cells, fit.blocks, self._intercept)
-            dispersion = known or estimation.dispersion[0]
-            if not (fit.blocks and cells.scaled):
-                break
-            thresholds = [self._catalogue.threshold(block) for block in fit.blocks]
-            spare = estimation.evidence() / dispersion - thresholds
-            if spare.min() >= 0:
-                break
-            fit = fit.without(int(spare.argmin()))
-        if cells.scaled and dispersion > 1.1:
+        fit, dispersion = self._vetted(cells, fit, known)
+        if cells.scaled and dispersion > _NOTABLE_DISPERSION:
             notes.append(
                 f"Cells vary {dispersion:.3g} times as much as sampling explains, in no simple "
                 "pattern. Thresholds and standard errors were widened to match."
@@ -84,6 +77,21 @@ class Concise:
         if full:
             notes.append(f"The search stopped at {most} effects; there may be more.")
         return fit, dispersion, notes
+
+    def _vetted(
+        self, cells: Cells, fit: Regression, known: float | None
+    ) -> tuple[Regression, float]:
+        """Drop, weakest first, the blocks that the rows' own noise does not bear out."""
+        while True:
+            estimation = Estimation.of(cells, fit.blocks, self._intercept)
+            dispersion = known or estimation.dispersion.factor
+            if not (fit.blocks and cells.scaled):
+                return fit, dispersion
+            thresholds = [self._catalogue.threshold(block) for block in fit.blocks]
+            spare = estimation.evidence() / dispersion - thresholds
+            if spare.min() >= 0:
+                return fit, dispersion
+            fit = fit.without(int(spare.argmin()))
 
     def _margin(self, cells: Cells, axes: Axes, cost: float) -> Margin:
         graph = Graph.product([cells.layout.axes[axis].graph for axis in axes])

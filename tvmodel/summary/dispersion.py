@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from tvmodel._types import Floats
@@ -9,6 +11,16 @@ from tvmodel.data.cells import Cells
 
 _ENOUGH = 8
 _MEDIAN_SQUARE = 0.4549364  # of a standard normal
+
+
+class Dispersion(NamedTuple):
+    """The factor on the cells' variances, and the degrees of freedom that it rests on."""
+
+    factor: float
+    freedom: float
+
+
+_AS_STATED = Dispersion(1.0, np.inf)
 
 
 def pilot_dispersion(cells: Cells) -> float:
@@ -37,8 +49,8 @@ def pilot_dispersion(cells: Cells) -> float:
     return max(min(found), 1e-12 * found[0]) or 1.0
 
 
-def residual_dispersion(cells: Cells, fitted: Floats, count: int) -> tuple[float, float]:
-    """The dispersion about a fit of `count` coefficients, and its degrees of freedom.
+def residual_dispersion(cells: Cells, fitted: Floats, count: int) -> Dispersion:
+    """The dispersion about a fit of `count` coefficients.
 
     Precisions on their true scale are believed unless the misfit is beyond chance, at p < 0.001 by
     a chi-square whose degrees of freedom allow for heavy tails.
@@ -48,9 +60,11 @@ def residual_dispersion(cells: Cells, fitted: Floats, count: int) -> tuple[float
     squares, freedom = cells.precision * (cells.response - fitted) ** 2, len(fitted) - count
     if not cells.scaled:
         total = freedom + cells.repeats
-        return ((squares.sum() + 2 * cells.constant) / total, total) if total > 0 else (np.nan, 0.0)
+        if total <= 0:
+            return Dispersion(np.nan, 0.0)
+        return Dispersion((squares.sum() + 2 * cells.constant) / total, total)
     if freedom <= 0 or squares.sum() <= freedom:
-        return 1.0, np.inf
+        return _AS_STATED
     steady = freedom * min(2 * squares.mean() ** 2 / (squares.var() or 1e-300), 1.0)
     beyond = squares.sum() / freedom > chdtri(steady, 0.001) / steady
-    return (squares.sum() / freedom, freedom) if beyond else (1.0, np.inf)
+    return Dispersion(squares.sum() / freedom, freedom) if beyond else _AS_STATED

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 
@@ -20,20 +19,6 @@ class Estimate:
     se: float
     interval: tuple[float, float]
     p_value: float
-
-    @staticmethod
-    def of(value: float, se: float, freedom: float, relative: bool) -> Estimate:
-        """From the scale of the response. A log ratio becomes a fractional change."""
-        from scipy.special import stdtr, stdtrit
-
-        value, se, freedom = float(value), float(se), min(freedom, 1e12)
-        reach = float(stdtrit(freedom, 0.975)) * se
-        z = abs(value) / se if se else math.inf if value else 0.0
-        low, high, p_value = value - reach, value + reach, float(2 * stdtr(freedom, -z))
-        if relative:
-            change, low, high = (math.expm1(min(v, 700.0)) for v in (value, low, high))
-            return Estimate(change, se * (1 + change), (low, high), p_value)
-        return Estimate(value, se, (low, high), p_value)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 from tvmodel._types import Floats, Ints
 from tvmodel.data.cells import Cells
 from tvmodel.summary.blocks import Block, columns
-from tvmodel.summary.dispersion import residual_dispersion
+from tvmodel.summary.dispersion import Dispersion, residual_dispersion
 from tvmodel.summary.span import independent
 
 
@@ -54,8 +54,8 @@ class Estimation:
         return self.design @ self.estimates
 
     @cached_property
-    def dispersion(self) -> tuple[float, float]:
-        """The cells' dispersion about this fit, and its degrees of freedom."""
+    def dispersion(self) -> Dispersion:
+        """The cells' dispersion about this fit."""
         return residual_dispersion(self.cells, self.fitted, len(self.estimates))
 
     def predict(self, codes: Ints) -> Floats:
@@ -73,7 +73,7 @@ class Estimation:
         freedom = cells.noise.freedom(self.weights)
         if cells.clustered:
             return np.sqrt(variances * (1 + 2 / freedom) * dispersion), freedom
-        freedom = np.full(len(freedom), cells.freedom if cells.scaled else self.dispersion[1])
+        freedom = np.full(len(freedom), cells.freedom if cells.scaled else self.dispersion.freedom)
         return np.sqrt(np.maximum(variances, self.inverse.diagonal()) * dispersion), freedom
 
     def evidence(self) -> Floats:

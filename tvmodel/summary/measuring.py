@@ -17,6 +17,8 @@ from tvmodel.summary.wording import describe
 
 _EXPANSIONS = 25
 _LARGEST_LOG_RATIO = 8.0
+_RUNAWAY_LOG_RATIO, _RUNAWAY_VARIANCE = 4.0, 9.0
+"""A log ratio beyond both is on its way to infinity."""
 
 
 def expanded(table: Tabulation, cells: Cells, blocks: Sequence[Block], intercept: bool) -> Cells:
@@ -34,7 +36,7 @@ def expanded(table: Tabulation, cells: Cells, blocks: Sequence[Block], intercept
 
 def average_of(overall: Overall, relative: bool) -> Estimate:
     """The effect over all rows."""
-    return Estimate.of(overall.estimate, overall.se, overall.freedom, relative)
+    return _estimate(overall.estimate, overall.se, overall.freedom, relative)
 
 
 def effects_of(
@@ -50,7 +52,7 @@ def effects_of(
         variance = max(estimation.inverse[place, place] * dispersion, (1e-15 * value) ** 2, 1e-300)
         effects.append(
             Effect(
-                **vars(Estimate.of(value, errors[place], freedom[place], relative)),
+                **vars(_estimate(value, errors[place], freedom[place], relative)),
                 where=where,
                 label=describe(where, codings),
                 share=float(size @ block.holds(layout.codes) / size.sum()),
@@ -72,17 +74,16 @@ def finite(
     skipped = int(estimation.intercept)
     notes: list[str] = []
     values, variances = estimation.estimates[skipped:], estimation.inverse.diagonal()[skipped:]
-    lost = np.flatnonzero((np.abs(values) > 4) & (variances > 9) & estimation.cells.linearised)
-    if (
-        not len(lost)
-        or (test := Estimation.of(first, estimation.blocks, estimation.intercept)).blocks
-        != estimation.blocks
-    ):
+    runaway = (np.abs(values) > _RUNAWAY_LOG_RATIO) & (variances > _RUNAWAY_VARIANCE)
+    if not (estimation.cells.linearised and runaway.any()):
+        return effects, notes
+    test = Estimation.of(first, estimation.blocks, estimation.intercept)
+    if test.blocks != estimation.blocks:
         return effects, notes
     effects, scores = list(effects), test.estimates / test.errors(dispersion)[0]
-    for place in lost:
+    for place in np.flatnonzero(runaway):
         z = abs(float(scores[skipped + place]))
-        half = Estimate.of(
+        half = _estimate(
             math.copysign(math.log1p(2 * z**2), values[place]), math.sqrt(2), math.inf, True
         )
         numbers = {**vars(half), "p_value": math.erfc(z / math.sqrt(2)), "importance": z**2 - 2}
@@ -100,6 +101,20 @@ def block_of(where: Where, layout: Layout) -> Block:
         axis = layout.axes[place]
         sides[place] = np.isin(np.arange(axis.graph.size), axis.coding.places(levels))
     return Block.of(sides)
+
+
+def _estimate(value: float, se: float, freedom: float, relative: bool) -> Estimate:
+    """From the scale of the response. A log ratio becomes a fractional change."""
+    from scipy.special import stdtr, stdtrit
+
+    value, se, freedom = float(value), float(se), min(freedom, 1e12)
+    reach = float(stdtrit(freedom, 0.975)) * se
+    z = abs(value) / se if se else math.inf if value else 0.0
+    low, high, p_value = value - reach, value + reach, float(2 * stdtr(freedom, -z))
+    if relative:
+        change, low, high = (math.expm1(min(v, 700.0)) for v in (value, low, high))
+        return Estimate(change, se * (1 + change), (low, high), p_value)
+    return Estimate(value, se, (low, high), p_value)
 
 
 def _where(block: Block, layout: Layout) -> Where:

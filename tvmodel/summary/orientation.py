@@ -14,6 +14,10 @@ from tvmodel.summary.shapes import shape_of
 
 _EVEN = 0.05
 """Groups this close to half and half are named by whichever lists fewer levels."""
+_CLEARLY_NEARER = 0.05
+"""A complement is named if it brings the baseline nearer to zero by this share of its effect."""
+_ABOUT_AS_FAR = 1.25
+"""Two sides moved about as far if one's change is within this factor of the other's."""
 
 
 def orient(blocks: Sequence[Block], layout: Layout, size: Floats, intercept: bool) -> list[Block]:
@@ -22,15 +26,21 @@ def orient(blocks: Sequence[Block], layout: Layout, size: Floats, intercept: boo
     for place in range(len(blocks)):
         for axis in blocks[place].axes:
             block = blocks[place]
-            if not _may_flip(block, axis, blocks, layout, intercept):
-                continue
-            own, other = (size @ b.holds(layout.codes) for b in (block, block.flipped(axis)))
-            share = own / (own + other)
-            seen = np.bincount(layout.codes[:, axis], minlength=layout.sizes[axis]) > 0
-            listed = int(block.sides[axis] @ (1 * seen)) * 2 - seen.sum()
-            if listed > 0 if abs(share - 0.5) < _EVEN and listed else share > 0.5:
+            free = _may_flip(block, axis, blocks, layout, intercept)
+            if free and _is_larger(block, axis, layout, size):
                 blocks[place] = block.flipped(axis)
     return blocks
+
+
+def _is_larger(block: Block, axis: int, layout: Layout, size: Floats) -> bool:
+    """Whether a side holds more rows than its complement; if about as many, more levels."""
+    own, other = (size @ b.holds(layout.codes) for b in (block, block.flipped(axis)))
+    share, side = own / (own + other), block.sides[axis]
+    seen = np.bincount(layout.codes[:, axis], minlength=layout.sizes[axis]) > 0
+    listed, unlisted = np.count_nonzero(seen & side), np.count_nonzero(seen & ~side)
+    if abs(share - 0.5) < _EVEN and listed != unlisted:
+        return bool(listed > unlisted)
+    return bool(share > 0.5)
 
 
 def nearest_to_zero(estimation: Estimation, layout: Layout) -> list[Block]:
@@ -44,20 +54,17 @@ def nearest_to_zero(estimation: Estimation, layout: Layout) -> list[Block]:
     ]
     while free:
         place = min(free, key=lambda i: abs(baseline + values[i]))
-        if abs(baseline + values[place]) >= abs(baseline) - _EVEN * abs(values[place]):
+        if abs(baseline + values[place]) >= abs(baseline) - _CLEARLY_NEARER * abs(values[place]):
             break
         baseline, values[place] = baseline + values[place], -values[place]
         blocks[place] = blocks[place].flipped(blocks[place].axes[0])
     cells = estimation.cells
     whole = float((cells.precision if cells.volume is None else cells.volume) @ cells.response)
-    for (
-        place
-    ) in free:  # where both sides moved about as far, name the one that moved with the whole
-        if values[place] * whole < 0 and abs(baseline + values[place]) <= 1.25 * abs(baseline):
-            baseline, blocks[place] = (
-                baseline + values[place],
-                blocks[place].flipped(blocks[place].axes[0]),
-            )
+    # Where both sides moved about as far, name the one that moved with the whole.
+    for place in free:
+        moved = baseline + values[place]
+        if values[place] * whole < 0 and abs(moved) <= _ABOUT_AS_FAR * abs(baseline):
+            baseline, blocks[place] = moved, blocks[place].flipped(blocks[place].axes[0])
     return blocks
 
 
@@ -67,7 +74,8 @@ def _may_flip(
     """The model must hold the block's other sides alone, and the topology allow the complement."""
     rest = block.without(axis)
     twin = rest.flipped(rest.axes[0]) if intercept and len(rest.axes) == 1 else rest
-    if not (rest in blocks or twin in blocks if rest.axes else intercept):
+    held = (rest in blocks or twin in blocks) if rest.axes else intercept
+    if not held:
         return False
     side = block.sides[axis]
     own, other = map(shape_of(layout.axes[axis].graph).cost, (side, ~side))

@@ -13,7 +13,9 @@ from tvmodel.summary.span import Regression
 _FEWEST_CELLS = 40
 """With fewer cells, known precisions are believed: their spread is the finding, and not noise."""
 _FEWEST_IN_DOUBT = 5
+"""The same, for precisions that are only a floor on the noise."""
 _HOPELESS = 40.0
+"""The search ends once a fit is this far behind the best, in deviance plus cost."""
 _FLOOR = 1e-13
 
 
@@ -36,7 +38,7 @@ def search_and_scale(cells: Cells, search_at: Callable[[float], Search], most: i
     floor = 1.0 if cells.scaled else _FLOOR * (fit.squares + 2 * cells.constant)
 
     def dispersion_of(own: Regression) -> float:
-        found = Estimation.of(cells, own.blocks, intercept).dispersion[0]
+        found = Estimation.of(cells, own.blocks, intercept).dispersion.factor
         return max(floor, found) if found > 0 else floor
 
     def advantage(new: Regression) -> float:

@@ -24,7 +24,9 @@ from tvmodel.summary.blocks import Block, rectangles
 from tvmodel.summary.span import independent
 
 _DEPTH = 1e-5
+"""The least λ, as a share of the largest."""
 _PATIENCE = 25
+"""Groups are plainly fitting noise once they are this many beyond twice the best step's."""
 _MOST_REFITTED = 1_000
 
 
@@ -49,6 +51,11 @@ class Step:
     solver: str
 
 
+def best_step(steps: Sequence[Step]) -> int:
+    """The place of the first step with the least criterion, rounding aside."""
+    return int(np.argmin(np.round([step.criterion for step in steps], 6)))
+
+
 @dataclass(frozen=True, eq=False)
 class Path:
     """`labels[i]` gives each coefficient's group at step i, or -1 at zero."""
@@ -57,11 +64,6 @@ class Path:
     labels: tuple[Ints, ...]
     loss: Loss
     axes: Sequence[tuple[int, ...]]
-
-    @property
-    def best(self) -> int:
-        """The first step with the least criterion."""
-        return int(np.argmin(np.round([step.criterion for step in self.steps], 6)))
 
     @cached_property
     def seeds(self) -> list[Block]:
@@ -116,9 +118,8 @@ def walk(
         steps.append(Step(float(lam), len(values), criterion, *measures))
         labels.append(label)
         best = min(steps, key=lambda step: step.criterion)
-        if len(values) > min(2 * best.groups + _PATIENCE, pace.groups) or rank >= len(
-            loss.design.response
-        ):
+        most = min(2 * best.groups + _PATIENCE, pace.groups)
+        if len(values) > most or rank >= len(loss.design.response):
             break
     return Path(tuple(steps), tuple(labels), loss, axes)
 

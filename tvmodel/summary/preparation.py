@@ -21,8 +21,10 @@ from tvmodel.summary.tidying import tidy
 _SPARSE = 0.25
 """With this share of rows in cells that lack an arm, covariates are screened."""
 _TOLERABLE = 0.1
+"""The paper's method keeps fewer covariates until that share is no more than this."""
 _ALWAYS_SEARCHED = 6
 _MOST_SEARCHED = 10
+"""The fewest and the most covariates that the concise method keeps from screening."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +68,8 @@ def prepare(model: Specification, data: Data, robust: bool, holdout: Holdout) ->
     while not robust and count > 1 and (table.unpaired(ranked[:count]) or 0.0) > _TOLERABLE:
         count -= 1
     kept = sorted(ranked[:count])
-    names, others = (
-        [layout.axes[axis].name for axis in own] for own in (kept, sorted(ranked[count:]))
-    )
+    names = [layout.axes[axis].name for axis in kept]
+    others = [axis.name for axis in layout.axes if axis.name not in names]
     if others:
         notes.append(
             f"Cells are sparse, so covariates were screened by group lasso. "

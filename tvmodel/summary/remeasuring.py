@@ -35,7 +35,7 @@ def remeasure(summary: Summary, data: Data) -> Summary:
                 "other effects already cover the same ones."
             )
     estimated = not cells.scaled or (robust and is_estimated(cells))
-    dispersion = estimation.dispersion[0] if estimated else 1.0
+    dispersion = estimation.dispersion.factor if estimated else 1.0
     baseline, effects = effects_of(table, estimation, dispersion, data.relative)
     effects, halves = finite(effects, estimation, first, dispersion)
     pairs = zip(effects, summary.effects, strict=True)

@@ -22,7 +22,7 @@ from tvmodel.summary.calibration import closure
 from tvmodel.summary.concise import Concise
 from tvmodel.summary.dispersion import pilot_dispersion
 from tvmodel.summary.estimation import Estimation
-from tvmodel.summary.path import Pace, Path, Step, walk
+from tvmodel.summary.path import Pace, Path, Step, best_step, walk
 from tvmodel.summary.reprocess import reprocess
 from tvmodel.summary.span import Regression, Span
 
@@ -101,7 +101,7 @@ class Selector:
                     "so expect false effects; the default method allows for units."
                 )
             if not cells.scaled:
-                dispersion = Estimation.of(cells, fit.blocks, intercept).dispersion[0]
+                dispersion = Estimation.of(cells, fit.blocks, intercept).dispersion.factor
         else:
             most = _MOST_CAUSES if settings.diagnostic else _MOST_EFFECTS
             fit, dispersion, said = self._concise.choose(cells, span, path.seeds, known, most)
@@ -120,7 +120,10 @@ class Selector:
             samples = self.model.samples or (None if paper else _SEEDING_DRAWS)
             self._weights = balanced_weights(loss, samples)
         noise_enters = math.sqrt(dispersion) if self.model.weights is None else 0.0
-        pace = Pace(0.92, 0.2 * noise_enters, 400) if paper else Pace(0.7, 0.7 * noise_enters, 20)
+        if paper:
+            pace = Pace(ratio=0.92, floor=0.2 * noise_enters, groups=400)
+        else:
+            pace = Pace(ratio=0.7, floor=0.7 * noise_enters, groups=20)
         return walk(Objective(loss, tuple(self._weights)), self._axes, pace, dispersion, per_group)
 
     @cached_property
@@ -145,7 +148,7 @@ class Selector:
                 "method='paper' reads groups from exact ties, which need a norm penalty that ADMM "
                 "can carry, such as tv.TV; use method='concise', or compile and solve the model."
             )
-        return reprocess(span, path.blocks([path.best]), dispersion, per_group)
+        return reprocess(span, path.blocks([best_step(path.steps)]), dispersion, per_group)
 
 
 def _path_notes(path: Path) -> list[str]:

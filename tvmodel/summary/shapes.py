@@ -14,6 +14,7 @@ from scipy import sparse
 
 from tvmodel._types import Bools, Floats, Sparse
 from tvmodel.dsl.graphs import Graph
+from tvmodel.summary.sides import ALL_OR_NONE, AT_AN_END, INSIDE
 
 _MESH = 1.3
 """With this many edges for each node, a region's boundary is a contour and not a few lone cuts."""
@@ -54,11 +55,11 @@ class Intervals:
         if side.all() or not side.any():
             return math.inf
         if run.all() or not run.any():
-            return float(self.costs[2])
-        broken = np.count_nonzero(run != np.roll(run, 1)) > 2 or (
-            run[0] and run[-1] and not self.cyclic
-        )
-        return math.inf if broken else float(self.costs[int(run[0] or run[-1])])
+            return float(self.costs[ALL_OR_NONE])
+        wraps = run[0] and run[-1] and not self.cyclic
+        if wraps or np.count_nonzero(run != np.roll(run, 1)) > 2:
+            return math.inf
+        return float(self.costs[AT_AN_END if run[0] or run[-1] else INSIDE])
 
 
 class Regions:
@@ -72,15 +73,12 @@ class Regions:
         self.size, self._components = graph.size, graph.components
         self.mesh = len(graph.edges) >= _MESH * len(np.unique(graph.edges)) > 0
         heads, tails = graph.edges.T
-        if (
-            not self.mesh
-        ):  # tie the other components to the last node: to take one is to cut an edge
+        if not self.mesh:
+            # Tie the other components to the last node, so that to take one is to cut an edge.
             lasts = self.size - 1 - np.unique(graph.components[::-1], return_index=True)[1]
             roots = lasts[lasts < self.size - 1]
-            heads, tails = (
-                np.append(heads, roots),
-                np.append(tails, np.full(len(roots), self.size - 1)),
-            )
+            heads = np.append(heads, roots)
+            tails = np.append(tails, np.full(len(roots), self.size - 1))
         links = sparse.coo_array((np.ones(len(heads)), (heads, tails)), shape=(self.size,) * 2)
         self.links = (links + links.T).tocsr()
         self._degree = self.links.sum(axis=1)

@@ -17,6 +17,12 @@ from tvmodel.solvers.rows import Rows
 _ALL_INTERVALS = 64
 """Up to this many levels every interval is tried; beyond, some widths, and moves of one end."""
 
+# The columns of `values`. The overlaps fill those from `_OVERLAPS` on.
+_FORCE, _MASS, _OVERLAPS = range(3)
+
+# Places in an interval's `costs`, by how its run lies in the chain.
+INSIDE, AT_AN_END, ALL_OR_NONE = range(3)
+
 
 @inner_loop
 def gain(table: Floats, a: int, b: int, sign: float) -> float:
@@ -24,12 +30,12 @@ def gain(table: Floats, a: int, b: int, sign: float) -> float:
 
     A block that is already in the span of the fit, or holds no data, gains nothing.
     """
-    room = mass = table[a, 1] + sign * table[b, 1]
-    for r in range(2, table.shape[1]):
+    room = mass = table[a, _MASS] + sign * table[b, _MASS]
+    for r in range(_OVERLAPS, table.shape[1]):
         room -= (table[a, r] + sign * table[b, r]) ** 2
-    if room <= 1e-9 * mass + 1e-13 * abs(table[a, 1]):
+    if room <= 1e-9 * mass + 1e-13 * abs(table[a, _MASS]):
         return 0.0
-    return float((table[a, 0] + sign * table[b, 0]) ** 2 / room)
+    return float((table[a, _FORCE] + sign * table[b, _FORCE]) ** 2 / room)
 
 
 @inner_loop
@@ -59,8 +65,8 @@ def best_subset(values: Floats, side: Bools, by_count: Floats, work: Floats) -> 
     key, levels = np.zeros(size), np.arange(size)
     for by_effect in range(1 + (size > 3)):
         for level in range(size):
-            unit = values[level, 1] if by_effect else np.sqrt(values[level, 1])
-            key[level] = values[level, 0] / unit if unit > 0 else 0.0
+            unit = values[level, _MASS] if by_effect else np.sqrt(values[level, _MASS])
+            key[level] = values[level, _FORCE] / unit if unit > 0 else 0.0
         order, cut, top = sorted_by(levels, key), 0, False
         for place in range(size):
             _add(work, place + 1, place, values, order[place], 1.0)
@@ -97,7 +103,8 @@ def best_interval(
             while count <= most:
                 whole = count == 0 or count == length
                 if 0 < count + extra < size and (start == 0 or not whole):
-                    own = costs[2 if whole else 1 if start == 0 or count == most else 0]
+                    lie = AT_AN_END if start == 0 or count == most else INSIDE
+                    own = costs[ALL_OR_NONE if whole else lie]
                     _add(work, spare, start + count, values, size - 1, 1.0 * extra)
                     score = gain(work, spare, start, -1.0) - own
                     if score > best:
@@ -131,9 +138,8 @@ def best_region(
     best = gain(values, size, size, 0.0) - cost
     for row in range(len(family_costs)):
         for entry in range(family.starts[row], family.starts[row + 1]):
-            _add(
-                work, 1, 1 if entry > family.starts[row] else 0, values, family.columns[entry], 1.0
-            )
+            so_far = 1 if entry > family.starts[row] else 0  # row 0 of `work` is zeros
+            _add(work, 1, so_far, values, family.columns[entry], 1.0)
         score = gain(work, 1, 0, 0.0) - family_costs[row]
         if score > best:
             best, cost, chosen = score, family_costs[row], row

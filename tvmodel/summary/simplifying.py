@@ -12,6 +12,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,8 +26,19 @@ _CLEARLY = 3.0
 _MATERIALLY = 0.1
 """A part moved if it did so by 3 standard errors, and by a tenth as much as the core."""
 _MOST = 0.6
+"""A list of levels that keeps more of the volume than this is not worth naming."""
 _NEARLY_ALL = 0.85
-_ALREADY_NAMED = 0.25
+"""A level that holds this much of a block's change may be named as a further condition."""
+_LITTLE_LEFT = 0.25
+"""A block is a detail if earlier causes leave no more of its volume than this."""
+
+
+class _Part(NamedTuple):
+    """Some cells' excess in the cause's direction, their volume, and the excess's variance."""
+
+    excess: float
+    volume: float
+    variance: float
 
 
 def simplify(estimation: Estimation, terms: Collection[tuple[int, ...]]) -> list[Block]:
@@ -34,12 +46,12 @@ def simplify(estimation: Estimation, terms: Collection[tuple[int, ...]]) -> list
     cells, blocks = estimation.cells, estimation.blocks
     volume = cells.precision if cells.volume is None else cells.volume
     values, inside = estimation.estimates[1:], estimation.design[:, 1:]
-    variance = np.nan_to_num(estimation.dispersion[0]) / cells.precision
+    variance = np.nan_to_num(estimation.dispersion.factor) / cells.precision
     causes: list[Block] = []
     unnamed = volume
     for place in np.argsort(-np.abs(values * (volume @ inside)), kind="stable"):
         block, own = blocks[place], inside[:, place]
-        if unnamed @ own <= _ALREADY_NAMED * (volume @ own):
+        if unnamed @ own <= _LITTLE_LEFT * (volume @ own):
             continue
         apart = np.array([not _related(block, other) for other in blocks])
         change = cells.response - estimation.estimates[0] - inside @ (values * apart)
@@ -57,31 +69,39 @@ def _related(first: Block, second: Block) -> bool:
     return any((side & sides[axis]).any() for axis, side in first.sides.items() if axis in sides)
 
 
-def _moved(part: Floats, core: Floats) -> bool:
-    """Each is a set's excess, its volume, and the variance of its excess."""
-    clearly = part[0] > _CLEARLY * math.sqrt(max(part[2], 0.0))
-    return bool(
-        part[1] > 1e-9 * core[1] and clearly and part[0] * core[1] > _MATERIALLY * core[0] * part[1]
-    )
+def _moved(part: _Part, core: _Part) -> bool:
+    """Whether a part moved clearly, and materially beside the core."""
+    clearly = part.excess > _CLEARLY * math.sqrt(max(part.variance, 0.0))
+    materially = part.excess * core.volume > _MATERIALLY * core.excess * part.volume
+    return bool(part.volume > 1e-9 * core.volume and clearly and materially)
 
 
-def _falls_short(part: Floats, core: Floats) -> bool:
+def _falls_short(part: _Part, core: _Part) -> bool:
     """Whether a part moved less than half as much as the core, and clearly less."""
-    ratio = part[1] / core[1] if core[1] > 0 else 0.0
-    clearly = core[0] * ratio - part[0] > _CLEARLY * math.sqrt(
-        max(part[2] + core[2] * ratio**2, 0.0)
-    )
-    return bool(clearly and part[0] < core[0] * ratio / 2)
+    ratio = part.volume / core.volume if core.volume > 0 else 0.0
+    due = core.excess * ratio
+    error = math.sqrt(max(part.variance + core.variance * ratio**2, 0.0))
+    return bool(due - part.excess > _CLEARLY * error and part.excess < due / 2)
 
 
 def _is_uneven(levels: Floats) -> bool:
-    top = levels[:, levels[0].argmax()]
-    return any(_falls_short(level, top) or _falls_short(top, level) for level in levels.T)
+    parts = _each(levels)
+    top = max(parts, key=lambda part: part.excess)
+    return any(_falls_short(part, top) or _falls_short(top, part) for part in parts)
+
+
+def _each(levels: Floats) -> list[_Part]:
+    return [_Part(*level) for level in levels.T]
+
+
+def _divided(levels: Floats, side: Bools) -> tuple[_Part, _Part]:
+    """The levels on the side together, and the rest."""
+    return _Part(*levels @ side), _Part(*levels @ ~side)
 
 
 @dataclass(frozen=True, eq=False)
 class _Namer:
-    """`measures` are each cell's excess in the cause's direction, its volume, and its variance."""
+    """`measures` has a row for each field of `_Part`, and a column for each cell."""
 
     layout: Layout
     terms: Collection[tuple[int, ...]]
@@ -112,11 +132,11 @@ class _Namer:
         """The block without the listed levels that did not move."""
         for axis, side in block.sides.items():
             if self._is_list(axis, side):
-                levels = self._levels(block, axis)
-                top = np.where(side, levels[0], -np.inf).argmax()
+                parts = _each(self._levels(block, axis))
+                top = max(np.flatnonzero(side), key=lambda level: parts[level].excess)
                 kept = [
-                    i == top or (side[i] and _moved(levels[:, i], levels[:, top]))
-                    for i in range(len(side))
+                    level == top or (side[level] and _moved(part, parts[top]))
+                    for level, part in enumerate(parts)
                 ]
                 yield Block.of({**block.sides, axis: np.array(kept)})
 
@@ -125,10 +145,10 @@ class _Namer:
         found = []
         for axis, side in block.sides.items() if len(block.axes) > 1 else ():
             levels = self._levels(block, axis)
-            core, rest = levels @ side, levels @ ~side
-            share = core[1] / (core[1] + rest[1] or 1.0)
+            core, rest = _divided(levels, side)
+            share = core.volume / (core.volume + rest.volume or 1.0)
             idle = self._is_list(axis, side) and (share > _MOST or _is_uneven(levels[:, side]))
-            if idle or _moved(rest, core) or not rest[1]:
+            if idle or _moved(rest, core) or not rest.volume:
                 found.append((-share, axis))
         return (block.without(axis) for _, axis in sorted(found))
 
@@ -139,10 +159,10 @@ class _Namer:
             if axis not in block.axes and tuple(sorted((*block.axes, axis))) in self.terms:
                 levels = self._levels(block, axis)
                 side = np.arange(size) == levels[0].argmax()
-                core, rest = levels @ side, levels @ ~side
-                covers = core[0] >= _NEARLY_ALL * (core[0] + rest[0])
+                core, rest = _divided(levels, side)
+                covers = core.excess >= _NEARLY_ALL * (core.excess + rest.excess)
                 if covers and _falls_short(rest, core) and not _moved(rest, core):
-                    found.append((-rest[1], axis, side))
+                    found.append((-rest.volume, axis, side))
         return (
             Block.of({**block.sides, axis: side})
             for _, axis, side in sorted(found, key=lambda f: f[:2])

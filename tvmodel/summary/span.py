@@ -14,6 +14,9 @@ from tvmodel.solvers.rows import transposed_times
 from tvmodel.summary.blocks import Block
 
 _DEPENDENT = 1e-9
+"""A column is spanned by others if they leave no more than this share of its squared norm."""
+_MOST_CACHED = 20_000_000
+"""The most numbers kept for blocks that were seen before."""
 
 
 class Span:
@@ -48,7 +51,7 @@ class Span:
             nodes = self.terms[block.axes].nodes.start + np.flatnonzero(block.table())
             ones = np.zeros(self.loss.size)
             ones[nodes] = 1.0
-            if len(self._known) * len(ones) > 20_000_000:
+            if len(self._known) * len(ones) > _MOST_CACHED:
                 self._known.clear()
             self._known[block] = nodes, transposed_times(self.loss.rows(ones), ones, len(ones))
         return self._known[block]

@@ -21,6 +21,9 @@ from tvmodel.summary.preparation import Prepared, prepare
 from tvmodel.summary.selection import Selection, Selector, Settings
 from tvmodel.summary.simplifying import simplify
 
+_MOST_SHRINKAGE = 20
+"""A pilot fit is not used if it divides the least precision by this much."""
+
 
 @dataclass(frozen=True, eq=False)
 class _Choice:
@@ -46,7 +49,7 @@ def summarise(model: Specification, data: Data, settings: Settings) -> Summary:
         blocks = simplify(Estimation.of(cells, blocks, True), terms)
         cells = expanded(table, cells, blocks, True)
     estimation = Estimation.of(choice.holdout.measuring(cells), blocks, intercept)
-    dispersion = choice.selection.dispersion if cells.scaled else estimation.dispersion[0]
+    dispersion = choice.selection.dispersion if cells.scaled else estimation.dispersion.factor
     baseline, effects = effects_of(table, estimation, dispersion, data.relative)
     effects, said = finite(
         effects, estimation, choice.holdout.measuring(prepared.cells), dispersion
@@ -83,7 +86,7 @@ def _choose(prepared: Prepared, settings: Settings, holdout: Holdout) -> _Choice
     if cells.linearised and selection.blocks:
         pilot = expanded(prepared.table, cells, selection.blocks, prepared.model.intercept)
         # An arm with no events has an infinite ratio, about which its cells would weigh nothing.
-        if pilot.precision.min() > cells.precision.min() / 20:
+        if pilot.precision.min() > cells.precision.min() / _MOST_SHRINKAGE:
             cells, selection = pilot, selector.select(holdout.choosing(pilot))
     if not (settings.resamples and selection.blocks):
         return _Choice(selection, holdout, {})

@@ -91,9 +91,8 @@ def _pooled(axis: Axis, rows: Floats) -> tuple[Axis, str | None]:
         and np.median(present) < _RARE
     ):
         middles = (np.cumsum(present) - present / 2) / present.sum()
-        nodes = np.unique(np.minimum(middles * _RUNS, _RUNS - 1).astype(int), return_inverse=True)[
-            1
-        ]
+        runs = np.minimum(middles * _RUNS, _RUNS - 1).astype(int)
+        nodes = np.unique(runs, return_inverse=True)[1]
         note = f"Pooled the {len(present):,} levels of {axis.name} into {nodes.max() + 1} runs."
     else:
         return axis, None
