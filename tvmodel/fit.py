@@ -11,6 +11,7 @@ import pandas as pd
 from tvmodel._types import Floats
 from tvmodel.data.cells import Data, check_data
 from tvmodel.data.encoding import encode_rows
+from tvmodel.data.table import Table
 from tvmodel.errors import check_choice
 from tvmodel.report import canvas, fit_plots
 from tvmodel.report.frames import effects_frame
@@ -18,6 +19,7 @@ from tvmodel.report.text import fit_text
 from tvmodel.result import Result
 from tvmodel.summary.effects import Effect, Estimate, Summary
 from tvmodel.summary.path import Step
+from tvmodel.summary.ranges import ranged, with_ranges_filled
 from tvmodel.summary.remeasuring import remeasure
 
 if TYPE_CHECKING:
@@ -48,11 +50,17 @@ class Fit(Result[Summary]):
         return list(self._content.path)
 
     def predict(self, frame: Any) -> Floats:
-        """The effect for each row. An unseen level is in no effect, with a warning."""
+        """The effect for each row.
+
+        An unseen level of an ordered covariate is in an effect if the levels on both sides of it
+        are. Any other unseen level is in no effect, with a warning.
+        """
         summary = self._content
-        used = {name for effect in summary.effects for name in effect.where}
+        if ranged(summary):
+            frame = Table(frame)  # so that a file is read once
+            summary = with_ranges_filled(summary, frame)
         codings = {coding.name: coding for coding in summary.codings}
-        count, codes = encode_rows(frame, list(codings.values()), "they are in no effect", used)
+        count, codes = encode_rows(frame, summary.codings, "they are in no effect", summary.used)
         scale = np.log1p if summary.relative else float
         total = np.full(count, scale(summary.baseline))
         for effect in summary.effects:

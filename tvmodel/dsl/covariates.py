@@ -16,6 +16,7 @@ from tvmodel.errors import TVModelError, check_count, counted, listing
 
 Topology = Literal["nominal", "ordinal", "cyclic", "graph", "star"]
 
+ORDERED = ("ordinal", "cyclic")
 _SHAPES = {"nominal": "complete graph", "ordinal": "chain", "cyclic": "cycle"}
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tvmodel.data.coding import Coding
+from tvmodel.dsl.covariates import ORDERED
 from tvmodel.dsl.levels import spelling
 from tvmodel.errors import TVModelError, counted
 from tvmodel.report import causes, text
@@ -77,7 +78,7 @@ def matrix(summary: Summary, figure: Figure) -> None:
     figure.set_layout_engine("compressed")
     axes, reach = figure.add_subplot(), float(np.abs(values).max()) or 1.0
     image = axes.imshow(values, cmap="RdBu", vmin=-reach, vmax=reach)
-    ordered = {c.name for c in summary.codings if c.topology in ("ordinal", "cyclic")}
+    ordered = {c.name for c in summary.codings if c.topology in ORDERED}
     labels = [f"{shortened(name)}: {_band_label(band, name in ordered)}" for name, band in bands]
     axes.set_xticks(range(len(bands)), labels, rotation=90, fontsize=8)
     axes.set_yticks(range(len(bands)), labels, fontsize=8)
@@ -180,11 +181,7 @@ def _bands(coding: Coding, summary: Summary) -> list[list[Hashable]]:
     def pattern(level: Hashable) -> tuple[bool, ...]:
         return level is None, *(level not in side for side in sides)
 
-    ordered = (
-        coding.levels
-        if coding.topology in ("ordinal", "cyclic")
-        else sorted(coding.levels, key=pattern)
-    )
+    ordered = coding.levels if coding.topology in ORDERED else sorted(coding.levels, key=pattern)
     return [list(band) for _, band in itertools.groupby(ordered, pattern)]
 
 

@@ -54,3 +54,8 @@ class Summary:
     codings: tuple[Coding, ...]
     notes: tuple[str, ...]
     path: tuple[Step, ...] = ()
+
+    @property
+    def used(self) -> set[str]:
+        """The covariates that some effect names."""
+        return {name for effect in self.effects for name in effect.where}

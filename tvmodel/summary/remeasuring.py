@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from dataclasses import replace
 
 from tvmodel.data.cells import Data, Tabulation
@@ -12,19 +11,21 @@ from tvmodel.summary.estimation import Estimation
 from tvmodel.summary.measuring import average_of, block_of, effects_of, expanded, finite
 from tvmodel.summary.overdispersion import is_estimated
 from tvmodel.summary.preparation import is_sparse
+from tvmodel.summary.ranges import with_ranges_filled
 from tvmodel.summary.tidying import tidy
 
 
 def remeasure(summary: Summary, data: Data) -> Summary:
     """The same effects, in the same order. Cells are those of the fit, as far as the data allow."""
-    robust, used = summary.method == "concise", {n for e in summary.effects for n in e.where}
+    robust, used = summary.method == "concise", summary.used
     table = data.tabulate([c for c in summary.codings if c.name in used or data.table.has(c.name)])
-    notes = [*table.notes, *_new_levels(summary, table, used)]
+    filled = with_ranges_filled(summary, data.table)
+    notes = [*table.notes, *_new_levels(summary, filled, table)]
     table, said = tidy(table, fixed=used, needed=used)
     if not robust and is_sparse(table):
         kept = sorted(table.layout.find(used))
         table = table.regrouped([table.layout.axes[a] for a in kept], table.layout.codes[:, kept])
-    blocks = [block_of(effect.where, table.layout) for effect in summary.effects]
+    blocks = [block_of(effect.where, table.layout) for effect in filled.effects]
     first = table.cells(robust)
     cells = expanded(table, first, blocks, summary.intercept)
     estimation = Estimation.of(cells, blocks, summary.intercept)
@@ -53,9 +54,15 @@ def remeasure(summary: Summary, data: Data) -> Summary:
     )
 
 
-def _new_levels(summary: Summary, table: Tabulation, used: Collection[str]) -> list[str]:
-    known, notes = {coding.name: coding for coding in summary.codings}, []
-    for axis in (axis for axis in table.layout.axes if axis.name in used):
-        if new := int((known[axis.name].places(axis.coding.levels) < 0).sum()):
-            notes.append(f"{axis.name} has {counted(new, 'new level')}, outside every effect.")
+def _new_levels(summary: Summary, filled: Summary, table: Tabulation) -> list[str]:
+    """Where the levels went that the fit never saw."""
+    present, notes = {axis.name: axis.coding.levels for axis in table.layout.axes}, []
+    for known, extended in zip(summary.codings, filled.codings, strict=True):
+        if known.name not in summary.used:
+            continue
+        new, outside = (int((c.places(present[c.name]) < 0).sum()) for c in (known, extended))
+        if within := new - outside:
+            notes.append(f"{known.name} has {counted(within, 'new level')}, in an effect's range.")
+        if outside:
+            notes.append(f"{known.name} has {counted(outside, 'new level')}, outside every effect.")
     return notes

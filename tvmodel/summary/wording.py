@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tvmodel.data.coding import Coding
+from tvmodel.dsl.covariates import ORDERED
 from tvmodel.dsl.levels import spelling
 from tvmodel.summary.effects import Where
 
@@ -31,7 +32,7 @@ def _condition(coding: Coding, levels: Sequence[Hashable]) -> str:
 
 
 def _set(coding: Coding, levels: list[Hashable]) -> str:
-    if coding.topology not in ("ordinal", "cyclic"):
+    if coding.topology not in ORDERED:
         chosen = set(levels)
         others = [level for level in coding.levels if level not in chosen and level is not None]
         if len(levels) > _MOST_LISTED and 0 < len(others) <= _MOST_LISTED:
