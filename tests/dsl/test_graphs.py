@@ -56,6 +56,7 @@ def test_loops_repeats_and_unknown_levels_are_noted():
         ([("x",)], r"not \(a, b\)"),
         ([("x", "y", "heavy")], "needs a number"),
         ([], "is empty"),
+        ({("x", "y"): 2.0}, "are a mapping"),
         (np.ones((2, 5)), "2 × 5"),
     ],
 )
@@ -87,6 +88,28 @@ def test_a_hierarchy_is_a_tree_whose_junctions_may_share_names_with_levels():
     tree = nx.Graph(list(map(tuple, edges(tv.hierarchy("g", paths), ["NY", "Lyon"]))))
     assert nx.is_tree(tree)
     assert [nx.shortest_path_length(tree, "NY", city) for city in ("Albany", "Lyon")] == [2, 6]
+
+
+def test_a_hierarchy_may_map_each_level_to_its_ancestors():
+    rows = [("Albany", "NY", "US"), ("Austin", "TX", "US"), ("Monaco", "MC")]
+    mapping = {"Albany": ("NY", "US"), "Austin": ["TX", "US"], "Monaco": "MC"}
+    assert tv.hierarchy("g", mapping) == tv.hierarchy("g", rows)
+
+
+@pytest.mark.parametrize(
+    ("declare", "message"),
+    [
+        (lambda: tv.grid("g", [["a", "b"], ["c"]]), "a shape or a full grid"),
+        (lambda: tv.grid("g", ["a", "b"]), "a shape or a full grid"),
+        (lambda: tv.grid("g", (3, 0)), "layout=0"),
+        (lambda: tv.hierarchy("g", [1, 2]), "a level and its ancestors"),
+        (lambda: tv.hierarchy("g", None), "a row for each level"),
+        (lambda: tv.ordinal("g", bins=[0, 18, "2024"]), "all numbers or all dates"),
+    ],
+)
+def test_a_bad_declaration_names_its_cause(declare, message):
+    with pytest.raises(tv.TVModelError, match=message):
+        declare()
 
 
 def test_a_product_is_the_cartesian_product():

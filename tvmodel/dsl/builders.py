@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import itertools
+import math
+import numbers
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from tvmodel.dsl.covariates import Covariate, declared_levels
-from tvmodel.dsl.edges import EdgeSet, edge_set
+from tvmodel.dsl.edges import EdgeSet, as_row, edge_set
 from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.levels import plain, spelling
 from tvmodel.dsl.terms import Terms
@@ -25,14 +27,17 @@ def grid(name: str, layout: Any) -> Terms:
     `layout` is a nested list or array of the levels as they lie, or a shape such as `(30, 40)`,
     whose levels are 0, 1, 2, ... row by row. For one column per axis, use `row @ column`.
     """
-    if np.ndim(layout) == 1:
-        shape = tuple(check_count("layout", side) for side in layout)
-        check_unknowns({name: int(np.prod(shape, dtype=object))})
-        layout = np.arange(np.prod(shape)).reshape(shape)
+    refusal = f"The layout of {name!r} must be a shape or a full grid of levels."
     labels = np.asarray(layout, dtype=object)
+    if labels.ndim == 1 and labels.size and all(isinstance(side, numbers.Real) for side in labels):
+        shape = tuple(check_count("layout", side) for side in labels)
+        check_unknowns({name: math.prod(shape)})
+        labels = np.arange(math.prod(shape)).reshape(shape)
+    elif labels.ndim < 2:  # rows of unequal length also come to this
+        raise TVModelError(refusal)
     levels = declared_levels(name, labels.ravel().tolist()) or ()
-    if labels.ndim == 0 or len(levels) != labels.size:
-        raise TVModelError(f"The layout of {name!r} must be a shape or a full grid of levels.")
+    if len(levels) != labels.size:
+        raise TVModelError(refusal)
     lattice = Graph.product([Graph(name, "chain", tuple(range(side))) for side in labels.shape])
     return _covariate(name, EdgeSet(levels, lattice.edges, lattice.weights))
 
@@ -49,15 +54,12 @@ def hierarchy(name: str, paths: Any) -> Terms:
     """Levels as the leaves of a tree, such as cities in states in countries.
 
     `paths` has a row for each level, from the level itself up: `(city, state, country)`. It may
-    be a frame, with repeated rows. States, countries and the root are nodes without data.
+    be a frame, with repeated rows, or map each level to its ancestors. States, countries and the
+    root are nodes without data.
     """
-    if hasattr(paths, "to_pandas"):
-        paths = paths.to_pandas()
-    if isinstance(paths, pd.DataFrame):
-        paths = paths.drop_duplicates().itertuples(index=False, name=None)
     above: dict[Hashable, tuple[Hashable, ...]] = {}
-    for row in paths.items() if isinstance(paths, Mapping) else paths:
-        leaf, *rest = [row] if isinstance(row, str) else map(plain, row)
+    for row in _path_rows(name, paths):
+        leaf, *rest = map(plain, row or (None,))
         if leaf is None or not rest:
             raise TVModelError(f"Path {row!r} of {name!r} must be a level and its ancestors.")
         line = tuple(step for step in rest if step is not None)
@@ -104,6 +106,18 @@ def nearest(name: str, coordinates: Any, k: int = 5) -> Terms:
     other &= np.cumsum(other, axis=1) <= k
     pairs = np.column_stack([own[other], found[other]]).astype(np.int64)
     return _covariate(name, edge_set(name, levels, pairs, np.ones(len(pairs))))
+
+
+def _path_rows(name: str, paths: Any) -> list[tuple[Any, ...]]:
+    if hasattr(paths, "to_pandas"):
+        paths = paths.to_pandas()
+    if isinstance(paths, pd.DataFrame):
+        return list(paths.drop_duplicates().itertuples(index=False, name=None))
+    if isinstance(paths, Mapping):
+        return [(level, *as_row(ancestors)) for level, ancestors in paths.items()]
+    if isinstance(paths, str | bytes) or not isinstance(paths, Iterable):
+        raise TVModelError(f"The paths of {name!r} are {paths!r}; give a row for each level.")
+    return list(map(as_row, paths))
 
 
 def _covariate(name: str, edges: EdgeSet) -> Terms:

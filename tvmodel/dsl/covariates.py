@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import numbers
 from collections import Counter
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
+
+import pandas as pd
 
 from tvmodel.dsl.edges import EdgeSet, read_edges
 from tvmodel.dsl.levels import plain
@@ -119,9 +122,8 @@ def _bins(name: str, bins: int | Iterable[Any] | None) -> int | tuple[Any, ...] 
 
 
 def _dates(name: str, edges: tuple[Any, ...]) -> tuple[Any, ...]:
-    import pandas as pd
-
-    try:
-        return tuple(pd.Timestamp(edge) for edge in edges)
-    except (TypeError, ValueError):
-        raise TVModelError(f"bins={list(edges)!r} of {name!r} must be numbers or dates.") from None
+    """Edges as times. A number among them is a mistake, though pandas would make a time of it."""
+    if not any(edge is None or isinstance(edge, numbers.Real) for edge in edges):
+        with contextlib.suppress(TypeError, ValueError):
+            return tuple(pd.Timestamp(edge) for edge in edges)
+    raise TVModelError(f"bins={list(edges)!r} of {name!r} must be all numbers or all dates.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,9 +55,18 @@ def read_edges(name: str, source: Any, levels: Levels | None) -> EdgeSet:
         return _from_rows(name, _edge_columns(source).itertuples(index=False, name=None), levels)
     if sparse.issparse(source) or _is_adjacency(source):
         return _from_matrix(name, source, levels)
+    if isinstance(source, Mapping):
+        raise TVModelError(
+            f"The edges of {name!r} are a mapping; give a list of (a, b) or (a, b, weight)."
+        )
     if isinstance(source, str | bytes) or not isinstance(source, Iterable):
         raise TVModelError(f"The edges of {name!r} are {source!r}; give a list of (a, b) pairs.")
     return _from_rows(name, source, levels)
+
+
+def as_row(value: Any) -> tuple[Any, ...]:
+    """The items of a row. Text, or any single value, is a row of one."""
+    return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
 
 
 def _is_adjacency(source: Any) -> bool:
@@ -81,7 +90,7 @@ def _from_rows(name: str, rows: Iterable[Any], levels: Levels | None) -> EdgeSet
     place = {level: i for i, level in enumerate(levels or ())}
     pairs, weights = [], []
     for row in rows:
-        edge = tuple(row) if isinstance(row, Iterable) and not isinstance(row, str) else (row,)
+        edge = as_row(row)
         ends = [plain(end) for end in edge[:2]]
         if len(edge) not in (2, 3) or None in ends:
             raise TVModelError(f"Edge {row!r} of {name!r} is not (a, b) or (a, b, weight).")

@@ -132,9 +132,8 @@ def _label_order(labels: Sequence[str]) -> list[Any] | None:
 def _unit(rest: str) -> set[str]:
     """The word after a label's number. Labels that differ in it (9am, 1pm) have no order."""
     words = [] if _ENUMERATED.match(rest) else re.findall(r"[^\W\d_]+", rest)
-    return set(
-        [word.casefold().removesuffix("s") for word in words if not _NOT_UNITS.fullmatch(word)][:1]
-    )
+    units = [word.casefold().removesuffix("s") for word in words if not _NOT_UNITS.fullmatch(word)]
+    return set(units[:1])
 
 
 def _may_be_versions(labels: Sequence[str]) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -75,7 +76,7 @@ class Terms:
     def __pow__(self, order: int) -> Terms:
         order = min(check_count("order", order), len(self))
         if all(len(term.covariates) == 1 for term in self):
-            check_terms(_subsets(len(self), order))
+            check_terms(sum(math.comb(len(self), size) for size in range(1, order + 1)))
         result = self
         for _ in range(order - 1):
             result = result * self
@@ -130,11 +131,3 @@ def _interact(left: Term, right: Term) -> Term:
     declared: dict[str, Covariate] = {}
     _register(itertools.chain(left.covariates, right.covariates), declared)
     return Term(tuple(declared.values()))
-
-
-def _subsets(count: int, most: int) -> int:
-    total, ways = 0, 1
-    for size in range(1, most + 1):
-        ways = ways * (count - size + 1) // size
-        total += ways
-    return total

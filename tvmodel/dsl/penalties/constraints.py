@@ -14,12 +14,8 @@ from tvmodel.dsl.penalties.base import Constraint
 from tvmodel.errors import TVModelError, check_number
 
 
-@dataclass(frozen=True, repr=False)
-class Increasing(Constraint):
-    """No fall along a chain, from a cycle's first level to its last, or along an edge `(a, b)`.
-
-    In an interaction it holds along each factor that is not nominal.
-    """
+class _Monotone(Constraint):
+    """Limits on each step from an earlier level to a later one."""
 
     def operator(self, graph: Graph) -> Sparse:
         return differences(_steps(graph), graph.size)
@@ -30,7 +26,15 @@ class Increasing(Constraint):
 
 
 @dataclass(frozen=True, repr=False)
-class Decreasing(Increasing):
+class Increasing(_Monotone):
+    """No fall along a chain, from a cycle's first level to its last, or along an edge `(a, b)`.
+
+    In an interaction it holds along each factor that is not nominal.
+    """
+
+
+@dataclass(frozen=True, repr=False)
+class Decreasing(_Monotone):
     """The reverse of `Increasing`."""
 
     def limits(self) -> tuple[float, float]:
@@ -45,9 +49,8 @@ class Bounds(Constraint):
     upper: float | None = None
 
     def __post_init__(self) -> None:
-        for side, value, unbounded in zip(
-            ("lower", "upper"), (self.lower, self.upper), (-math.inf, math.inf), strict=True
-        ):
+        sides = ("lower", self.lower, -math.inf), ("upper", self.upper, math.inf)
+        for side, value, unbounded in sides:
             if value is not None and not (np.isscalar(value) and value == unbounded):
                 check_number(side, value, -math.inf)
 
