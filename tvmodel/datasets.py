@@ -20,7 +20,7 @@ def example1(*, n: int = 10_000, strength: float = 0.1, seed: int = 0) -> pd.Dat
     and x3 is 3 or 4. The noise has standard deviation 0.1.
     """
     shares = {"x1": [0.1] * 10, "x2": [0.2, 0.5, 0.3], "x3": [0.2] * 5, "x4": [0.1, 0.4, 0.3, 0.2]}
-    frame = _null_experiment(shares, n, seed)
+    frame, strength = _null_experiment(shares, n, seed), check_number("strength", strength, -np.inf)
     block = frame["x1"].between(4, 7) & frame["x3"].isin([3, 4])
     effect = 0.03 - strength * (frame["x2"] == 2) + strength * block
     return frame.assign(y=frame["y"] + effect * (frame["arm"] == "treatment"))
@@ -58,15 +58,11 @@ def example3(*, growth: float = 0.4, seed: int = 0) -> pd.DataFrame:
         "weekday": ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"],
         "week": [1, 2],
     }
-    frame = pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(
-        index=False
-    )
-    system, device, product, day, week = np.indices([len(own) for own in levels.values()]).reshape(
-        5, -1
-    )
-    traffic = (
-        np.array([5, 4, 1, 2, 8])[system] * 300 / np.sqrt(1 + product) * np.where(day > 4, 0.7, 1)
-    )
+    index = pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
+    frame = index.to_frame(index=False)
+    system, device, product, day, week = np.indices(index.levshape).reshape(len(levels), -1)
+    weekend = np.where(day > 4, 0.7, 1)
+    traffic = np.array([5, 4, 1, 2, 8])[system] * 300 / np.sqrt(1 + product) * weekend
     rate = np.array([0.4, 1.2, 0.8, 1.3, 1.0])[system] * (1 - 0.2 * device) * (1 + product % 4 / 5)
     rng = np.random.default_rng(check_count("seed", seed, 0))
     volume = rng.poisson(traffic * (1 + check_number("growth", growth, -1) * (system == 0) * week))
@@ -79,7 +75,7 @@ def example4(*, n: int = 10_000, strength: float = 0.015, seed: int = 0) -> pd.D
     Treatment adds −0.01 everywhere, and `strength` where x2 = 1. The rest is as in `example1`.
     """
     shares = {"x1": [0.05] * 20, "x2": [0.1] * 10, "x3": [0.1, 0.3, 0.3, 0.2, 0.1]}
-    frame = _null_experiment(shares, n, seed)
+    frame, strength = _null_experiment(shares, n, seed), check_number("strength", strength, -np.inf)
     effect = -0.01 + strength * (frame["x2"] == 1)
     return frame.assign(y=frame["y"] + effect * (frame["arm"] == "treatment"))
 

@@ -123,11 +123,16 @@ def diagnose(
 
 
 def _unmeasured(aspect: Aspect, periods: Periods) -> Summary:
-    nan, codings = float("nan"), tuple(axis.coding for axis in periods.layout.axes)
-    average, notes = (
-        Estimate(0.0, nan, (nan, nan), nan),
-        ("No segment has data that could show a change.",),
-    )
+    nan = float("nan")
     return Summary(
-        aspect.title, "concise", aspect.relative, True, False, 0.0, average, (), codings, notes
+        title=aspect.title,
+        method="concise",
+        relative=aspect.relative,
+        intercept=True,
+        honest=False,
+        baseline=0.0,
+        average=Estimate(0.0, se=nan, interval=(nan, nan), p_value=nan),
+        effects=(),
+        codings=tuple(axis.coding for axis in periods.layout.axes),
+        notes=("No segment has data that could show a change.",),
     )

@@ -111,6 +111,14 @@ def test_max_effects_keeps_the_most_important_and_says_so(example_model, example
     assert "Left out 1 weaker effect, to keep to max_effects." in fit.notes
 
 
+def test_leaving_out_every_effect_is_not_finding_none(example_model, example_data):
+    fit = example_model.fit(example_data, max_effects=0)
+    assert fit.effects == []
+    for report in (str(fit), fit._repr_html_()):
+        assert "The effect differs among groups" in report
+        assert "No heterogeneity" not in report
+
+
 def test_a_holdout_costs_precision_and_follows_its_seed(example_model, example_data, example_fit):
     fits = [example_model.fit(example_data, holdout=0.25, seed=seed) for seed in (1, 1, 2)]
     assert fits[0].effects == fits[1].effects != fits[2].effects

@@ -128,8 +128,7 @@ def _font_with(character: str) -> str | None:
 
     for font in sorted(font_manager.fontManager.ttflist, key=preference):
         with contextlib.suppress(OSError, RuntimeError):
-            if "Last Resort" not in font.name and font_manager.get_font(font.fname).get_char_index(
-                ord(character)
-            ):
+            glyph = font_manager.get_font(font.fname).get_char_index(ord(character))
+            if glyph and "Last Resort" not in font.name:
                 return str(font.name)
     return None

@@ -36,7 +36,7 @@ def effects(summary: Summary, figure: Figure) -> None:
     for place, (_, found) in enumerate(rows):
         colour = NEUTRAL if place == 0 else UP if found.estimate > 0 else DOWN
         axes.plot(found.interval, [place] * 2, color=colour, linewidth=2, solid_capstyle="butt")
-        axes.plot(found.estimate, place, "Do"[place > 0], color=colour)
+        axes.plot(found.estimate, place, "D" if place == 0 else "o", color=colour)
         axes.annotate(
             style(found.estimate),
             (found.estimate, place),
@@ -47,14 +47,13 @@ def effects(summary: Summary, figure: Figure) -> None:
     axes.axvline(0, color=FAINT, zorder=0)
     axes.margins(x=0.12)
     if summary.relative:
-        axes.xaxis.set_major_formatter(lambda value, _: f"{100 * value:zg}%")
-    baseline = f"Effects are on top of a baseline of {style(summary.baseline)}. " * bool(
-        summary.effects
-    )
-    narrow = ",\nwhich are too narrow for effects that the same data chose" * bool(
-        text.caveat(summary)
-    )
-    axes.set_xlabel(f"{baseline}Bars are 95% intervals{narrow}.", fontsize=9)
+        axes.xaxis.set_major_formatter(_as_percentage)
+    caption = "Bars are 95% intervals"
+    if summary.effects:
+        caption = f"Effects are on top of a baseline of {style(summary.baseline)}. {caption}"
+    if text.caveat(summary):
+        caption += ",\nwhich are too narrow for effects that the same data chose"
+    axes.set_xlabel(f"{caption}.", fontsize=9)
 
 
 def matrix(summary: Summary, figure: Figure) -> None:
@@ -88,12 +87,11 @@ def matrix(summary: Summary, figure: Figure) -> None:
             axes.axvline(place - 0.5, color=NEUTRAL, linewidth=0.6)
     bar = figure.colorbar(image, shrink=0.6)
     if summary.relative:
-        bar.ax.yaxis.set_major_formatter(lambda value, _: f"{100 * value:zg}%")
-    higher = len(summary.effects) - len(shown)
-    left_out = f"\nNot shown: {counted(higher, 'effect')} of a higher order." * bool(higher)
-    figure.supxlabel(
-        f"Diagonal: one covariate. Above: two together. Below: the baseline.{left_out}", fontsize=9
-    )
+        bar.ax.yaxis.set_major_formatter(_as_percentage)
+    caption = "Diagonal: one covariate. Above: two together. Below: the baseline."
+    if higher := len(summary.effects) - len(shown):
+        caption += f"\nNot shown: {counted(higher, 'effect')} of a higher order."
+    figure.supxlabel(caption, fontsize=9)
     figure.suptitle(wrapped(summary.title, 60), fontsize=11)
 
 
@@ -156,6 +154,10 @@ def waterfall(found: Attribution, figure: Figure) -> None:
     axes.set_xlim(levels.min() - 0.08 * span, levels.max() + 0.3 * span)
     axes.locator_params(axis="x", nbins=5)
     axes.set_xlabel(wrapped(found.name, 60))
+
+
+def _as_percentage(value: float, _place: int) -> str:
+    return f"{100 * value:zg}%"
 
 
 def _rows(figure: Figure, labels: list[str], title: str) -> Any:

@@ -36,36 +36,36 @@ def csv_text(results: Sequence[Summary | Attribution]) -> str:
 
     Text that a spreadsheet would run as a formula gets an apostrophe before it.
     """
-    frames = []
-    for result in results:
-        if isinstance(result, Summary):
-            average, title = result.average, result.title
-            measures = {"se": average.se, "low": average.interval[0], "high": average.interval[1]}
-            others: list[dict[str, Any]] = [
-                {"where": "(baseline)", "estimate": result.baseline},
-                {
-                    "where": "(average)",
-                    "estimate": average.estimate,
-                    "p_value": average.p_value,
-                    "share": 1.0,
-                    **measures,
-                },
-            ]
-            frame = effects_frame(result)
-        else:
-            whole = {"contribution": result.change, "before": result.before, "after": result.after}
-            others = [
-                {"where": "(unexplained)", "contribution": result.unexplained},
-                {"where": "(whole)", **whole},
-            ]
-            frame, title = causes_frame(result), diagnosis_title(result)
-        rows: list[Any] = [*frame.to_dict("records"), *others]
-        frames.append(
-            pd.DataFrame([{"analysis": title, **row} for row in rows], columns=["analysis", *frame])
-        )
-    table = pd.concat(frames)
+    table = pd.concat(map(_whole_table, results))
     for column in ("analysis", "where"):
         table[column] = [
             "'" + text if text.lstrip()[:1] in tuple("=+-@") else text for text in table[column]
         ]
     return table.to_csv(index=False, lineterminator="\n")
+
+
+def _whole_table(result: Summary | Attribution) -> pd.DataFrame:
+    if isinstance(result, Summary):
+        title, frame, totals = result.title, effects_frame(result), _fit_totals(result)
+    else:
+        title, frame, totals = diagnosis_title(result), causes_frame(result), _kpi_totals(result)
+    rows: list[Any] = [*frame.to_dict("records"), *totals]
+    return pd.DataFrame([{"analysis": title, **row} for row in rows], columns=["analysis", *frame])
+
+
+def _fit_totals(summary: Summary) -> list[dict[str, Any]]:
+    average = summary.average
+    low, high = average.interval
+    measures = {"se": average.se, "low": low, "high": high, "p_value": average.p_value}
+    return [
+        {"where": "(baseline)", "estimate": summary.baseline},
+        {"where": "(average)", "estimate": average.estimate, **measures, "share": 1.0},
+    ]
+
+
+def _kpi_totals(found: Attribution) -> list[dict[str, Any]]:
+    whole = {"contribution": found.change, "before": found.before, "after": found.after}
+    return [
+        {"where": "(unexplained)", "contribution": found.unexplained},
+        {"where": "(whole)", **whole},
+    ]

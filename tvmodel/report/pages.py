@@ -6,6 +6,7 @@ import base64
 from collections.abc import Sequence
 from functools import partial
 from html import escape
+from typing import NamedTuple
 
 from tvmodel.errors import counted
 from tvmodel.report import canvas, causes, fit_plots, text
@@ -32,6 +33,15 @@ img { display: block; max-width: 100%; margin: 1.5rem auto }
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 Result = Summary | Attribution
+
+
+class _Content(NamedTuple):
+    """`guide` says how to read the table of `rows`. Each drawing comes with its description."""
+
+    findings: list[str]
+    rows: list[list[str]]
+    guide: str
+    drawings: list[tuple[str, canvas.Drawing]]
 
 
 def page(results: Sequence[Result]) -> str:
@@ -71,10 +81,7 @@ def fragment(result: Result, whole: bool = False) -> str:
     return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
 
 
-Content = tuple[list[str], list[list[str]], str, list[tuple[str, canvas.Drawing]]]
-
-
-def _fit(summary: Summary) -> Content:
+def _fit(summary: Summary) -> _Content:
     style, average = text.style_of(summary), summary.average
     findings = [
         f"On average the effect is {style(average.estimate)} "
@@ -102,22 +109,18 @@ def _fit(summary: Summary) -> Content:
         f"Outside the listed groups the effect is {style(summary.baseline)}. Each group that a row "
         f"belongs to {verb} its own effect on top of that. Share is the group's part of the data."
     )
-    return findings, text.effect_rows(summary), guide, drawings
+    return _Content(findings, text.effect_rows(summary), guide, drawings)
 
 
-def _diagnosis(found: Attribution) -> Content:
+def _diagnosis(found: Attribution) -> _Content:
     kinds = (
         "A rate cause is a segment whose own rate changed. A mix cause is one whose share of the "
         "volume changed, which moves the whole when its rate is unlike the others'. "
     )
     guide = kinds * found.is_ratio + "The contributions add up to the change."
     drawing = "From before to after, cause by cause", partial(fit_plots.waterfall, found)
-    return (
-        [causes.headline(found), causes.finding(found)],
-        causes.cause_rows(found),
-        guide,
-        [drawing],
-    )
+    findings = [causes.headline(found), causes.finding(found)]
+    return _Content(findings, causes.cause_rows(found), guide, [drawing])
 
 
 def _title(result: Result) -> str:

@@ -122,9 +122,7 @@ def _map(axes: Any, graph: Graph, values: Floats, points: Floats, colours: dict[
 
 
 def _points(graph: Graph, positions: Mapping[Any, Any] | None) -> Floats:
-    """The given positions, or ones whose distances follow the graph's (stress majorisation)."""
-    from scipy.sparse.csgraph import shortest_path
-
+    """The given positions, or else a layout."""
     if positions is not None:
         if lacking := [level for level in graph.levels if level not in positions]:
             raise TVModelError(
@@ -133,6 +131,13 @@ def _points(graph: Graph, positions: Mapping[Any, Any] | None) -> Floats:
         return np.array([positions[level] for level in graph.levels], dtype=float)
     if graph.size > _LARGEST_LAYOUT:
         raise TVModelError(f"{graph.name!r} has too many levels to lay out; pass `positions`.")
+    return _layout(graph)
+
+
+def _layout(graph: Graph) -> Floats:
+    """Points whose distances follow the graph's: classical scaling, then stress majorisation."""
+    from scipy.sparse.csgraph import shortest_path
+
     steps = shortest_path(abs(graph.laplacian), directed=False, unweighted=True)
     steps[np.isinf(steps)] = steps[np.isfinite(steps)].max() / 2 + 1
     centred = steps**2 - (steps**2).mean(axis=0)
@@ -143,7 +148,6 @@ def _points(graph: Graph, positions: Mapping[Any, Any] | None) -> Floats:
     for _ in range(60 * (graph.size > 1)):
         apart = np.hypot(*(column - column[:, None] for column in points.T)) + 1e-9
         push = weights * steps / apart
-        points = ((weights - push) @ points + push.sum(axis=1)[:, None] * points) / weights.sum(
-            axis=1
-        )[:, None]
+        pulled = (weights - push) @ points + push.sum(axis=1)[:, None] * points
+        points = pulled / weights.sum(axis=1)[:, None]
     return points

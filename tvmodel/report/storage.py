@@ -1,7 +1,7 @@
-"""Fits and diagnoses as versioned JSON. docs/saving.md describes the format.
+"""Fits and diagnoses as versioned JSON. docs/reports.md describes the format.
 
 The keys are spelt out here, and not taken from the classes, so that renaming a field cannot change
-the format. A change to the format raises `VERSION`, and `parse` must go on reading the older ones.
+the format. A change to the format raises `VERSION`, and `load` must go on reading the older ones.
 """
 
 from __future__ import annotations

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from tvmodel.errors import counted
 from tvmodel.report.tables import align, width
-from tvmodel.summary.effects import Estimate, Summary
+from tvmodel.summary.effects import TRIMMED, Estimate, Summary
 
 WIDTH = 100
 _LONGEST_LABEL = 48
@@ -48,7 +48,7 @@ def style_of(summary: Summary) -> Style:
 
 
 def percent(share: float) -> str:
-    """A share, which is never rounded to nothing or to the whole."""
+    """A share, with a decimal place where it is small or nearly the whole."""
     if 0 < abs(share) < 0.001:
         return "<0.1%" if share > 0 else "0%"
     return f"{share:.1%}" if 0 < abs(share) < 0.1 or 0.995 <= share < 1 else f"{share:.0%}"
@@ -56,6 +56,8 @@ def percent(share: float) -> str:
 
 def finding(summary: Summary) -> str:
     """What was found, in one sentence."""
+    if not summary.effects and any(note.endswith(TRIMMED) for note in summary.notes):
+        return "The effect differs among groups, but max_effects allows none to be listed."
     if not (summary.effects or summary.intercept):
         return "No effect found, in a model with no baseline."
     if not summary.effects:

@@ -10,6 +10,9 @@ from tvmodel.summary.path import Step
 
 Where = Mapping[str, tuple[Hashable, ...]]
 
+TRIMMED = "to keep to max_effects."
+"""How the note ends that says that effects were found, but left out."""
+
 
 @dataclass(frozen=True)
 class Estimate:

@@ -21,6 +21,7 @@ from tvmodel.summary.blocks import Block
 from tvmodel.summary.calibration import closure
 from tvmodel.summary.concise import Concise
 from tvmodel.summary.dispersion import pilot_dispersion
+from tvmodel.summary.effects import TRIMMED
 from tvmodel.summary.estimation import Estimation
 from tvmodel.summary.path import Pace, Path, Step, best_step, walk
 from tvmodel.summary.reprocess import reprocess
@@ -110,7 +111,7 @@ class Selector:
         while settings.max_effects is not None and len(fit.blocks) > settings.max_effects:
             fit = fit.without(int(fit.gains.argmin()))
         if left := found - len(fit.blocks):
-            notes.append(f"Left out {counted(left, 'weaker effect')}, to keep to max_effects.")
+            notes.append(f"Left out {counted(left, 'weaker effect')}, {TRIMMED}")
         return Selection(fit.blocks, path.steps, dispersion, tuple(notes))
 
     def _walk(self, loss: Loss, dispersion: float, per_group: float) -> Path:
