@@ -30,6 +30,8 @@ KPI = [
 @pytest.fixture
 def run(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    for home in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(home, str(tmp_path))
     frame = simulated(
         lambda f: 1.0 * (f["size"] == "L"),
         rows=3000,
@@ -93,6 +95,12 @@ def test_flags_override_topologies(run, tmp_path):
     )
     found = {c["name"]: (c["topology"], len(c["levels"])) for c in json.loads(out)["covariates"]}
     assert found == {"size": ("ordinal", 3), "day": ("graph", 3), "age": ("ordinal", 2)}
+
+
+def test_flags_that_agree_on_a_topology_may_both_be_given(run):
+    flags = ["--nominal", "size,size", "--ordinal", "age", "--bins", "age=4", "--json"]
+    covariates = json.loads(run("fit", "ab.csv", *FIT, *flags)[1])["covariates"]
+    assert [(c["name"], len(c["levels"])) for c in covariates] == [("size", 3), ("age", 4)]
 
 
 def test_flags_reach_the_library(run):
@@ -175,6 +183,12 @@ def test_diagnose_reads_standard_input(run, monkeypatch):
         (["ab.csv", "--nominal", "age", "--bins", "age=3"], "two topologies"),
         (["ab.csv", "--covariates", "size", "--csv", "ab.csv"], "same as an input"),
         (["ab.csv", "--covariates", "size", "--html", "no/page.html"], "folder that exists"),
+        (["ab.csv", "--nominal", "size", "--count", "m", "--var", "d"], "--count 'm' is not a"),
+        (["ab.csv", "--nominal", "size", "--count", "d", "--var", "w"], "--var 'w' is not a"),
+        (["ab.csv", "--bins", "age=1"], "--bins 1 is out of range"),
+        (["ab.csv", "--nominal", "size", "--json", "--csv"], "both go to standard output"),
+        (["~/ab.csv", "--nominal", "size", "--csv", "ab.csv"], "same as an input"),
+        (["a*.csv", "--nominal", "size", "--csv", "ab.csv"], "same as an input"),
         (["ab.csv"], "no covariates"),
     ],
 )

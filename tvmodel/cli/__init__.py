@@ -17,6 +17,14 @@ from tvmodel.errors import TVModelError, TVModelWarning
 
 FAILED, INTERRUPTED, PIPE_CLOSED = 1, 130, 141
 
+_REWORDED = {
+    "dayfirst=True": "--dayfirst",
+    "dayfirst=False": "--monthfirst",
+    "pass levels=[...] in order, or declare it with tv.nominal": (
+        "list them, as in --ordinal NAME=A,B,C or --cyclic NAME=A,B,C"
+    ),
+}
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
@@ -66,15 +74,8 @@ def _run(arguments: Sequence[str] | None) -> None:
 
 def _as_flags(message: str) -> str:
     """A library message, with its arguments spelt as this command's flags."""
-    message = message.replace("dayfirst=True", "--dayfirst").replace(
-        "dayfirst=False", "--monthfirst"
-    )
-    message = message.replace(
-        "pass levels=[...] in order, or declare it with tv.nominal",
-        "list them, as in --ordinal NAME=A,B,C",
-    )
+    for library, command in _REWORDED.items():
+        message = message.replace(library, command)
     names = "|".join(FLAGS)
-    message = re.sub(
-        rf"(?<![\w'\"-])({names})=", lambda found: f"--{found[1].replace('_', '-')} ", message
-    )
-    return re.sub(rf"`({names})`", lambda found: f"--{found[1].replace('_', '-')}", message)
+    message = re.sub(rf"(?<![\w'\"-])({names})=", lambda found: f"{FLAGS[found[1]]} ", message)
+    return re.sub(rf"`({names})`", lambda found: FLAGS[found[1]], message)

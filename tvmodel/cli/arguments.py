@@ -3,36 +3,19 @@
 from __future__ import annotations
 
 import argparse
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from tvmodel._version import __version__
 
-FLAGS = (
-    *(
-        "outcome",
-        "arm",
-        "control",
-        "treatment",
-        "effect",
-        "variance",
-        "denominator",
-        "unit",
-        "adjust",
-    ),
-    *("allocation", "level", "holdout", "max_effects", "seed", "resamples", "order", "alpha"),
-    *(
-        "numerator",
-        "period",
-        "before",
-        "after",
-        "noise",
-        "encoding",
-        "delimiter",
-        "decimal",
-        "sheet",
-    ),
+_SAME_NAME = (
+    "outcome arm control treatment effect variance denominator unit adjust allocation var "
+    "level holdout max_effects seed resamples order bins numerator period before after noise "
+    "encoding delimiter decimal sheet"
 )
-"""The library's arguments that are flags of the same name."""
+FLAGS = {name: f"--{name.replace('_', '-')}" for name in _SAME_NAME.split()}
+"""The flag for each of the library's arguments that its messages name."""
+FLAGS |= {"n": "--count", "mean": "--outcome"}
 
 _EXIT_CODES = "exit codes: 0 done, 1 bad data or settings, 2 bad usage, 130 interrupted"
 _FIT = """examples:
@@ -45,6 +28,15 @@ _DIAGNOSE = """examples:
       --period week --before 21,22,23 --after 24 --covariates country,device
   cat sales.csv | tvmodel diagnose - --numerator revenue --period month \\
       --before 2024-04 --after 2024-05 --json"""
+
+
+class _Command(NamedTuple):
+    """`required` is what the usage line shows. Each of `groups` adds some flags."""
+
+    purpose: str
+    required: str
+    examples: str
+    groups: tuple[Callable[[argparse.ArgumentParser], None], ...]
 
 
 def parser() -> argparse.ArgumentParser:
@@ -61,39 +53,18 @@ def parser() -> argparse.ArgumentParser:
     )
     root.add_argument("--version", action="version", version=f"tvmodel {__version__}")
     commands = root.add_subparsers(dest="command", required=True)
-    for name, purpose, examples, groups in (
-        (
-            "fit",
-            "find where an experiment's effect differs",
-            _FIT,
-            (_experiment, _model, _summary, _file),
-        ),
-        ("diagnose", "find the segments that moved a KPI", _DIAGNOSE, (_kpi, _model, _file)),
-        (
-            "demo",
-            "fit the paper's Example 1, which is simulated",
-            "example:\n  tvmodel demo --html demo.html",
-            (),
-        ),
-    ):
-        usage = "%(prog)s FILE " + _REQUIRED[name] + " [options]" if groups else None
-        command = commands.add_parser(
+    for name, command in _COMMANDS.items():
+        own = commands.add_parser(
             name,
-            help=purpose,
-            description=f"{purpose[0].upper()}{purpose[1:]}.",
-            usage=usage,
-            epilog=f"{examples}\n\n{_EXIT_CODES}",
+            help=command.purpose,
+            description=f"{command.purpose[0].upper()}{command.purpose[1:]}.",
+            usage=f"%(prog)s {command.required} [options]" if command.required else None,
+            epilog=f"{command.examples}\n\n{_EXIT_CODES}",
             **style,
         )
-        for group in (*groups, _output):
-            group(command)
+        for add_group in command.groups:
+            add_group(own)
     return root
-
-
-_REQUIRED = {
-    "fit": "--outcome COLUMN --arm COLUMN --control VALUE --covariates A,B",
-    "diagnose": "--numerator COLUMN --period COLUMN --before VALUES --after VALUES",
-}
 
 
 def _experiment(command: argparse.ArgumentParser) -> None:
@@ -128,13 +99,13 @@ def _kpi(command: argparse.ArgumentParser) -> None:
         "--effect",
         choices=("absolute", "relative"),
         default="absolute",
-        help="how rates are compared",
+        help="how rates are compared (default: absolute)",
     )
     add(
         "--noise",
         choices=("auto", "rows", "counts", "periods", "residuals"),
         default="auto",
-        help="where the noise is estimated from",
+        help="where the noise is estimated from (default: auto)",
     )
 
 
@@ -212,3 +183,25 @@ def _output(command: argparse.ArgumentParser) -> None:
     add("--json", nargs="?", const="-", metavar="FILE", help="everything, as tv.load reads it")
     add("--csv", nargs="?", const="-", metavar="FILE", help="the table")
     add("--html", nargs="?", const="-", metavar="FILE", help="a page to share")
+
+
+_COMMANDS = {
+    "fit": _Command(
+        "find where an experiment's effect differs",
+        "FILE --outcome COLUMN --arm COLUMN --control VALUE --covariates A,B",
+        _FIT,
+        (_experiment, _model, _summary, _file, _output),
+    ),
+    "diagnose": _Command(
+        "find the segments that moved a KPI",
+        "FILE --numerator COLUMN --period COLUMN --before VALUES --after VALUES",
+        _DIAGNOSE,
+        (_kpi, _model, _file, _output),
+    ),
+    "demo": _Command(
+        "fit the paper's Example 1, which is simulated",
+        "",
+        "example:\n  tvmodel demo --html demo.html",
+        (_output,),
+    ),
+}

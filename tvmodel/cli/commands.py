@@ -86,9 +86,8 @@ def _treatments(options: argparse.Namespace, table: Table) -> list[Hashable]:
             f"arm={column!r} has over {_MOST_ARMS} values; check it, or choose one as `treatment`."
         )
     control = match("control", options.control, column, values)
-    return [labels[0] for labels in spellings(values).values() if control[0] not in labels] or [
-        None
-    ]
+    others = [labels[0] for labels in spellings(values).values() if control[0] not in labels]
+    return others or [None]  # with no other arm, the library says what is wrong
 
 
 def _data(options: argparse.Namespace, table: Table, treatment: Hashable) -> Data:
@@ -103,12 +102,8 @@ def _data(options: argparse.Namespace, table: Table, treatment: Hashable) -> Dat
             adjust=listed(options.adjust),
             **shared,
         )
-    if (
-        None in (options.count, options.var)
-        or options.denominator
-        or options.unit
-        or options.adjust
-    ):
+    for_rows = options.denominator or options.unit or options.adjust
+    if for_rows or None in (options.count, options.var):
         raise TVModelError(
             "Aggregates need --count and --var, and take no --denominator, --unit or --adjust."
         )

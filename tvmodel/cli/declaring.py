@@ -26,7 +26,7 @@ def declare(options: argparse.Namespace, table: Table, default: Sequence[str] = 
     """Each covariate as a flag declares it, or as guessed, and interactions up to `--order`."""
     declared: dict[str, Terms] = {}
     for name, terms in _overrides(options, table):
-        if declared.setdefault(name, terms) is not terms:
+        if declared.setdefault(name, terms) != terms:
             raise TVModelError(f"{name!r} is given two topologies; keep one flag for it.")
     named = [str(table.find(name, "covariate")) for name in listed(options.covariates) or default]
     names = list(dict.fromkeys([*named, *declared]))
@@ -43,17 +43,20 @@ def _overrides(options: argparse.Namespace, table: Table) -> Iterator[tuple[str,
     def found(name: str) -> str:
         return str(table.find(name, "covariate"))
 
+    binned = [(found(name), bins) for name, bins in _pairs("--bins", options.bins, "age=5")]
     for name in map(found, listed(options.nominal)):
         yield name, nominal(name)
     for declaration, values in ((ordinal, options.ordinal), (cyclic, options.cyclic)):
         for value in values or []:
             names, _, levels = value.partition("=")
             for name in map(found, listed([names])):
-                yield name, declaration(name, listed([levels]) or None)
-    for name, bins in _pairs("--bins", options.bins, "age=5"):
+                implied = declaration is ordinal and not levels and name in dict(binned)
+                if not implied:
+                    yield name, declaration(name, listed([levels]) or None)
+    for name, bins in binned:
         edges = listed([bins])
         cuts = int(bins) if bins.strip().isdigit() else [_number(edge) for edge in edges]
-        yield found(name), ordinal(found(name), bins=cuts)
+        yield name, ordinal(name, bins=cuts)
     for name, path in _pairs("--graph", options.graph, "state=borders.csv"):
         yield found(name), _graph(found(name), path, table)
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import glob
+import os
 import re
 from pathlib import Path
 
@@ -22,15 +24,15 @@ and +0.1 more where x1 is 4 to 7 and x3 is 3 or 4.
 
 def check(options: argparse.Namespace) -> None:
     """Refuse, before any work, outputs that would be lost or would overwrite an input."""
-    inputs = [
-        getattr(options, "file", "-"),
-        *(g.partition("=")[2] for g in getattr(options, "graph", None) or []),
-    ]
-    taken = {Path(path).resolve(): "an input" for path in inputs if path != "-"}
+    taken = dict.fromkeys(_inputs(options), "an input")
+    if len(shown := [f"--{name}" for name in _FORMATS if getattr(options, name) == "-"]) > 1:
+        raise TVModelError(
+            f"{shown[0]} and {shown[1]} cannot both go to standard output; give one a file."
+        )
     for name in _FORMATS:
-        if (target := getattr(options, name)) is None:
+        if (target := getattr(options, name)) in (None, "-"):
             continue
-        place = Path(target) if target == "-" else Path(target).expanduser().resolve()
+        place = Path(target).expanduser().resolve()
         if place in taken:
             raise TVModelError(
                 f"--{name} {target!r} is the same as {taken[place]}; choose another file."
@@ -46,16 +48,14 @@ def write(options: argparse.Namespace, results: Results) -> str:
     """Write the files, and return what is for standard output."""
     stage("writing the report")
     contents = [result._content for result in results.values()]
-    shown: str = (
-        _DEMO * (options.command == "demo") + "\n\n".join(map(str, results.values())) + "\n"
-    )
+    preface = _DEMO if options.command == "demo" else ""
+    shown = preface + "\n\n".join(map(str, results.values())) + "\n"
     if options.json == "-":
         documents = list(map(storage.document, contents))
         shown = storage.dumps(documents if len(documents) > 1 else documents[0])
     elif options.json is not None:
-        for path, result in zip(
-            _json_paths(Path(options.json), list(results)), results.values(), strict=True
-        ):
+        paths = _json_paths(Path(options.json), list(results))
+        for path, result in zip(paths, results.values(), strict=True):
             result.save(path)
     for target, render, encoding in (
         (options.csv, csv_text, "utf-8-sig"),
@@ -66,6 +66,15 @@ def write(options: argparse.Namespace, results: Results) -> str:
         elif target is not None:
             write_text(target, render(contents), encoding)
     return shown
+
+
+def _inputs(options: argparse.Namespace) -> set[Path]:
+    """The files that will be read, among them those that a glob matches."""
+    graphs = [flag.partition("=")[2] for flag in getattr(options, "graph", None) or []]
+    names = [os.path.expanduser(n) for n in (getattr(options, "file", "-"), *graphs) if n != "-"]
+    globs = [name for name in names if not os.path.exists(name)]
+    matches = [match for pattern in globs for match in glob.glob(pattern, recursive=True)]
+    return {Path(path).resolve() for path in (*names, *matches)}
 
 
 def _json_paths(path: Path, names: list[str]) -> list[Path]:

@@ -156,7 +156,7 @@ def waterfall(found: Attribution, figure: Figure) -> None:
     axes.set_xlabel(wrapped(found.name, 60))
 
 
-def _as_percentage(value: float, _place: int) -> str:
+def _as_percentage(value: float, _place: float) -> str:
     return f"{100 * value:zg}%"
 
 
