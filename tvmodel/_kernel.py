@@ -12,6 +12,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar, Generic, ParamSpec, TypeVar
 
+from tvmodel import _prefetch
 from tvmodel._threads import thread_count
 
 P = ParamSpec("P")
@@ -44,7 +45,7 @@ class kernel(Generic[P, R]):
     def _compiled(self) -> Any:
         import numba
 
-        _announce_compiling()
+        _set_up()
         options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **self._options}
         try:
             return numba.njit(cache=True, **options)(self.python)
@@ -79,6 +80,11 @@ class inner_loop(subroutine[P, R]):
 
 
 @functools.cache
+def _set_up() -> None:
+    _prefetch.register()
+    _announce_compiling()
+
+
 def _announce_compiling() -> None:
     """When the first loop here is compiled, say so on standard error, and get help."""
     from numba.core import event

@@ -9,6 +9,7 @@ from tvmodel._types import Floats
 from tvmodel.dsl.graphs import Graph, differences
 from tvmodel.solvers.admm import ADMM
 from tvmodel.solvers.contraction import Contraction, FusedProblem, tie
+from tvmodel.solvers.denoising import Denoiser, suits
 from tvmodel.solvers.network import cheapest_set, graph_network, joined, slope
 from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.options import Monitor, Options, Result
@@ -38,11 +39,18 @@ class ContractedSolver:
         absorbed = any(not net.sparsity.any() for net in networks)
         self._held = -1 if loss.design.intercept and not absorbed else loss.size - 1
         self._splitter = Splitter(self._network, loss, self._held)
-        self._point = self._contract(np.zeros(loss.size))
+        self._denoiser = None
+        if len(networks) == 1 and suits(networks[0]):
+            self._denoiser = Denoiser(networks[0], loss.mass[:-1], loss.linear[:-1])
+        else:
+            self._point = self._contract(np.zeros(loss.size))
 
     def solve(self, lam: float) -> Result:
         """The minimiser at a positive `lam`."""
         monitor = Monitor(self.options)
+        if self._denoiser is not None:
+            values, self._splitter.flow = self._denoiser.solve(lam)
+            self._point = self._contract(np.append(values, 0.0))
         earlier, lowest, idle = np.empty(0, np.int64), np.inf, 0
         while True:
             self._point = _minimise(self._point, lam, monitor)

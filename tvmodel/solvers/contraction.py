@@ -7,10 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from tvmodel._kernel import inner_loop, kernel
+from tvmodel._kernel import kernel
 from tvmodel._sums import sums
 from tvmodel._types import Bools, Floats, Ints
 from tvmodel.solvers.cholesky import Cholesky
+from tvmodel.solvers.forest import find, join
 from tvmodel.solvers.network import Network, is_level, slope, sorted_by
 from tvmodel.solvers.rows import Rows, diagonal, merge, transposed_times
 
@@ -100,14 +101,14 @@ def tie(x: Floats, weight: Floats, heads: Ints, tails: Ints, tied: Bools, zeroed
     parent = np.arange(len(x))
     for e in range(len(tied)):
         if tied[e]:
-            _join(parent, heads[e], tails[e])
+            join(parent, heads[e], tails[e])
     moment, total, kept = np.zeros(len(x)), np.zeros(len(x)), np.zeros(len(x))
     for i in range(len(x)):
-        root = _root(parent, i)
+        root = find(parent, i)
         moment[root] += weight[i] * (x[i] - x[root])
         total[root] += np.inf if zeroed[i] else weight[i]
     for i in range(len(x)):
-        root = _root(parent, i)
+        root = find(parent, i)
         kept[i] = x[root] + moment[root] / total[root] if total[root] < np.inf else 0.0
     return kept
 
@@ -122,7 +123,7 @@ def level_sets(net: Network, x: Floats, held: int) -> tuple[Ints, Floats]:
     for e in range(len(net.heads)):
         i, j = net.heads[e], net.tails[e]
         if x[i] == x[j] and (x[i] != 0.0 or net.sparsity[i] + net.sparsity[j] == 0.0):
-            _join(parent, i, j)
+            join(parent, i, j)
     for c in range(len(net.strengths)):
         members = net.members[net.starts[c] : net.starts[c + 1]]
         if not is_level(members, x):
@@ -130,10 +131,10 @@ def level_sets(net: Network, x: Floats, held: int) -> tuple[Ints, Floats]:
         for place in range(1, len(members)):
             i, j = members[place - 1], members[place]
             if x[i] == x[j] and (x[i] != 0.0 or net.sparsity[i] == 0.0):
-                _join(parent, i, j)
+                join(parent, i, j)
     label, values, count = np.zeros(len(x), np.int64), np.zeros(len(x)), 0
     for i in range(len(x)):
-        root = _root(parent, i)
+        root = find(parent, i)
         if i == held or (x[i] == 0.0 and net.sparsity[i] > 0.0):
             label[i] = -1
         elif root == i:
@@ -142,21 +143,6 @@ def level_sets(net: Network, x: Floats, held: int) -> tuple[Ints, Floats]:
         else:
             label[i] = label[root]
     return label, values[:count]
-
-
-@inner_loop
-def _root(parent: Ints, i: int) -> int:
-    while parent[i] != i:
-        parent[i] = parent[parent[i]]
-        i = parent[i]
-    return i
-
-
-@inner_loop
-def _join(parent: Ints, i: int, j: int) -> None:
-    """Unite two sets. A set's root is always its first node."""
-    i, j = _root(parent, i), _root(parent, j)
-    parent[max(i, j)] = min(i, j)
 
 
 @kernel

@@ -6,12 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvmodel._kernel import inner_loop, subroutine
+from tvmodel._kernel import inner_loop, kernel, subroutine
+from tvmodel._prefetch import prefetch
 from tvmodel._types import Bools, Floats, Indices, Ints
 
 _FAR = 2**31 - 2
 _DUST = 1e-4
 """Surplus below this share of a node's slack is not worth moving."""
+_AHEAD = 6
+"""A node's arcs are fetched this many places before its turn in a queue."""
 
 
 class Arcs(NamedTuple):
@@ -26,7 +29,7 @@ class Arcs(NamedTuple):
     room: Floats
 
 
-@subroutine
+@kernel
 def link(size: int, heads: Ints, tails: Ints, forward: Floats, back: Floats) -> tuple[Arcs, Ints]:
     """The residual network of these edges, and the arc that runs along each."""
     starts = np.zeros(size + 2, np.uint32)
@@ -54,19 +57,49 @@ def route(arcs: Arcs, surplus: Floats, slack: Floats) -> Bools:
     That set is the smallest source side of a minimum cut. Amounts within `slack` count as none.
     """
     size = len(surplus)
-    height, seen = np.zeros(size, np.int64), np.zeros(size, np.bool_)
+    height, seen = np.zeros(size, np.int32), np.zeros(size, np.bool_)
     nodes, queue = np.zeros(size, np.uint32), np.zeros(size + 1, np.uint32)
-    for seed in range(size):
-        if not seen[seed] and surplus[seed] > _DUST * slack[seed]:
-            component, least = nodes[: _spread(arcs, seed, seen, nodes, slack, -1.0)], slack[seed]
-            for place in range(len(component)):
-                least = min(least, slack[component[place]])
-            _drain(arcs, component, surplus, _DUST * least, height, queue)
     reached = np.zeros(size, np.bool_)
     for seed in range(size):
-        if not reached[seed] and surplus[seed] > slack[seed]:
-            _spread(arcs, seed, reached, nodes, slack, 1.0)
+        if not seen[seed] and surplus[seed] > _DUST * slack[seed]:
+            component = nodes[: _spread(arcs, seed, seen, nodes, slack, -1.0)]
+            drain(arcs, component, surplus, slack, reached, height, queue)
     return reached
+
+
+@inner_loop
+def drain(
+    arcs: Arcs,
+    nodes: Indices,
+    surplus: Floats,
+    slack: Floats,
+    reached: Bools,
+    height: Ints,
+    queue: Indices,
+) -> None:
+    """`route` on `nodes`, which no arc leaves. `height` and `queue` are room to work in.
+
+    Heights are measured afresh whenever pushing has read about as many arcs as measuring does.
+    """
+    least, allowance = np.inf, 0
+    for place in range(len(nodes)):
+        i = nodes[place]
+        least, reached[i] = min(least, slack[i]), False
+        allowance += arcs.starts[i + 1] - arcs.starts[i]
+    dust, ring = _DUST * least, queue[: len(nodes) + 1]
+    while True:
+        waiting = 0
+        for place in range(_measure(arcs, nodes, surplus, height, ring)):
+            ring[waiting] = ring[place]
+            waiting += surplus[ring[place]] > dust
+        for place in range(waiting // 2):  # farthest first, so that surplus gathers on its way
+            ring[place], ring[waiting - 1 - place] = ring[waiting - 1 - place], ring[place]
+        if _push(arcs, surplus, dust, height, ring, waiting, allowance):
+            break
+    for place in range(len(nodes)):
+        i = nodes[place]
+        if not reached[i] and surplus[i] > slack[i]:
+            _spread(arcs, np.int64(i), reached, queue, slack, 1.0)  # type: ignore[arg-type]
 
 
 @inner_loop
@@ -87,72 +120,74 @@ def _spread(arcs: Arcs, seed: int, seen: Bools, nodes: Indices, slack: Floats, n
 
 
 @inner_loop
+def _fetch(arcs: Arcs, queue: Indices, place: int) -> None:
+    """Ask for the arcs of nodes further on in the queue. On a large graph, memory is the wait."""
+    last = len(queue) - 1
+    prefetch(arcs.starts, queue[min(place + 2 * _AHEAD, last)])
+    arc = arcs.starts[queue[min(place + _AHEAD, last)]]
+    prefetch(arcs.targets, arc)
+    prefetch(arcs.mates, arc)
+    prefetch(arcs.room, arc)
+
+
+@inner_loop
 def _measure(arcs: Arcs, nodes: Indices, surplus: Floats, height: Ints, order: Indices) -> int:
-    """Set each height to the distance to a deficit; list the nodes that have one, nearest first."""
+    """Set each height to the distance to a deficit; list the nodes that have one, nearest first.
+
+    Each candidate is written to `order`, and counted only if it belongs, which saves a branch.
+    """
     starts, targets, mates, room = arcs
     done, count = 0, 0
     for place in range(len(nodes)):
         i = nodes[place]
-        height[i] = _FAR
-        if surplus[i] < 0.0:
-            height[i], order[count] = 0, i
-            count += 1
-    while done < count:
+        height[i], order[count] = 0 if surplus[i] < 0.0 else _FAR, i
+        count += surplus[i] < 0.0
+    while done < count < len(nodes):
+        _fetch(arcs, order, done)
         i = order[done]
-        done += 1
+        done, drop = done + 1, height[i] + 1 - _FAR
         for arc in range(starts[i], starts[i + 1]):
             j = targets[arc]
-            if height[j] == _FAR and room[mates[arc]] > 0.0:
-                height[j], order[count] = height[i] + 1, j
-                count += 1
+            new = (height[j] == _FAR) & (room[mates[arc]] > 0.0)
+            height[j] += new * drop
+            order[count] = j
+            count += new
     return count
 
 
 @inner_loop
-def _drain(
-    arcs: Arcs, nodes: Indices, surplus: Floats, dust: float, height: Ints, queue: Indices
-) -> None:
-    """Push-relabel on one connected component, first in, first out.
+def _push(
+    arcs: Arcs, surplus: Floats, dust: float, height: Ints, ring: Indices, back: int, allowance: int
+) -> bool:
+    """Push and relabel, first in, first out, until `allowance` arcs are read. Says if it finished.
 
-    No arc with room descends by more than one in height. Heights are measured afresh whenever
-    pushing has cost about twice what measuring does.
+    No arc with room descends by more than one in height.
     """
     starts, targets, mates, room = arcs
-    ring, allowance = len(nodes) + 1, 0
-    for place in range(len(nodes)):
-        allowance += 2 * (starts[nodes[place] + 1] - starts[nodes[place]])
-    while True:
-        back = 0
-        for place in range(_measure(arcs, nodes, surplus, height, queue)):
-            if surplus[queue[place]] > dust:
-                queue[back] = queue[place]
-                back += 1
-        for place in range(back // 2):  # farthest first, so that surplus gathers on its way
-            queue[place], queue[back - 1 - place] = queue[back - 1 - place], queue[place]
-        front, work = 0, 0
-        while front != back and work <= allowance:
-            i = queue[front]
-            front = front + 1 if front + 1 < ring else 0
-            left, level = surplus[i], height[i]
-            while left > 0.0 and level < _FAR:
-                lowest = _FAR
-                for arc in range(starts[i], starts[i + 1]):
-                    j = targets[arc]
-                    if room[arc] > 0.0 and height[j] >= level:
-                        lowest = min(lowest, height[j])
-                    elif room[arc] > 0.0:
-                        amount, had = min(left, room[arc]), surplus[j]
-                        room[arc] -= amount
-                        room[mates[arc]] += amount
-                        left, surplus[j] = left - amount, had + amount
-                        if had <= dust < had + amount:
-                            queue[back] = j
-                            back = back + 1 if back + 1 < ring else 0
-                        if left <= 0.0:
-                            break
-                work += starts[i + 1] - starts[i]
-                if left > 0.0:
-                    level = lowest + 1 if lowest < ring else _FAR
-            surplus[i], height[i] = left, level
-        if front == back:
-            return
+    front = 0
+    while front != back and allowance >= 0:
+        _fetch(arcs, ring, front)
+        i = ring[front]
+        front = front + 1 if front + 1 < len(ring) else 0
+        left, level = surplus[i], height[i] + 0
+        while left > 0.0 and level < _FAR:
+            lowest = _FAR
+            for arc in range(starts[i], starts[i + 1]):
+                j = targets[arc]
+                there = height[j] + _FAR * (room[arc] <= 0.0)
+                if there >= level:
+                    lowest = min(lowest, there)
+                    continue
+                amount, had = min(left, room[arc]), surplus[j]
+                room[arc] -= amount
+                room[mates[arc]] += amount
+                left, surplus[j], ring[back] = left - amount, had + amount, j
+                back += (had <= dust) & (dust < had + amount)
+                back = back if back < len(ring) else 0
+                if left <= 0.0:
+                    break
+            allowance -= starts[i + 1] - starts[i]
+            if left > 0.0:
+                level = lowest + 1 if lowest < len(ring) else _FAR
+        surplus[i], height[i] = left, level
+    return front == back

@@ -10,8 +10,10 @@ from tvmodel.solvers.cuts import best_set
 from tvmodel.solvers.loss import Loss
 from tvmodel.solvers.network import Network, alone
 
-_SLACK = 1e-11
+SLACK = 1e-11
 """Force below this share of a node's own penalty is rounding, and splits nothing."""
+ROUNDING = 1e-14
+"""So is force below this share of the sums that it is the difference of."""
 _NUDGE = 1e-9
 
 
@@ -21,8 +23,8 @@ class Splitter:
     def __init__(self, net: Network, loss: Loss, held: int) -> None:
         self._net, self._loss, self._held = net, loss, held
         self._term = np.repeat(np.arange(len(loss.bounds)), np.diff([*loss.bounds, loss.size]))
-        self._slack = _SLACK * alone(net)
-        self._flow = np.zeros(len(net.heads))
+        self._slack = SLACK * alone(net)
+        self.flow = np.zeros(len(net.heads))
 
     def split(
         self, x: Floats, label: Ints, lam: float, force: Floats, pull: Floats
@@ -32,7 +34,7 @@ class Splitter:
         A group's forces sum to zero, so its best set to lower is the rest of it, and needs no cut.
         The nudge only records which way the pieces part. Also returns each term's unbalanced force.
         """
-        net, linear, flow = self._net, self._loss.linear, self._flow
+        net, linear, flow = self._net, self._loss.linear, self.flow
         parts, gains, slack = _pose(
             net.sparsity, self._slack, label, self._term, self._held, lam, linear, force, pull
         )
@@ -69,7 +71,7 @@ def _pose(
         count = max(count, label[i] + 1)
     for i in range(size):
         free = (force[i] - pull[i]) / lam
-        slack[i] = own_slack[i] + 1e-14 * (abs(linear[i]) + abs(linear[i] - force[i])) / lam
+        slack[i] = own_slack[i] + ROUNDING * (abs(linear[i]) + abs(linear[i] - force[i])) / lam
         parts[0, i], parts[1, i] = label[i], -1
         if label[i] >= 0:
             gains[0, i] = free
