@@ -113,6 +113,17 @@ def test_variances_keep_their_digits_under_a_huge_mean(frame):
     assert own.response == pytest.approx(expected.response, abs=1e-5)
 
 
+@pytest.mark.parametrize("options", [{"adjust": "x"}, {"unit": "u"}, {"denominator": "d"}])
+def test_every_kind_of_metric_keeps_its_digits_under_a_huge_mean(frame, options):
+    row = np.arange(len(frame))
+    frame = frame.assign(x=frame["y"] + row % 7, u=row % 100, d=1 + row % 3)
+    lift = 1e9 * (frame["d"] if "denominator" in options else 1)
+    shifted = frame.assign(y=frame["y"] + lift, x=frame["x"] + 1e9)
+    own, expected = (MODEL.compile(ab(f, **options)).arrays for f in (shifted, frame))
+    assert own.precision == pytest.approx(expected.precision, rel=1e-5)
+    assert own.response == pytest.approx(expected.response, abs=1e-5)
+
+
 @pytest.mark.parametrize(
     "spell", [bool, float, lambda v: "Yes" if v else " no", lambda v: str(bool(v))]
 )

@@ -16,7 +16,8 @@ import pytest
 import tvmodel as tv
 from benchmarks import scenarios
 from tests.posing import ab, simulated, wheres
-from tvmodel.data import bins, experiment
+from tvmodel.data import bins, experiment, units
+from tvmodel.data import table as tables
 
 ODD = 'a "b"; DROP TABLE t --.`x` ^.*$'
 MODEL = tv.Model((tv.nominal(ODD) + tv.ordinal("age", bins=4) + tv.ordinal("day", bins=2)) ** 2)
@@ -133,6 +134,38 @@ def test_the_routes_for_very_large_data(convert, monkeypatch):
         assert numbers(own) == pytest.approx(numbers(expected))
         assert own.average.se == pytest.approx(exact.average.se, rel=0.1)
         assert any("into buckets" in note for note in own.notes)
+
+
+def test_only_aggregates_are_collected(convert, monkeypatch):
+    sizes, collect = [], tables.collect
+
+    def counting(frame):
+        sizes.append(len(found := collect(frame)))
+        return found
+
+    monkeypatch.setattr(tables, "collect", counting)
+    monkeypatch.setattr(units, "collect", counting)
+    monkeypatch.setattr(bins, "_EXACT_ROWS", 10)
+    monkeypatch.setattr(bins, "_FINENESS", 20)
+    table = convert(ROWS.assign(read=np.arange(3000) // 2))  # a stream has `read` too
+    model = tv.Model(tv.ordinal("age", bins=2) + tv.ordinal("day", bins=2), weights="equal")
+    own = model.compile(ab(table)).arrays
+    with pytest.raises(tv.TVModelError, match="1,500 values in both arms, such as '0'"):
+        ab(table, unit="read")
+    assert max(sizes) < 400
+    assert own.precision == pytest.approx(model.compile(ab(ROWS)).arrays.precision)
+
+
+def test_the_engines_thread_count_does_not_change_the_fit(tmp_path):
+    ROWS.to_parquet(tmp_path / "rows.parquet", row_group_size=200)
+    model, fits = tv.Model(tv.nominal(ODD) + tv.ordinal("age", bins=4)), []
+    for threads in (1, 4):
+        table = duckdb.connect(config={"threads": threads}).read_parquet(
+            str(tmp_path / "rows.parquet")
+        )
+        fits.append(model.fit(ab(table, unit="name"), holdout=0.5))
+    assert wheres(fits[0]) == wheres(fits[1])
+    assert numbers(fits[0]) == pytest.approx(numbers(fits[1]), rel=1e-10)
 
 
 def test_screening_and_inference(convert):

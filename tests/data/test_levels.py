@@ -1,8 +1,10 @@
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import tvmodel as tv
+from tvmodel.data import bins
 
 
 def compiled(terms, values):
@@ -26,6 +28,27 @@ def test_declared_levels_with_no_rows_stay_but_only_observed_cells_are_stored():
 def test_an_ordered_categorical_gives_its_order():
     values = pd.Categorical(["high", "low"], ["low", "middle", "high"], ordered=True)
     assert compiled(tv.ordinal("a"), values).graphs["a"].levels == ("low", "middle", "high")
+
+
+def test_an_ordered_arrow_dictionary_gives_its_order():
+    values = pd.Categorical(["high", "low"], ["low", "middle", "high"], ordered=True)
+    data = tv.observations(pa.table({"a": pa.array(values), "y": [0, 1]}), value="y")
+    problem = tv.Model(tv.ordinal("a"), weights="equal").compile(data)
+    assert problem.graphs["a"].levels == ("low", "middle", "high")
+
+
+@pytest.mark.parametrize("values", [[True, 1, 0, False, "x"], [1, True, False, 0, "x"]])
+def test_booleans_among_their_numbers_become_those_numbers_with_a_note(values):
+    problem = compiled(tv.nominal("a"), values)
+    assert list(map(repr, problem.graphs["a"].levels)) == ["0", "1", "'x'"]
+    assert problem.arrays.response.tolist() == [2.5, 0.5, 4]
+    assert problem.notes == ("Took True as 1 and False as 0 in a, which mixes them.",)
+
+
+def test_booleans_that_equal_no_other_value_stay():
+    problem = compiled(tv.nominal("a"), [True, 2, "x"])
+    assert list(map(repr, problem.graphs["a"].levels)) == ["2", "True", "'x'"]
+    assert problem.notes == ()
 
 
 def test_declared_levels_match_the_data_in_its_own_types():
@@ -53,6 +76,24 @@ def test_bins_hold_equal_counts_and_predict_as_they_were_fitted(values):
     fitted = pd.Series(problem.solve(0).predict({"a": values}))
     assert fitted.to_numpy() == pytest.approx(
         pd.Series(np.arange(1000.0)).groupby(fitted).transform("mean").to_numpy()
+    )
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [*np.linspace(-1, 1, 999), 9_999_999_999],
+        [-1, *(1e9 + np.arange(999) / 1000)],
+        [-np.inf, *range(998), np.inf],
+        [pd.Timestamp(0), *pd.date_range("2024-01-01", periods=999, freq="min")],
+        pd.date_range("2024-10-20", periods=1000, freq="20min", tz="Europe/Paris"),
+    ],
+    ids=["far above", "far below", "infinite", "a date far below", "the clocks go back"],
+)
+def test_bins_from_a_histogram_hold_equal_counts_too(values, monkeypatch):
+    monkeypatch.setattr(bins, "_EXACT_ROWS", 10)
+    assert compiled(tv.ordinal("a", bins=4), values).arrays.precision == pytest.approx(
+        [250] * 4, abs=3
     )
 
 

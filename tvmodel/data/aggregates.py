@@ -13,6 +13,7 @@ import pandas as pd
 from tvmodel._sums import sums
 from tvmodel._types import Bools
 from tvmodel.data import settings
+from tvmodel.data.allocation import check_allocation
 from tvmodel.data.arms import choose_arms
 from tvmodel.data.coding import factorize
 from tvmodel.data.comparison import Comparison
@@ -93,7 +94,7 @@ def aggregates(
     metric = settings.describe_metric(
         str(measures["mean"]), effect, variance, arms, total, exposure
     )
-    notes += settings.check_allocation(exposure, allocation, "row")
+    notes += check_allocation(exposure, allocation, "row")
     return Aggregates(table, arms, metric, tuple(notes), measures)
 
 

@@ -1,9 +1,8 @@
-"""Which rows are control and which are treatment, and whether their numbers look right."""
+"""Which rows are control and which are treatment."""
 
 from __future__ import annotations
 
 import datetime as dt
-import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,24 +15,6 @@ from tvmodel.data.coding import factorize
 from tvmodel.data.measures import truth
 from tvmodel.dsl.levels import plain, spelling, stable_order
 from tvmodel.errors import TVModelError, counted, listing, suggestion
-
-_USUAL_SPLITS = (
-    1 / 2,
-    2 / 5,
-    1 / 3,
-    0.3,
-    1 / 4,
-    1 / 5,
-    1 / 6,
-    0.15,
-    1 / 10,
-    0.05,
-    0.03,
-    0.02,
-    0.01,
-)
-_MISMATCH_Z = 3.29  # a two-sided p of 0.001
-
 
 Spellings = tuple[Hashable, ...]
 """The ways in which one arm or period is written in a column."""
@@ -133,25 +114,6 @@ def choose_arms(
             f"{listing(labels[0] for labels in others)}, as in treatment={others[0][0]!r}."
         )
     return Arms(column, (base, others[0]))
-
-
-def mismatch(counts: Floats, allocation: float | None, noun: str) -> str | None:
-    """A warning if the arms miss the planned split, or else every usual one, at p < 0.001."""
-    total = float(counts.sum())
-    share = counts[1] / total
-    if allocation is None and min(share, 1 - share) < min(_USUAL_SPLITS):
-        return None
-    planned = [allocation] if allocation else [p for s in _USUAL_SPLITS for p in (s, 1 - s)]
-    distance, nearest = min((abs(share - p) / math.sqrt(p * (1 - p) / total), p) for p in planned)
-    if distance <= _MISMATCH_Z:
-        return None
-    plan = "the planned" if allocation else "the nearest usual split,"
-    remedy = "" if allocation else " If that was the plan, pass it as `allocation`."
-    return (
-        f"Sample-ratio mismatch: treatment has {share:.2%} of {counted(total, noun)}, which is "
-        f"{distance:.1f} standard errors from {plan} {nearest:.1%}. Rows may have been lost from "
-        f"one arm, which would bias every effect.{remedy}"
-    )
 
 
 def _same_time(

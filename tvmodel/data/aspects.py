@@ -58,18 +58,17 @@ def aspects(table: Table, periods: Periods, effect: str, noise: str) -> tuple[As
     span = f"from {periods.labels[0]} to {periods.labels[1]}"
     title = f"{'Relative change' if relative else 'Change'} in {periods.name} {span}"
     shares = f"Relative change in share of volume {span}"
-    return Aspect(table, title, relative, rate), Aspect(
-        table, shares, True, mix if periods.is_ratio else None
+    return (
+        Aspect(table, title, relative, rate),
+        Aspect(table, shares, True, mix if periods.is_ratio else None),
     )
 
 
 def _as_experiment(periods: Periods, relative: bool) -> Comparison:
     """Raw rows, with before as the control and after as the treatment."""
     metric = Metric(periods.name, relative, "moderated", periods.shift)
-    arm, notes = (
-        1 * (periods.period >= periods.before),
-        ("Noise was estimated from the scatter of the rows.",),
-    )
+    arm = (periods.period >= periods.before).astype(np.int64)
+    notes = ("Noise was estimated from the scatter of the rows.",)
     return Comparison(periods.layout, metric, periods.groups, periods.cell, arm, notes=notes)
 
 
@@ -91,44 +90,30 @@ def _rate(periods: Periods, relative: bool, raw: bool, as_counts: bool) -> Serie
     plausible = not periods.is_ratio or size.sum() <= _EVENTS_PER_UNIT * exposure.sum()
     counts = (kinds.numerator_counts and plausible) or as_counts
     doubtful = counts and not (kinds.proportion or as_counts or raw)
-    known = (
-        "the counts, taken as independent events (for amounts, use noise='residuals')"
-        if doubtful
-        else "the counts"
-        if counts
-        else None
-    )
+    known = "the counts" if counts else None
+    if doubtful:
+        known = "the counts, taken as independent events (for amounts, use noise='residuals')"
     if not periods.is_ratio:
         unit: Floats = np.ones(len(size))
+        events = amount if counts and not raw else None
         if raw:
             squares = periods.totals.about(np.full(1, -periods.shift)).sum(axis=0)
-            unit, known = (
-                _smoothed(periods, squares, size, periods.totals.pieces.sum(axis=0) / 5),
-                "the sizes of the rows",
-            )
-        return Series(
-            amount,
-            exposure,
-            unit if relative else unit * (size + size.mean() / 10) / len(amount),
-            relative,
-            known,
-            amount if counts and not raw else None,
-            doubtful,
-        )
+            unit = _smoothed(periods, squares, size, periods.totals.pieces.sum(axis=0) / 5)
+            known = "the sizes of the rows"
+        if not relative:
+            unit = unit * (size + size.mean() / 10) / len(amount)
+        return Series(amount, exposure, unit, relative, known, events, doubtful)
     whole = exposure.sum(axis=0)
     level = _smoothed(periods, size, whole, whole * size.sum() / whole.sum() if counts else whole)
     unit = np.ones(len(size)) if counts else level
+    events = amount if counts else None
     if kinds.proportion:
         misses = whole - size
-        unit = np.maximum(
-            _smoothed(periods, misses, whole, whole * misses.sum() / whole.sum()), 1e-9
-        ).clip(max=1)
-    events = (
-        np.minimum(amount, exposure - amount) if kinds.proportion else amount if counts else None
-    )
-    return Series(
-        amount, exposure, unit if relative else unit * level, relative, known, events, doubtful
-    )
+        unit = _smoothed(periods, misses, whole, whole * misses.sum() / whole.sum()).clip(1e-9, 1)
+        events = np.minimum(amount, exposure - amount)
+    if not relative:
+        unit = unit * level
+    return Series(amount, exposure, unit, relative, known, events, doubtful)
 
 
 def _mix(periods: Periods, raw: bool, as_counts: bool) -> Series:

@@ -15,8 +15,14 @@ from tvmodel.data.table import Expr, Selection
 from tvmodel.dsl.levels import plain, spelling
 from tvmodel.errors import TVModelError
 
-_EXACT_ROWS = 2_000_000
-"""Above this many rows, values are first gathered into some 100,000 buckets."""
+_EXACT_ROWS = 100_000
+"""Above this many rows, values are first gathered into buckets."""
+_FINENESS = 200
+"""Buckets for each bin, over each factor of e in the distance from their origin."""
+_CROWDED = 0.05
+"""A bucket of several values with more than this share of a bin's rows is divided again."""
+_REFINEMENTS = 4
+_FAR = 1e150
 _LEEWAY = 0.005
 """The share of a bin's rows that may change sides so that its edge is a rounder number."""
 
@@ -26,18 +32,19 @@ def find_bins(
 ) -> list[pd.Interval[Any]] | None:
     """Intervals closed on the left, the last on both sides; None if the values need no bins."""
     value = _comparable(selection, column)
-    results = {"rows": nw.col("v").count(), "low": nw.col("v").min(), "high": nw.col("v").max()}
-    rows, low, high = (
-        plain(s.iloc[0]) for _, s in selection.aggregate({}, {"v": value}, results).items()
-    )
+    whole = selection.aggregate({}, {"v": value}, _extent())
+    rows = whole["rows"].iloc[0]
+    low, high = (plain(whole[end].iloc[0]) for end in ("low", "high"))
     if not rows:
         return None
     if not isinstance(bins, int):
         edges = _checked(column, list(bins), low, high)
     else:
-        key = value if rows <= _EXACT_ROWS else _bucket(selection, value, low, high)  # type: ignore[operator]
-        counts = selection.aggregate({"key": key}, {"v": value}, results)
-        counts = counts[counts["rows"] > 0].sort_values("low")
+        if rows > _EXACT_ROWS:
+            counts = _histogram(selection, value, low, high, bins)
+        else:
+            counts = selection.aggregate({"key": value}, {"v": value}, _extent())
+            counts = counts[counts["rows"] > 0].sort_values("low")
         if len(counts) <= bins and (counts["low"] == counts["high"]).all():
             return None
         edges = [low, *_cuts(counts, bins), high]
@@ -89,16 +96,52 @@ def _checked(column: Hashable, edges: list[Any], low: Any, high: Any) -> list[An
     return edges
 
 
-def _bucket(selection: Selection, value: Expr, low: Any, high: Any) -> Expr:
-    """A key that rises with the value, and is finest near the middle of the data."""
-    if isinstance(low, pd.Timestamp):
-        return value.dt.truncate("1m" if high - low > pd.Timedelta(days=1) else "1s")
-    value = value.cast(nw.Float64).clip(-1e150, 1e150)
-    mean = selection.aggregate({}, {"v": value}, {"mean": nw.col("v").mean()})["mean"].iloc[0]
-    middle = float(f"{mean:.12g}") if math.isfinite(high - low) else 0.0
-    unit = 1e-12 * min(high - low, 1e6 * max(abs(middle), 1.0)) or 1.0
-    distance = ((value - middle).abs() / unit + 1).log() * 2_000
-    return nw.when(value < middle).then(distance * -1).otherwise(distance).floor()
+def _extent() -> dict[str, Expr]:
+    return {"rows": nw.col("v").count(), "low": nw.col("v").min(), "high": nw.col("v").max()}
+
+
+def _histogram(selection: Selection, value: Expr, low: Any, high: Any, bins: int) -> pd.DataFrame:
+    """The extents of small buckets, in order.
+
+    Buckets widen with the distance from an origin, so a long tail does not squeeze the rest into
+    one. Where they are crowded all the same, that stretch is counted again from its own start.
+    """
+    dated, x = isinstance(low, pd.Timestamp), nw.col("x")
+    number = _seconds(value) if dated else value.cast(nw.Float64).clip(-_FAR, _FAR)
+    rows = Selection(selection.frame.select(v=value, x=number), {}, (), holds_nan=False)
+    both = {"v": nw.col("v"), "x": x}
+    results = {**_extent(), "start": x.min(), "stop": x.max()}
+    if dated:
+        origin = rows.aggregate({}, both, results)["start"].iloc[0]
+    else:
+        origin = np.clip(0.0, *np.clip([float(low), float(high)], -_FAR, _FAR))
+
+    def count(origin: float, start: float, stop: float) -> pd.DataFrame:
+        steps = ((x - origin).abs() * _FAR + 1).log() * (_FINENESS * bins)
+        key = nw.when(x < origin).then(steps * -1).otherwise(steps).floor()
+        found = rows.aggregate({"key": nw.when(x.is_between(start, stop)).then(key)}, both, results)
+        return found[found["key"].notna()]
+
+    counts = count(float(origin), -_FAR, _FAR)
+    most = _CROWDED * counts["rows"].sum() / bins
+    for _ in range(_REFINEMENTS):
+        crowded = counts[(counts["rows"] > most) & (counts["start"] < counts["stop"])]
+        if crowded.empty:
+            break
+        start, stop = float(crowded["start"].min()), float(crowded["stop"].max())
+        counts = pd.concat(
+            [counts[~counts["start"].between(start, stop)], count(start, start, stop)]
+        )
+    return counts.sort_values("low")
+
+
+def _seconds(time: Expr) -> Expr:
+    """Seconds on a calendar of 366-day years. The SQL engines of narwhals have no epoch time."""
+    seconds = time.dt.year().cast(nw.Float64)
+    parts = time.dt.ordinal_day(), time.dt.hour(), time.dt.minute(), time.dt.second()
+    for part, size in zip(parts, (366, 24, 60, 60), strict=True):
+        seconds = seconds * size + part.cast(nw.Float64)
+    return seconds
 
 
 def _cuts(counts: pd.DataFrame, bins: int) -> list[Any]:

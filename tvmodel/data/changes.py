@@ -161,9 +161,8 @@ def contrast(
     lifted = np.exp([about, usual]) * exposure[1]
     shares = divide(lifted, exposure[0] + lifted)
     information = total * (shares * (1 - shares)).max(axis=0)
-    return about + divide(amount[1] - shares[0] * total, information), divide(
-        series.unit, information
-    )
+    change = about + divide(amount[1] - shares[0] * total, information)
+    return change, divide(series.unit, information)
 
 
 def _overall(amount: Floats, exposure: Floats) -> float:

@@ -22,6 +22,7 @@ from tvmodel.errors import TVModelError
 _WORTH_BORROWING = 0.01
 """Below this share of rows in cells that lack an arm, those cells are simply dropped."""
 _MUST_BORROW = 0.75
+"""Above this share, dropping them is not even tried."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +62,7 @@ class Comparison:
         size, exposure, sizes = self.size, self.totals.exposure, self.layout.sizes
         if len(axes) < len(sizes):
             cell = number_rows(self.layout.codes[:, axes], [sizes[axis] for axis in axes])[0]
-            size, exposure = (
-                sums(cell, size),
-                np.array([sums(cell, e) for e in exposure]),
-            )
+            size, exposure = sums(cell, size), np.array([sums(cell, arm) for arm in exposure])
         return float(size @ (exposure <= 0).any(axis=0) / size.sum())
 
     def regrouped(self, axes: Sequence[Axis], codes: Ints) -> Comparison:
@@ -95,7 +93,8 @@ class Comparison:
         """The paper's cells; with `robust`, small cells borrow a baseline if that pays."""
         contrast = Contrast(self.layout, self.metric, self.totals, self._units, self._known())
         unpaired = self.unpaired(range(len(self.layout.axes))) if robust else 0.0
-        choices = [False] * (unpaired < _MUST_BORROW) + [True] * (unpaired > _WORTH_BORROWING)
+        choices = [False] if unpaired < _MUST_BORROW else []
+        choices += [True] if unpaired > _WORTH_BORROWING else []
         tried = (contrast.cells(robust, pilot, borrow) for borrow in choices)
         found = max(filter(None, tried), key=lambda cells: cells.precision.sum(), default=None)
         if found is None:

@@ -129,10 +129,8 @@ class Contrast:
             share = np.where(borrowed, fitted, share)
         if not self.metric.relative:
             effect = np.full(count, whole[1] - whole[0])
-            untreated, weight = (
-                totals.total.sum(axis=0) - effect * exposure[1],
-                exposure.sum(axis=0),
-            )
+            untreated = totals.total.sum(axis=0) - effect * exposure[1]
+            weight = exposure.sum(axis=0)
             baseline = divide(untreated, weight)
             if borrow:
                 baseline = np.where(borrowed, additive_fit(codes, untreated, weight), baseline)

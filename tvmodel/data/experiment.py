@@ -12,6 +12,7 @@ import pandas as pd
 
 from tvmodel._types import Floats, Ints
 from tvmodel.data import cuped, moments, settings
+from tvmodel.data.allocation import check_allocation
 from tvmodel.data.arms import choose_arms
 from tvmodel.data.coding import factorize
 from tvmodel.data.comparison import Comparison
@@ -46,9 +47,10 @@ class Experiment(settings.TwoArms):
         if self.bucketed:
             keys["unit"] = bucket_units(grouping.selection, self.measures.unit)
         found = grouping.aggregate(keys, *moments.request(values, scatter=not clustered))
-        found = found[(self.arms.encode(found["arm"]) >= 0) & (numbers(found, "n") > 0)]
-        layout, cell, notes = grouping.layout(found)
         arm = self.arms.encode(found["arm"])
+        used = (arm >= 0) & (numbers(found, "n") > 0)
+        found, arm = found[used], arm[used]
+        layout, cell, notes = grouping.layout(found)
         groups, overall, said = self._totals(found, cell, arm)
         unit = number_units(found["unit"], arm) if clustered else None
         known = numbers(found, "n") * numbers(found, "v") if "v" in values else None
@@ -140,7 +142,7 @@ def experiment(
     }
     sizes = survey.total("rows") if unit is None else count_units(selection, arms, measures.unit)
     notes += survey.notes
-    notes += settings.check_allocation(sizes, allocation, "row" if unit is None else "unit")
+    notes += check_allocation(sizes, allocation, "row" if unit is None else "unit")
     if bucketed := unit is not None and bool(sizes.sum() > MOST_UNITS):
         notes.append(f"Dealt the {sizes.sum():,.0f} units into buckets, to estimate errors from.")
     return Experiment(table, arms, metric, tuple(notes), measures, centres, bucketed)

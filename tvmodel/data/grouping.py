@@ -18,6 +18,9 @@ from tvmodel.dsl.covariates import Covariate
 from tvmodel.errors import TVModelError
 from tvmodel.limits import check_cells
 
+_UNCOUNTED_GROUPS = 5_000_000
+"""Before more groups than this are collected, the engine counts the cells, which have a limit."""
+
 Declared = Covariate | Coding
 """A coding stands for an earlier fit's covariate: its bins are kept, and other levels read anew."""
 
@@ -73,10 +76,12 @@ class Grouping:
     ) -> None:
         self.covariates = covariates
         self.columns = [table.find(c.name, "covariate") for c in covariates]
-        for column in reserved.keys() & set(self.columns):
-            raise TVModelError(
-                f"Column {column!r} is the {reserved[column]}, so it cannot be a covariate as well."
-            )
+        for column in self.columns:
+            if column in reserved:
+                raise TVModelError(
+                    f"Column {column!r} is the {reserved[column]}, "
+                    "so it cannot be a covariate as well."
+                )
         pairs = list(zip(covariates, self.columns, strict=True))
         binned = [column for c, column in pairs if (c.binned if isinstance(c, Coding) else c.bins)]
         self.selection = table.select([*self.columns, *labels, *measured], [*measured, *binned])
@@ -91,6 +96,11 @@ class Grouping:
             f"k{d}": bin_number(selection, column, bins.cuts) if bins else selection.column(column)
             for d, (column, bins) in enumerate(zip(self.columns, self._bins, strict=True))
         }
+        found = selection.aggregate({**own, **keys}, values, results, _UNCOUNTED_GROUPS)
+        if len(found) != _UNCOUNTED_GROUPS:
+            return found
+        if own:
+            check_cells(selection.count_groups(own))
         return selection.aggregate({**own, **keys}, values, results)
 
     def layout(self, found: pd.DataFrame) -> tuple[Layout, Ints, list[str]]:

@@ -107,12 +107,14 @@ def read_periods(
     labels = survey.found["label"]
     earlier, later = _choose(when, factorize(labels)[1], before, after)
     periods = earlier + later
-    others = numbers(survey.found, "rows")[encode_labels(labels, periods) < 0].sum()
-    survey = survey.chosen(encode_labels(labels, periods), len(periods))
-    for empty in np.flatnonzero(survey.exposure <= 0)[:1]:
-        raise TVModelError(
-            f"Period {periods[empty][0]!r} has no {denominator or numerator}; choose another."
-        )
+    place = encode_labels(labels, periods)
+    others = numbers(survey.found, "rows")[place < 0].sum()
+    survey = survey.chosen(place, len(periods))
+    for own, exposure in zip(periods, survey.exposure, strict=True):
+        if exposure <= 0:
+            raise TVModelError(
+                f"Period {own[0]!r} has no {denominator or numerator}; choose another."
+            )
     shift = float(survey.total("y_sum").sum() / survey.exposure.sum())
     values["y"] = values["y"] - values.get("d", 1.0) * shift
     keys = {"period": grouping.selection.column(when)}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from tvmodel._types import Floats
-from tvmodel.data.arms import Arms, match, mismatch
+from tvmodel.data.arms import Arms, match
 from tvmodel.data.contrast import Metric
 from tvmodel.data.table import Table
 from tvmodel.data.variances import METHODS
 from tvmodel.dsl.levels import spelling
-from tvmodel.errors import TVModelError, TVModelWarning, check_choice, check_number, listing
+from tvmodel.errors import TVModelError, check_choice, check_number, listing
 
 EFFECTS = ("absolute", "relative")
 
@@ -59,17 +58,6 @@ def _variance(variance: Any, arms: Arms) -> str | tuple[float, float]:
             f"variance has {len(pair)} values; give one number, one for each arm, or a column."
         )
     return check_number("variance", pair[0], 1e-300), check_number("variance", pair[1], 1e-300)
-
-
-def check_allocation(counts: Floats, allocation: float | None, noun: str) -> list[str]:
-    """Warn of a sample-ratio mismatch, and return the warning as a note."""
-    if allocation is not None:
-        check_number("allocation", allocation, 1e-9, 1 - 1e-9)
-    message = mismatch(counts, allocation, noun)
-    if message is None:
-        return []
-    warnings.warn(message, TVModelWarning, stacklevel=3)
-    return [message]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -95,9 +95,8 @@ class Survey:
     def notes(self) -> list[str]:
         """The rows that do not count, and the gaps in those that do."""
         columns, optional, unit = self.measures.columns, self.measures.optional, self.measures.unit
-        needed = [c for key, c in columns.items() if key not in optional] + [unit] * (
-            unit is not None
-        )
+        needed = [column for key, column in columns.items() if key not in optional]
+        needed += [] if unit is None else [unit]
         usable, notes = self.total("y_count").sum(), []
         if lost := self.total("rows").sum() - usable:
             notes.append(

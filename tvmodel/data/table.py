@@ -24,8 +24,8 @@ class Table:
 
     def __init__(self, source: Any) -> None:
         source = source._source if isinstance(source, Table) else source
-        if isinstance(source, str | os.PathLike) or hasattr(source, "read"):
-            source = source if isinstance(source, pd.DataFrame) else read(source)
+        if isinstance(source, str | os.PathLike) or callable(getattr(source, "read", None)):
+            source = read(source)
         elif isinstance(source, Mapping):
             source = _from_columns(source)
         if isinstance(source, pd.DataFrame):
@@ -63,30 +63,35 @@ class Table:
         """These columns. Python objects in the `measured` ones become numbers or dates."""
         columns, source = list(dict.fromkeys(columns)), self._source
         aliases = {column: f"c{place}" for place, column in enumerate(columns)}
-        notes: tuple[str, ...] = ()
         if isinstance(source, File):
             relation, notes = source.scan([str(column) for column in columns])
-            frame: Frame = nw.from_native(relation)
-        elif isinstance(source, pd.DataFrame):
+            return Selection(nw.from_native(relation), aliases, notes, holds_nan=False)
+        if isinstance(source, pd.DataFrame):
             series = {a: source[c].reset_index(drop=True) for c, a in aliases.items()}
             series |= {aliases[column]: _typed(series[aliases[column]]) for column in measured}
-            frame = nw.from_native(pd.DataFrame(series, copy=False)).lazy()
-        else:
-            if source.implementation.is_spark_like():  # Spark parses dots and backticks in a name
-                names = [f"n{place}" for place in range(len(self.columns))]
-                source = nw.from_native(source.to_native().toDF(*names))
-            frame = source.select(
-                *(nw.nth(self.columns.index(c)).alias(a) for c, a in aliases.items())
-            )
-        return Selection(frame, aliases, notes)
+            mixed = [column for column in columns if _mixes_booleans(series[aliases[column]])]
+            series |= {aliases[column]: _as_numbers(series[aliases[column]]) for column in mixed}
+            notes = tuple(f"Took True as 1 and False as 0 in {c}, which mixes them." for c in mixed)
+            frame: Frame = nw.from_native(pd.DataFrame(series, copy=False)).lazy()
+            return Selection(frame, aliases, notes, holds_nan=False)
+        if source.implementation.is_spark_like():  # Spark parses dots and backticks in a name
+            names = [f"n{place}" for place in range(len(self.columns))]
+            source = nw.from_native(source.to_native().toDF(*names))
+        frame = source.select(*(nw.nth(self.columns.index(c)).alias(a) for c, a in aliases.items()))
+        return Selection(frame, aliases, (), holds_nan=True)
 
 
 class Selection:
-    """Some columns of a table, with the notes from reading them."""
+    """Some columns of a table, with the notes from reading them.
 
-    def __init__(self, frame: Frame, aliases: dict[Hashable, str], notes: tuple[str, ...]) -> None:
+    An engine `holds_nan` if NaN is a value there, and not already a missing one.
+    """
+
+    def __init__(
+        self, frame: Frame, aliases: dict[Hashable, str], notes: tuple[str, ...], *, holds_nan: bool
+    ) -> None:
         self.frame, self.aliases, self.notes = frame, aliases, notes
-        self._schema = frame.collect_schema()
+        self._schema, self._holds_nan = frame.collect_schema(), holds_nan
 
     def dtype(self, column: Hashable) -> Any:
         """The column's narwhals type."""
@@ -95,24 +100,42 @@ class Selection:
     def column(self, column: Hashable) -> Expr:
         """The column, with NaN as a missing value on every engine."""
         expr = nw.col(self.aliases[column])
-        nan_is_missing = self.frame.implementation.is_pandas()
-        return expr.fill_nan(None) if self.dtype(column).is_float() and not nan_is_missing else expr
+        return expr.fill_nan(None) if self._holds_nan and self.dtype(column).is_float() else expr
 
     def order(self, column: Hashable) -> list[Hashable] | None:
         """The categories of an ordered categorical."""
         dtype = self.dtype(column)
-        return list(dtype.categories) if isinstance(dtype, nw.Enum) else None
+        if isinstance(dtype, nw.Enum):
+            return list(dtype.categories)
+        if dtype == nw.Categorical and self.frame.implementation.is_pyarrow():
+            stored = self.frame.to_native()[self.aliases[column]]  # narwhals drops Arrow's order
+            if stored.type.ordered:
+                return list(stored.combine_chunks().dictionary.to_pylist())
+        return None
 
     def aggregate(
-        self, keys: Mapping[str, Expr], values: Mapping[str, Expr], results: Mapping[str, Expr]
+        self,
+        keys: Mapping[str, Expr],
+        values: Mapping[str, Expr],
+        results: Mapping[str, Expr],
+        most: int | None = None,
     ) -> pd.DataFrame:
-        """Derive `keys` and `values` for each row, group by the keys, and collect `results`."""
+        """Derive `keys` and `values` for each row, group by the keys, and collect `results`.
+
+        At `most` that many groups are collected, except from pandas, which holds them already.
+        """
         derived = self.frame.select(**keys, **values)
         if not keys:
             return collect(derived.select(**results))
-        if len(keys) > 1 and derived.implementation.is_pandas():
+        in_pandas = derived.implementation.is_pandas()
+        if in_pandas and len(keys) > 1:
             return _by_one_key(collect(derived), list(keys), results)
-        return collect(derived.group_by(*keys).agg(**results))
+        groups = derived.group_by(*keys).agg(**results)
+        return collect(groups if in_pandas or most is None else groups.head(most))
+
+    def count_groups(self, keys: Mapping[str, Expr]) -> int:
+        """How many combinations of the keys there are, without collecting any."""
+        return int(collect(self.frame.select(**keys).unique().select(n=nw.len()))["n"].iloc[0])
 
     def distinct(self, column: Hashable, most: int) -> list[Hashable]:
         """The column's distinct values that are not missing, or some `most` of them."""
@@ -171,3 +194,16 @@ def _typed(series: pd.Series[Any]) -> pd.Series[Any]:
     if kind in ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty"):
         return series.where(series.notna(), float("nan")).astype(float)
     return series.where(series.isna(), series.astype(str))
+
+
+def _mixes_booleans(series: pd.Series[Any]) -> bool:
+    """Whether a column has both True and 1, or False and 0, which pandas groups as one value."""
+    if series.dtype != object or "mixed" not in pd.api.types.infer_dtype(series):
+        return False
+    boolean = series.map(pd.api.types.is_bool).to_numpy(dtype=bool)
+    return bool(series[~boolean].isin(series[boolean].unique()).any())
+
+
+def _as_numbers(series: pd.Series[Any]) -> pd.Series[Any]:
+    """The same objects, with 1 and 0 for booleans, so that no level is named by the row order."""
+    return pd.Series([int(v) if pd.api.types.is_bool(v) else v for v in series], dtype=object)

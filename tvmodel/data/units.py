@@ -9,14 +9,13 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from tvmodel._sums import sums
 from tvmodel._types import Floats, Ints
 from tvmodel.data.arms import Arms
 from tvmodel.data.coding import number_rows
 from tvmodel.data.measures import numbers
 from tvmodel.data.table import Expr, Selection, collect
 from tvmodel.dsl.levels import plain, spelling
-from tvmodel.errors import TVModelError, counted, listing
+from tvmodel.errors import TVModelError, counted
 
 MOST_UNITS = 200_000
 """Beyond this many, units are dealt into buckets, so that what is collected stays small."""
@@ -27,18 +26,25 @@ def count_units(selection: Selection, arms: Arms, unit: Hashable) -> Floats:
     """The number of units in each arm. A unit in both is refused, and so is an arm with one."""
     keys = {"unit": selection.column(unit), "arm": selection.column(arms.column)}
     pairs = selection.frame.select(**keys).drop_nulls().unique()
-    several = pairs.group_by("unit").agg(labels=nw.len()).filter(nw.col("labels") > 1)
-    mixed = collect(pairs.join(several, on="unit"))
-    mixed = mixed.assign(arm=arms.encode(mixed["arm"])).query("arm >= 0")
-    distinct = mixed.drop_duplicates(["unit", "arm"])
-    if twice := sorted(map(plain, distinct["unit"][distinct["unit"].duplicated()]), key=str):
+    # The engine spells the labels itself, so that none has to be written as a literal of its type.
+    pairs = pairs.with_columns(text=nw.col("arm").cast(nw.String))
+    labels = collect(pairs.select("arm", "text").unique())
+    side = arms.encode(labels["arm"])
+    within = {
+        name: nw.col("text").is_in(labels["text"][side == arm].tolist()).cast(nw.Int64)
+        for arm, name in enumerate(("control", "treated"))
+    }
+    each = pairs.select("unit", **within).group_by("unit").agg(nw.col(*within).max())
+    each = each.with_columns(both=nw.col("control") * nw.col("treated"))
+    found = collect(each.select(nw.col("control", "treated", "both").sum()))
+    if twice := numbers(found, "both")[0]:
+        first = each.filter(nw.col("both") > 0).select(nw.col("unit").cast(nw.String).min())
         raise TVModelError(
-            f"unit={unit!r} has {counted(len(twice), 'value')} in both arms ({listing(twice, 3)}); "
-            "it must name what was randomised. Remove those units, or choose another column."
+            f"unit={unit!r} has {counted(twice, 'value')} in both arms, such as "
+            f"{collect(first)['unit'].iloc[0]!r}; it must name what was randomised. "
+            "Remove those units, or choose another column."
         )
-    found = collect(pairs.group_by("arm").agg(units=nw.len()))
-    counts = sums(arms.encode(found["arm"]) + 1, numbers(found, "units"), 3)[1:]
-    counts -= [(mixed["arm"] == arm).sum() - (distinct["arm"] == arm).sum() for arm in (0, 1)]
+    counts = np.concatenate([numbers(found, name) for name in within])
     if counts.min() < 2:
         raise TVModelError(
             f"Arm {arms.names[int(counts.argmin())]!r} has only one {unit}, so its noise cannot be "
