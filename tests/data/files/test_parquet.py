@@ -22,6 +22,16 @@ def test_stored_types_are_kept_whatever_the_ending(tmp_path, load):
     assert load(path) == (("a", "A", "d"), [("1", 1.5, 1.25), (None, None, None)], "")
 
 
+@pytest.mark.parametrize("statistics", [True, False])
+@pytest.mark.parametrize("first", [1, {"p": "x", "q": "y"}], ids=["flat", "nested"])
+def test_empty_text_is_missing_in_any_row_group_of_any_file(tmp_path, load, statistics, first):
+    for name, last in (("1.parquet", "y"), ("2.parquet", "")):
+        table = pa.table({"n": [first] * 2, "a": ["x", last], "b": ["x", "y"]})
+        pq.write_table(table, tmp_path / name, row_group_size=1, write_statistics=statistics)
+    rows = load(tmp_path / "*.parquet")[1]
+    assert [row[1:] for row in rows] == [("x", "x"), ("y", "y"), ("x", "x"), (None, "y")]
+
+
 def test_zoned_times_are_given_in_utc(tmp_path, load):
     times = pa.array([datetime(2024, 1, 1, tzinfo=UTC)], pa.timestamp("us", "Asia/Tokyo"))
     _, rows, notes = load(save(tmp_path / "x", {"t": times}))

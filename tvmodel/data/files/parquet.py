@@ -20,7 +20,8 @@ class ParquetTable:
     def __init__(self, sources: Sequence[Source], workspace: Workspace) -> None:
         import duckdb
 
-        schemas = [_schema(source) for source in sources]
+        schemas, empties = zip(*map(_footer, sources), strict=True)
+        self._may_be_empty = set().union(*empties)
         headers = [tuple(map(tidy_name, schema.names)) for schema in schemas]
         check_headers([source.label for source in sources], headers)
         _check_types(sources, schemas)
@@ -39,14 +40,17 @@ class ParquetTable:
 
     def columns(self, positions: Sequence[int]) -> list[Column]:
         """How to read the columns at these positions."""
-        return [_column(self.names[at], f"f{at}", str(self._types[at])) for at in positions]
+        return [
+            _column(self.names[at], f"f{at}", str(self._types[at]), at in self._may_be_empty)
+            for at in positions
+        ]
 
 
-def _column(name: str, field: str, stored: str) -> Column:
+def _column(name: str, field: str, stored: str, may_be_empty: bool) -> Column:
     if stored in ("FLOAT", "DOUBLE"):
         # Comparing with NaN can be optimised away, since Parquet statistics leave NaN out.
         return Column(f"if(isnan({field}), NULL, {field})")
-    if stored == "VARCHAR":
+    if stored == "VARCHAR" and may_be_empty:
         return Column(f"nullif({field}, '')")
     if stored.startswith("DECIMAL") and stored.endswith(")") and not stored.endswith(",0)"):
         return Column(f"{field}::DOUBLE")
@@ -55,15 +59,33 @@ def _column(name: str, field: str, stored: str) -> Column:
     return Column(field)
 
 
-def _schema(source: Source) -> Any:
+def _footer(source: Source) -> tuple[Any, set[int]]:
+    """The schema, and the positions of the columns that may hold empty text.
+
+    Testing every row for it slows a group-by, and the statistics can mostly rule it out.
+    """
     import pyarrow
     import pyarrow.parquet
 
     try:
         with source.open() as stream:
-            return pyarrow.parquet.read_schema(stream)
+            file = pyarrow.parquet.ParquetFile(stream)
+            schema, metadata = file.schema_arrow, file.metadata
     except (pyarrow.ArrowException, ValueError) as error:
         raise _unreadable(source, error) from error
+    empties = set(range(len(schema)))
+    if not any(pyarrow.types.is_nested(field.type) for field in schema):  # One chunk to a column.
+        groups = [metadata.row_group(at) for at in range(metadata.num_row_groups)]
+        for at, field in enumerate(schema):
+            if _family(field.type) == "string" and all(_is_filled(g.column(at)) for g in groups):
+                empties.remove(at)
+    return schema, empties
+
+
+def _is_filled(chunk: Any) -> bool:
+    """Whether the least text in a column chunk is known, and not empty."""
+    statistics = chunk.statistics
+    return statistics is not None and statistics.has_min_max and bool(statistics.min_raw)
 
 
 def _unreadable(source: Source, error: Exception) -> TVModelError:
