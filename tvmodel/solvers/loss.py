@@ -3,14 +3,26 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from tvmodel._kernel import kernel
 from tvmodel._threads import in_threads
-from tvmodel._types import Floats, Ints, Sparse
+from tvmodel._types import Floats, Indices, Ints, Sparse
 from tvmodel.compiler.design import Design
-from tvmodel.solvers.rows import Rows, buckets, to_scipy, transposed_times
+from tvmodel.solvers.rows import Rows, to_scipy, transposed_times
+
+
+class Plan(NamedTuple):
+    """How to form a row of `term`: terms to sum over its cells, and pairs (term, finer term).
+
+    In a row of a, the entries for b, c and a:b are margins of those for b:c.
+    """
+
+    term: int
+    summed: Indices
+    margins: Ints
 
 
 class Loss:
@@ -25,6 +37,8 @@ class Loss:
         self.size = design.size + 1
         self.bounds = np.array([*(c.nodes.start for c in design.components), design.size])
         self._columns = design.index.T
+        self._factors = [frozenset(f.name for f in c.graph.factors) for c in design.components]
+        self._plans: dict[int, Plan] = {}
         self.mass = self.margins(design.precision)
         self.linear = self.margins(design.precision * design.centred)
         everything = np.flatnonzero(self.mass)
@@ -76,10 +90,11 @@ class Loss:
 
         def block(term: int) -> Rows:
             first, count = cuts[term], cuts[term + 1] - cuts[term]
-            return _gram_rows(self._columns, precision, term, wanted, first, count)
+            runs = _cells_by_row(self._columns[term], wanted, first, count)
+            return _gram_rows(self._columns, self.bounds, precision, *runs, self._plan(term))
 
         terms = np.flatnonzero(np.diff(cuts)).tolist()
-        blocks = in_threads(block, terms, work=len(terms) * self._columns.size / 4)
+        blocks = in_threads(block, terms, work=len(terms) * len(precision))
         old, lengths = self._rows, np.diff(self._rows.starts)
         lengths[nodes] = np.concatenate([np.diff(block.starts) for block in blocks])
         fresh = np.repeat(wanted >= 0, lengths)
@@ -89,6 +104,19 @@ class Loss:
         values[fresh] = np.concatenate([block.values for block in blocks])
         self._rows = Rows(np.append(0, np.cumsum(lengths)), columns, values)
         self._formed[nodes] = True
+
+    def _plan(self, term: int) -> Plan:
+        if term not in self._plans:
+            rests = [factors - self._factors[term] for factors in self._factors]
+            finer: dict[frozenset[str], int] = {}
+            for other in sorted(range(len(rests)), key=lambda other: -len(rests[other])):
+                source = finer.setdefault(rests[other], other)
+                for name in rests[other]:
+                    finer.setdefault(rests[other] - {name}, source)
+            pairs = np.array([(other, finer[rest]) for other, rest in enumerate(rests)])
+            summed = pairs[:, 0] == pairs[:, 1]
+            self._plans[term] = Plan(term, pairs[summed, 0].astype(np.uint32), pairs[~summed])
+        return self._plans[term]
 
 
 @kernel
@@ -104,31 +132,61 @@ def _margins(columns: Ints, values: Floats, size: int) -> Floats:
 
 @kernel
 def _gram_rows(
-    columns: Ints, precision: Floats, term: int, wanted: Ints, first: int, count: int
+    columns: Ints, bounds: Ints, precision: Floats, rows: Ints, cells: Indices, plan: Plan
 ) -> Rows:
-    """The rows of a term's nodes whose `wanted` numbers are `first` and the `count` after it."""
-    size, keys = len(wanted), np.zeros(len(precision), np.int64)
-    for cell in range(len(precision)):
-        keys[cell] = wanted[columns[term, cell]] - first
-    bounds, cells = buckets(keys, count)
+    """A row for each of the runs `cells[rows[r]:rows[r + 1]]`, which are the cells of a node."""
+    count, size, summed, margins = len(rows) - 1, bounds[-1] + 1, plan.summed, plan.margins
     room = min(len(cells) * len(columns) + count, count * size)
-    starts, found, values = (
-        np.zeros(count + 1, np.int64),
-        np.zeros(room + 1, np.int64),
-        np.zeros(room),
-    )
-    line, used = np.zeros(size), 0
+    starts, found, values = np.zeros(count + 1, np.int64), np.empty(room, np.int64), np.empty(room)
+    line, witness = np.zeros(size), np.empty(size, np.int64)  # a cell in which the column occurs
+    met, ends = np.empty(size, np.int64), bounds.copy()  # term k's are met[bounds[k]:ends[k]]
+    used = 0
     for row in range(count):
+        for place in range(rows[row], rows[row + 1]):
+            cell = cells[np.uint32(place)]
+            weight = precision[cell]
+            for k in range(len(summed)):
+                other = summed[k]
+                column = np.uint32(columns[other, cell])
+                if line[column] == 0.0:
+                    met[ends[other]], witness[column] = column, cell
+                    ends[other] += 1
+                line[column] += weight
+        for pair in range(len(margins)):
+            other, finer = margins[pair, 0], margins[pair, 1]
+            for place in range(bounds[finer], ends[finer]):
+                column = np.uint32(columns[other, witness[met[place]]])
+                if line[column] == 0.0:
+                    met[ends[other]] = column
+                    ends[other] += 1
+                line[column] += line[met[place]]
+        total = line[met[bounds[plan.term]]] if rows[row + 1] > rows[row] else 0.0
         for other in range(len(columns)):
-            for place in range(bounds[row], bounds[row + 1]):
-                column = columns[other, cells[place]]
-                found[used] = column  # kept only if the column is new in this row
-                used += line[column] == 0.0
-                line[column] += precision[cells[place]]
-        if used > starts[row]:
-            line[size - 1], found[used] = line[columns[term, cells[bounds[row]]]], size - 1
+            for place in range(bounds[other], ends[other]):
+                found[used], values[used], line[met[place]] = met[place], line[met[place]], 0.0
+                used += 1
+            ends[other] = bounds[other]
+        if total:
+            found[used], values[used] = size - 1, total
             used += 1
-        for entry in range(starts[row], used):
-            values[entry], line[found[entry]] = line[found[entry]], 0.0
         starts[row + 1] = used
     return Rows(starts, found[:used], values[:used])
+
+
+@kernel
+def _cells_by_row(own: Ints, wanted: Ints, first: int, count: int) -> tuple[Ints, Indices]:
+    """The cells whose nodes have the `wanted` numbers from `first` on, sorted into runs by node."""
+    cells, taken = np.empty(len(own) + 1, np.uint32), 0
+    for cell in range(len(own)):
+        cells[np.uint32(taken)] = cell  # kept only if it is counted
+        taken += wanted[np.uint32(own[cell])] >= 0
+    rows, ordered = np.zeros(count + 2, np.int64), np.empty(taken, np.uint32)
+    for place in range(taken):
+        rows[wanted[own[cells[place]]] - first + 2] += 1
+    for row in range(count):
+        rows[row + 2] += rows[row + 1]
+    for place in range(taken):
+        row = wanted[own[cells[place]]] - first + 1
+        ordered[rows[row]] = cells[place]
+        rows[row] += 1
+    return rows[: count + 1], ordered

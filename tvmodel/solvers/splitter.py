@@ -9,6 +9,7 @@ from tvmodel._types import Bools, Floats, Ints
 from tvmodel.solvers.cuts import best_set
 from tvmodel.solvers.loss import Loss
 from tvmodel.solvers.network import Network, alone
+from tvmodel.solvers.spreading import spread_over_zeros
 
 SLACK = 1e-11
 """Force below this share of a node's own penalty is rounding, and splits nothing."""
@@ -25,6 +26,7 @@ class Splitter:
         self._term = np.repeat(np.arange(len(loss.bounds)), np.diff([*loss.bounds, loss.size]))
         self._slack = SLACK * alone(net)
         self.flow = np.zeros(len(net.heads))
+        self._spreading = np.zeros(len(net.heads)), np.zeros(len(net.members))
 
     def split(
         self, x: Floats, label: Ints, lam: float, force: Floats, pull: Floats
@@ -35,12 +37,13 @@ class Splitter:
         The nudge only records which way the pieces part. Also returns each term's unbalanced force.
         """
         net, linear, flow = self._net, self._loss.linear, self.flow
-        parts, gains, slack = _pose(
-            net.sparsity, self._slack, label, self._term, self._held, lam, linear, force, pull
-        )
+        free = (force - pull) / lam
+        spread = spread_over_zeros(net, label, free, *self._spreading)
+        slack = self._slack + ROUNDING / lam * (np.abs(linear) + np.abs(linear - force))
+        parts, gains = _pose(net.sparsity, label, self._term, self._held, free, spread)
         up, rising = best_set(net, gains[0], parts[0], flow, slack)
         down, falling = np.zeros_like(up), np.zeros_like(rising)
-        if gains[1].max() > 0:
+        if parts[1].max() >= 0:
             np.negative(flow, out=flow)
             down, falling = best_set(net, gains[1], parts[1], flow, slack)
             np.negative(flow, out=flow)
@@ -53,35 +56,28 @@ class Splitter:
 
 @kernel
 def _pose(
-    sparsity: Floats,
-    own_slack: Floats,
-    label: Ints,
-    term: Ints,
-    held: int,
-    lam: float,
-    linear: Floats,
-    force: Floats,
-    pull: Floats,
-) -> tuple[Ints, Floats, Floats]:
-    """The parts and the gains, over λ, of the cut up and of the cut down; and each node's slack."""
-    size, count = len(label), 0
-    parts, gains, slack = np.zeros((2, size), np.int64), np.zeros((2, size)), np.zeros(size)
-    zeros = np.zeros(term[-1] + 1, np.int64)  # one more than the part of each term's zeros
+    sparsity: Floats, label: Ints, term: Ints, held: int, free: Floats, spread: Floats
+) -> tuple[Ints, Floats]:
+    """The parts and the gains of the cut up and of the cut down.
+
+    A term's zeros are one part. It is left out where the ℓ₁ norm holds the `spread` force.
+    """
+    size, terms, count = len(label), term[-1] + 1, 0
+    parts, gains = np.zeros((2, size), np.int64), np.zeros((2, size))
+    open_to, zeros = np.zeros((2, terms), np.bool_), np.zeros(terms, np.int64)
     for i in range(size):
         count = max(count, label[i] + 1)
+        if label[i] < 0 and i != held and abs(spread[i]) > sparsity[i]:
+            open_to[0 if spread[i] > 0.0 else 1, term[i]] = True
+    for k in range(terms):
+        zeros[k], count = count, count + (open_to[0, k] or open_to[1, k])
     for i in range(size):
-        free = (force[i] - pull[i]) / lam
-        slack[i] = own_slack[i] + ROUNDING * (abs(linear[i]) + abs(linear[i] - force[i])) / lam
-        parts[0, i], parts[1, i] = label[i], -1
-        if label[i] >= 0:
-            gains[0, i] = free
-        elif i != held:
-            if zeros[term[i]] == 0:
-                count += 1
-                zeros[term[i]] = count
-            parts[0, i] = parts[1, i] = zeros[term[i]] - 1
-            gains[0, i], gains[1, i] = free - sparsity[i], -free - sparsity[i]
-    return parts, gains, slack
+        parts[0, i], parts[1, i], gains[0, i] = label[i], -1, free[i]
+        if label[i] < 0:
+            gains[0, i], gains[1, i] = free[i] - sparsity[i], -free[i] - sparsity[i]
+            for side in range(2):
+                parts[side, i] = zeros[term[i]] if open_to[side, term[i]] else -1
+    return parts, gains
 
 
 @kernel
