@@ -8,10 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tvmodel._kernel import kernel
+from tvmodel._prefetch import prefetch
 from tvmodel._threads import in_threads
 from tvmodel._types import Floats, Indices, Ints, Sparse
 from tvmodel.compiler.design import Design
-from tvmodel.solvers.rows import Rows, to_scipy, transposed_times
+from tvmodel.solvers.rows import Rows, inserted, to_scipy, transposed_times
+
+_AHEAD = 32
+"""A cell is fetched from memory this many places before its turn."""
 
 
 class Plan(NamedTuple):
@@ -95,14 +99,7 @@ class Loss:
 
         terms = np.flatnonzero(np.diff(cuts)).tolist()
         blocks = in_threads(block, terms, work=len(terms) * len(precision))
-        old, lengths = self._rows, np.diff(self._rows.starts)
-        lengths[nodes] = np.concatenate([np.diff(block.starts) for block in blocks])
-        fresh = np.repeat(wanted >= 0, lengths)
-        columns, values = np.empty(len(fresh), dtype=np.int64), np.empty(len(fresh))
-        columns[~fresh], values[~fresh] = old.columns, old.values
-        columns[fresh] = np.concatenate([block.columns for block in blocks])
-        values[fresh] = np.concatenate([block.values for block in blocks])
-        self._rows = Rows(np.append(0, np.cumsum(lengths)), columns, values)
+        self._rows = inserted(self._rows, nodes, blocks)
         self._formed[nodes] = True
 
     def _plan(self, term: int) -> Plan:
@@ -143,10 +140,12 @@ def _gram_rows(
     used = 0
     for row in range(count):
         for place in range(rows[row], rows[row + 1]):
-            cell = cells[np.uint32(place)]
+            cell, soon = cells[place], cells[min(place + _AHEAD, len(cells) - 1)]
             weight = precision[cell]
+            prefetch(precision, soon)
             for k in range(len(summed)):
                 other = summed[k]
+                prefetch(columns, other * len(precision) + soon)
                 column = np.uint32(columns[other, cell])
                 if line[column] == 0.0:
                     met[ends[other]], witness[column] = column, cell
@@ -154,6 +153,8 @@ def _gram_rows(
                 line[column] += weight
         for pair in range(len(margins)):
             other, finer = margins[pair, 0], margins[pair, 1]
+            for place in range(bounds[finer], ends[finer]):
+                prefetch(columns, other * len(precision) + witness[met[place]])
             for place in range(bounds[finer], ends[finer]):
                 column = np.uint32(columns[other, witness[met[place]]])
                 if line[column] == 0.0:
@@ -176,17 +177,21 @@ def _gram_rows(
 @kernel
 def _cells_by_row(own: Ints, wanted: Ints, first: int, count: int) -> tuple[Ints, Indices]:
     """The cells whose nodes have the `wanted` numbers from `first` on, sorted into runs by node."""
-    cells, taken = np.empty(len(own) + 1, np.uint32), 0
+    cells, keys, taken = np.empty(len(own), np.uint32), np.empty(len(own), np.uint32), 0
     for cell in range(len(own)):
-        cells[np.uint32(taken)] = cell  # kept only if it is counted
-        taken += wanted[np.uint32(own[cell])] >= 0
-    rows, ordered = np.zeros(count + 2, np.int64), np.empty(taken, np.uint32)
+        key = wanted[np.uint32(own[cell])]
+        if key >= 0:
+            cells[taken], keys[taken], taken = cell, key - first, taken + 1
+    rows = np.zeros(count + 2, np.int64)
+    if count == 1:
+        rows[1] = taken
+        return rows[:2], cells[:taken]
+    ordered = np.empty(taken, np.uint32)
     for place in range(taken):
-        rows[wanted[own[cells[place]]] - first + 2] += 1
+        rows[keys[place] + 2] += 1
     for row in range(count):
         rows[row + 2] += rows[row + 1]
     for place in range(taken):
-        row = wanted[own[cells[place]]] - first + 1
-        ordered[rows[row]] = cells[place]
-        rows[row] += 1
+        ordered[rows[keys[place] + 1]] = cells[place]
+        rows[keys[place] + 1] += 1
     return rows[: count + 1], ordered

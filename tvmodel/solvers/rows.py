@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from tvmodel._kernel import kernel, subroutine
@@ -29,6 +31,27 @@ def to_scipy(rows: Rows, width: int) -> Sparse:
     """The same matrix as a SciPy array."""
     shape = (len(rows.starts) - 1, width)
     return sparse.csr_array((rows.values, rows.columns, rows.starts), shape=shape, copy=True)
+
+
+def inserted(rows: Rows, places: Ints, blocks: Sequence[Rows]) -> Rows:
+    """`rows`, whose empty rows at the rising `places` are filled by those of the blocks in turn."""
+    lengths = rows.starts[1:] - rows.starts[:-1]
+    lengths[places] = added = np.concatenate([b.starts[1:] - b.starts[:-1] for b in blocks])
+    gaps, first = np.unique(rows.starts[places], return_index=True)
+    old_cuts = [0, *gaps.tolist(), len(rows.values)]
+    new_cuts = [*(added.cumsum() - added)[first].tolist(), None]
+
+    def spliced(old: NDArray[Any], new: NDArray[Any]) -> NDArray[Any]:
+        pieces = [old[: old_cuts[1]]]
+        for k in range(len(gaps)):
+            pieces += [new[new_cuts[k] : new_cuts[k + 1]], old[old_cuts[k + 1] : old_cuts[k + 2]]]
+        return np.concatenate(pieces)
+
+    return Rows(
+        np.append(0, lengths.cumsum()),
+        spliced(rows.columns, np.concatenate([block.columns for block in blocks])),
+        spliced(rows.values, np.concatenate([block.values for block in blocks])),
+    )
 
 
 @kernel
