@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -13,6 +14,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _WORTH_A_THREAD = 2_000_000
+_WORKER = "tvmodel-worker"
 
 
 def thread_count() -> int:
@@ -24,11 +26,14 @@ def thread_count() -> int:
 
 
 def in_threads(function: Callable[[T], R], items: Sequence[T], work: float) -> list[R]:
-    """`function` of each item, in order. `work` is a rough count of the operations in all."""
+    """`function` of each item, in order. `work` is a rough count of the operations in all.
+
+    Work that is already on one of several threads is not divided again.
+    """
     threads = min(len(items), thread_count()) if work >= _WORTH_A_THREAD else 1
-    if threads < 2:
+    if threads < 2 or threading.current_thread().name.startswith(_WORKER):
         return [function(item) for item in items]
-    pool = ThreadPoolExecutor(threads)
+    pool = ThreadPoolExecutor(threads, _WORKER)
     try:
         return list(pool.map(function, items))
     finally:

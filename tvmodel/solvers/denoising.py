@@ -14,7 +14,7 @@ import numpy as np
 from tvmodel._kernel import inner_loop, kernel
 from tvmodel._threads import in_threads
 from tvmodel._types import Bools, Floats, Indices, Ints
-from tvmodel.solvers.flow import Arcs, drain, link
+from tvmodel.solvers.flow import Arcs, drain, link, sweep
 from tvmodel.solvers.forest import join
 from tvmodel.solvers.network import Network, alone
 from tvmodel.solvers.splitter import ROUNDING, SLACK
@@ -121,31 +121,10 @@ def _cut_at_means(arcs: Arcs, state: _State, mass: Floats, slack: Floats, runs: 
         for i in nodes:
             level[i] += rise
             surplus[i] -= rise * mass[i]
-        _sweep(arcs, nodes, surplus)
+        sweep(arcs, nodes, surplus)
         drain(arcs, nodes, surplus, slack, above, height, np.zeros(len(nodes) + 1, np.uint32))
         parted[group] = _sever(arcs, nodes, above)
     return parted
-
-
-@inner_loop
-def _sweep(arcs: Arcs, nodes: Indices, surplus: Floats) -> None:
-    """From the last node back, share each surplus or deficit among the earlier neighbours.
-
-    On a chain or a tree, that leaves nothing for push-relabel to move.
-    """
-    starts, targets, mates, room = arcs
-    for place in range(len(nodes) - 1, 0, -1):
-        i, earlier = nodes[place], 0
-        for arc in range(starts[i], starts[i + 1]):
-            earlier += targets[arc] < i
-        for arc in range(starts[i], starts[i + 1]):
-            if targets[arc] < i:
-                amount = min(max(surplus[i] / earlier, -room[mates[arc]]), room[arc])
-                room[arc] -= amount
-                room[mates[arc]] += amount
-                surplus[i] -= amount
-                surplus[targets[arc]] += amount
-                earlier -= 1
 
 
 @inner_loop

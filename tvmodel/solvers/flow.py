@@ -60,11 +60,36 @@ def route(arcs: Arcs, surplus: Floats, slack: Floats) -> Bools:
     height, seen = np.zeros(size, np.int32), np.zeros(size, np.bool_)
     nodes, queue = np.zeros(size, np.uint32), np.zeros(size + 1, np.uint32)
     reached = np.zeros(size, np.bool_)
+    if len(arcs.room) <= 2 * size:  # no more edges than a cycle has
+        for i in range(size):
+            nodes[i] = i
+        sweep(arcs, nodes, surplus)
     for seed in range(size):
         if not seen[seed] and surplus[seed] > _DUST * slack[seed]:
             component = nodes[: _spread(arcs, seed, seen, nodes, slack, -1.0)]
             drain(arcs, component, surplus, slack, reached, height, queue)
     return reached
+
+
+@inner_loop
+def sweep(arcs: Arcs, nodes: Indices, surplus: Floats) -> None:
+    """From the last node back, share each surplus or deficit among the earlier neighbours.
+
+    On a chain or a tree, that leaves nothing for push-relabel to move.
+    """
+    starts, targets, mates, room = arcs
+    for place in range(len(nodes) - 1, 0, -1):
+        i, earlier = nodes[place], 0
+        for arc in range(starts[i], starts[i + 1]):
+            earlier += targets[arc] < i
+        for arc in range(starts[i], starts[i + 1]):
+            if targets[arc] < i:
+                amount = min(max(surplus[i] / earlier, -room[mates[arc]]), room[arc])
+                room[arc] -= amount
+                room[mates[arc]] += amount
+                surplus[i] -= amount
+                surplus[targets[arc]] += amount
+                earlier -= 1
 
 
 @inner_loop

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from tvmodel._threads import in_threads
 from tvmodel._types import Floats
 from tvmodel.solvers.cuts import best_set
 from tvmodel.solvers.network import Network, alone, joined, slope
@@ -20,11 +21,16 @@ def by_cuts(net: Network, draws: Floats, at_least: float = 0.0) -> Floats:
     copies = joined([net] * step) if step > 1 else net
     # Without an ℓ₁ norm, a set's complement costs the same and has the opposite sum.
     signs = (1.0, -1.0) if net.sparsity.any() else (1.0,)
-    for start in range(0, len(draws), step):
+
+    def batch(start: int) -> Floats:
         rows = np.minimum(np.arange(start, start + step), len(draws) - 1)
+        found = ratios[rows]
         for sign in signs:
-            ratios[rows] = _dinkelbach(copies, sign * draws[rows], ratios[rows])
-    return ratios
+            found = _dinkelbach(copies, sign * draws[rows], found)
+        return found
+
+    batches = in_threads(batch, range(0, len(draws), step), work=100 * draws.size)
+    return np.concatenate(batches)[: len(draws)]
 
 
 def _dinkelbach(copies: Network, draws: Floats, ratios: Floats) -> Floats:
