@@ -1,19 +1,20 @@
 """One solver on one problem, in a process of its own so that its time and memory can be capped.
 
-python -m benchmarks.contender NAME PROBLEM.pickle TOLERANCE ANSWER.npz
+python -m benchmarks.contender NAME PROBLEM.pickle TOLERANCE CAP ANSWER.npz
 """
 
 from __future__ import annotations
 
 import pickle
 import sys
-import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 import tvmodel as tv
+from benchmarks.timing import fastest
 
 _TOLERANCES = {
     "osqp": ("eps_abs", "eps_rel"),
@@ -22,35 +23,32 @@ _TOLERANCES = {
 }
 
 
-def solve(
+def set_up(
     name: str, problem: tv.Problem, lams: list[float], tolerance: float
-) -> tuple[list[np.ndarray], float]:
-    """The coefficients at each λ, and the seconds. CVXPY's compilation is not counted."""
+) -> Callable[[], list[np.ndarray]]:
+    """A function that gives the coefficients at each λ. CVXPY's compilation is done here."""
     if name in _TOLERANCES:
         from tvmodel.solvers.reference import Reference
 
         reference = Reference(problem._objective, name, dict.fromkeys(_TOLERANCES[name], tolerance))
         reference.compile()
-        started = time.perf_counter()
-        return [reference.solve(lam, {}) for lam in lams], time.perf_counter() - started
+        return lambda: [reference.solve(lam, {}) for lam in lams]
     plain = {"accelerate": False, "relative_tolerance": tolerance, "absolute_tolerance": 0}
-    started = time.perf_counter()
-    path = problem.path(
-        lams, "admm", **({"gap_tolerance": tolerance} if name == "tvmodel" else plain)
-    )
-    seconds = time.perf_counter() - started
-    return [solution._result.coefficients for solution in path], seconds
+    options = {"gap_tolerance": tolerance} if name == "tvmodel" else plain
+    return lambda: [s._result.coefficients for s in problem.path(lams, "admm", **options)]
 
 
-def main(name: str, source: str, tolerance: float, target: str) -> None:
-    """Quick solves are repeated on fresh copies, and the fastest counts; the first loads code."""
+def main(name: str, source: str, tolerance: float, cap: int, target: str) -> None:
+    """Each repeat is on a fresh copy of the problem."""
     warnings.simplefilter("ignore", tv.TVModelWarning)
-    times: list[float] = []
-    while not times or (len(times) < 7 and sum(times) < 8):
-        found, seconds = solve(name, *pickle.loads(Path(source).read_bytes()), tolerance)
-        times.append(seconds)
-    np.savez(target, coefficients=found, seconds=min(times))
+    found = {}
+    seconds = fastest(
+        lambda solve: found.update(coefficients=solve()),
+        lambda: (set_up(name, *pickle.loads(Path(source).read_bytes()), tolerance),),
+        cap,
+    )
+    np.savez(target, **found, seconds=seconds)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], sys.argv[2], float(sys.argv[3]), sys.argv[4])
+    main(sys.argv[1], sys.argv[2], float(sys.argv[3]), int(sys.argv[4]), sys.argv[5])

@@ -1,21 +1,22 @@
 """The cut-pursuit peer. It is GPL and needs an old NumPy, so it runs in an environment of its own.
 
-python cut_pursuit.py PROBLEM.npz TOLERANCE ANSWER.npz
+python -m benchmarks.cut_pursuit NAME PROBLEM.npz TOLERANCE CAP ANSWER.npz
 """
 
 import sys
-import time
 
 import numpy as np
 from pycut_pursuit.cp_d1_ql1b import cp_d1_ql1b
 
+from benchmarks.timing import fastest
 
-def main(source: str, tolerance: float, target: str) -> None:
-    """Solve at each λ, and save the coefficients and the time."""
-    posed = dict(np.load(source))
+
+def main(name: str, source: str, tolerance: float, cap: int, target: str) -> None:
+    """Solve at each λ; it takes no warm start. "Balanced" splits are quicker, but not optimal."""
+    posed, found = dict(np.load(source)), {}
     design = np.asfortranarray(posed["design"]) if posed["design"].size else 1.0
-    found, started = [], time.perf_counter()
-    for lam in posed["lams"]:
+
+    def solve(lam: float) -> np.ndarray:
         group, values = cp_d1_ql1b(
             posed["response"],
             design,
@@ -28,10 +29,13 @@ def main(source: str, tolerance: float, target: str) -> None:
             pfdr_rho=1.5,
             verbose=0,
             Gram_if_square=False,
+            balance_parallel_split="balanced" in name,
         )
-        found.append(values[group])
-    np.savez(target, coefficients=found, seconds=time.perf_counter() - started)
+        return values[group]
+
+    seconds = fastest(lambda: found.update(coefficients=list(map(solve, posed["lams"]))), cap=cap)
+    np.savez(target, **found, seconds=seconds)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], float(sys.argv[2]), sys.argv[3])
+    main(sys.argv[1], sys.argv[2], float(sys.argv[3]), int(sys.argv[4]), sys.argv[5])

@@ -12,6 +12,7 @@ import pandas as pd
 import tvmodel as tv
 
 _GRAPH_PEERS = ("osqp", "ecos", "clarabel", "plain ADMM", "cut pursuit")
+_BALANCED = "cut pursuit, balanced"
 
 
 @dataclass(frozen=True)
@@ -25,27 +26,33 @@ class Instance:
     peers_solve_one: bool = False
 
 
+def experiment_terms(kinds: str) -> tv.Terms:
+    """Nominal (n), ordinal (o) and cyclic (c) covariates, to order 2."""
+    declare = {"n": tv.nominal, "o": tv.ordinal, "c": tv.cyclic}
+    return sum(declare[kind](f"x{place}") for place, kind in enumerate(kinds)) ** 2
+
+
 def experiment_rows(
     kinds: str, sizes: list[int], rows: int, seed: int = 0
 ) -> tuple[tv.Terms, pd.DataFrame]:
-    """Nominal (n), ordinal (o) and cyclic (c) covariates; nominal shares fall as rank^−0.7."""
-    rng, columns, terms = np.random.default_rng(seed), {}, []
+    """Terms and rows. The shares of nominal levels fall as rank^−0.7."""
+    rng, columns = np.random.default_rng(seed), {}
     for place, (kind, size) in enumerate(zip(kinds, sizes, strict=True)):
         shares = np.arange(1, size + 1) ** (-0.7 if kind == "n" else 0.0)
         columns[f"x{place}"] = rng.choice(size, rows, p=shares / shares.sum())
-        terms.append({"n": tv.nominal, "o": tv.ordinal, "c": tv.cyclic}[kind](f"x{place}"))
     frame, arm = pd.DataFrame(columns), np.arange(rows) % 2
     effect = -0.01 * frame["x0"].isin([1, 3, 5])
     if len(sizes) > 3:
-        effect += 0.01 * (frame["x1"].isin([0, 2]) & (frame["x2"] >= 7)) + 0.006 * (
-            frame["x3"] >= 5
-        )
-    return sum(terms) ** 2, frame.assign(arm=arm, y=arm * effect + rng.normal(0, 0.1, rows))
+        effect += 0.01 * (frame["x1"].isin([0, 2]) & (frame["x2"] >= 7))
+        effect += 0.006 * (frame["x3"] >= 5)
+    y = arm * effect + rng.normal(0, 0.1, rows)
+    return experiment_terms(kinds), frame.assign(arm=arm, y=y)
 
 
 MEDIUM = ("nnocn", [20, 12, 14, 7, 4], 800_000)
 LARGE = ("nnocnn", [50, 20, 28, 7, 5, 2], 4_000_000)
 WIDE = ("nn", [2_000, 20], 2_000_000)
+MANY = ("nnocn" + "n" * 15, [20, 12, 14, 7] + [4] * 16, 10_000_000)
 
 
 def _experiment(
@@ -83,8 +90,9 @@ def grid(side: int) -> tuple[tv.Model, Any]:
     return _denoise(terms, tv.TV(0), _rectangles(row / side, column / side), row=row, column=column)
 
 
-def _neighbours() -> tuple[tv.Model, Any]:
-    points = np.random.default_rng(0).random((200_000, 2))
+def neighbours(count: int) -> tuple[tv.Model, Any]:
+    """The same picture on random points, each joined to its nearest."""
+    points = np.random.default_rng(0).random((count, 2))
     return _denoise(
         tv.nearest("node", points), tv.TV(0), _rectangles(*points.T), node=np.arange(len(points))
     )
@@ -106,10 +114,10 @@ INSTANCES = {
     "small": Instance(_small, 0.7, 50),
     "medium": Instance(lambda: _experiment(MEDIUM), 0.8, 20),
     "large": Instance(lambda: _experiment(LARGE), 0.8, 20, peers_solve_one=True),
-    "grid": Instance(lambda: grid(300), 2.0),
-    "grid-1000": Instance(lambda: grid(1000), 2.0, peers=("cut pursuit",)),
-    "neighbours": Instance(_neighbours, 2.0, peers=("cut pursuit",)),
-    "chain": Instance(lambda: chain(1_000_000), 20.0, peers=("cut pursuit",)),
+    "grid": Instance(lambda: grid(300), 2.0, peers=(*_GRAPH_PEERS, _BALANCED)),
+    "grid-1000": Instance(lambda: grid(1000), 2.0, peers=("cut pursuit", _BALANCED)),
+    "neighbours": Instance(lambda: neighbours(200_000), 2.0, peers=("cut pursuit", _BALANCED)),
+    "chain": Instance(lambda: chain(1_000_000), 20.0, peers=("cut pursuit", _BALANCED)),
     "trend": Instance(_trend, 5_000.0, peers=("osqp", "ecos", "clarabel")),
     "group": Instance(
         lambda: _experiment(MEDIUM, tv.GroupLasso()), 1.0, peers=("ecos", "clarabel")

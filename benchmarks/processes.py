@@ -12,9 +12,11 @@ from typing import NamedTuple
 
 # A child's peak starts at its parent's size, so a small go-between starts it and reports.
 _GO_BETWEEN = """
-import os, subprocess, sys
+import os, signal, subprocess, sys
 child = subprocess.Popen(sys.argv[2:])
 _, status, usage = os.wait4(child.pid, 0)
+if os.waitstatus_to_exitcode(status) == -signal.SIGALRM:
+    sys.exit(1)
 open(sys.argv[1], "w").write(str(usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)))
 sys.exit(os.waitstatus_to_exitcode(status) != 0)
 """
@@ -29,7 +31,7 @@ class Outcome(NamedTuple):
 
 
 def run(command: Sequence[object], cap: float, **environment: str) -> Outcome:
-    """Run a command to its end, or for `cap` seconds."""
+    """Run a command to its end, for `cap` seconds, or until an alarm of its own."""
     with tempfile.NamedTemporaryFile("r") as report:
         process = subprocess.Popen(
             [sys.executable, "-c", _GO_BETWEEN, report.name, *map(str, command)],

@@ -13,8 +13,8 @@ import pickle
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,14 +29,23 @@ _LADDERS = {
     "clarabel": (1e-6, 1e-8),
     "plain ADMM": (1e-3, 1e-4, 1e-5),
     "cut pursuit": (1e-3, 1e-4, 1e-6),
+    "cut pursuit, balanced": (1e-3, 1e-4, 1e-6),
 }
-_SETTING_UP = 15
+_SETTING_UP = 300
+
+
+class Lap(NamedTuple):
+    """One run. `excess` is how far its objective is above tvmodel's, as a share of that."""
+
+    seconds: float
+    megabytes: float
+    excess: float
 
 
 class Race:
     """One instance, saved where each contender's process can read it."""
 
-    def __init__(self, name: str, folder: Path, cap: float, python: str | None) -> None:
+    def __init__(self, name: str, folder: Path, cap: int, python: str | None) -> None:
         instance = INSTANCES[name]
         model, data = instance.build()
         self.problem, self.folder, self.cap, self.python = model.compile(data), folder, cap, python
@@ -49,56 +58,40 @@ class Race:
         path = self.problem.path(lams)
         self.least, self.gap = {s.lam: s.objective for s in path}, max(s.gap for s in path)
 
-    def run(self, name: str) -> tuple[float | None, list[str]]:
-        """The seconds at the loosest tolerance that is accurate enough, and the table's cells."""
-        role, answer = "tvmodel" if name == "tvmodel" else "peer", self.folder / "answer.npz"
-        command: Sequence[object] = [
-            sys.executable,
-            "-m",
-            "benchmarks.contender",
-            name,
-            self.folder / role,
-        ]
-        if name == "cut pursuit":
-            if self.python is None:
-                return None, ["not installed", "", ""]
-            command = [
-                self.python,
-                Path(__file__).with_name("cut_pursuit.py"),
-                self._for_cut_pursuit(),
-            ]
-        found: tuple[float | None, list[str]] = None, []
+    def run(self, name: str) -> Lap | str:
+        """The run at the loosest tolerance that is enough, or after which no other does better."""
+        best: Lap | None = None
         for tolerance in _LADDERS[name]:
-            outcome = processes.run([*command, tolerance, answer], self.cap + _SETTING_UP)
-            if outcome.failure:
-                said = f"over {self.cap:g} s" if outcome.failure == "cap" else "failed"
-                print(f"{name} at {tolerance:g}: {outcome.failure}", file=sys.stderr)
-                return found if found[1] else (None, [said, "", ""])
-            saved, value = np.load(answer), self.problem._objective.value
-            pairs = zip(saved["coefficients"], self.lams[role], strict=True)
-            excess = max(value(u, lam) / self.least[lam] - 1 for u, lam in pairs)
-            accuracy = f"gap {self.gap:.0e}" if name == "tvmodel" else f"{excess:+.0e}"
-            seconds = float(saved["seconds"])
-            cells = [
-                f"{seconds:.3g} s",
-                f"{outcome.megabytes:,.0f} MB",
-                accuracy + " (short)" * (not excess <= _ENOUGH),
-            ]
-            found = seconds, cells
-            if excess <= _ENOUGH:
+            lap = self._lap(name, tolerance)
+            print(f"{name} at {tolerance:g}: {lap}", file=sys.stderr)
+            if isinstance(lap, str) or (best and not lap.excess < best.excess / 2):
+                return best or lap
+            best = lap
+            if lap.excess <= _ENOUGH:
                 break
-        return found
+        return lap
+
+    def _lap(self, name: str, tolerance: float) -> Lap | str:
+        role, answer = "tvmodel" if name == "tvmodel" else "peer", self.folder / "answer.npz"
+        if not name.startswith("cut pursuit"):
+            command = [sys.executable, "-m", "benchmarks.contender", name, self.folder / role]
+        elif self.python:
+            command = [self.python, "-m", "benchmarks.cut_pursuit", name, self._for_cut_pursuit()]
+        else:
+            return "not installed"
+        outcome = processes.run([*command, tolerance, self.cap, answer], self.cap + _SETTING_UP)
+        if outcome.failure:
+            print(outcome.failure, file=sys.stderr)
+            return "over" if outcome.failure == "cap" else "failed"
+        saved, value = np.load(answer), self.problem._objective.value
+        pairs = zip(saved["coefficients"], self.lams[role], strict=True)
+        excess = np.max([value(u, lam) / self.least[lam] - 1 for u, lam in pairs])
+        return Lap(float(saved["seconds"]), outcome.megabytes, float(excess))
 
     def _for_cut_pursuit(self) -> Path:
         """The edges by their first node, and a factor of the Gram matrix, which it handles best."""
-        objective, arrays, heads, tails, capacities, sparsity = (
-            self.problem._objective,
-            self.problem.arrays,
-            [],
-            [],
-            [],
-            [],
-        )
+        objective, arrays = self.problem._objective, self.problem.arrays
+        heads, tails, capacities, sparsity = [], [], [], []
         for term, weight in zip(objective.design.components, objective.weights, strict=True):
             fusion, shrinkage = term.total_variation
             heads.append(term.graph.edges[:, 0] + term.nodes.start)
@@ -140,11 +133,26 @@ def cut_pursuit_python() -> str | None:
     )
 
 
+def cells(lap: Lap | str, own: float, cap: int) -> list[str]:
+    """A peer's time, memory, accuracy, and time over tvmodel's `own`."""
+    if lap == "over":
+        return [f"over {cap} s", "", "", f"over {cap / own:,.0f}"]
+    if isinstance(lap, str):
+        return [lap, "", "", ""]
+    accuracy = f"{max(lap.excess, 0):.0e}" + ", short" * (not lap.excess <= _ENOUGH)
+    return [
+        f"{lap.seconds:.3g} s",
+        f"{lap.megabytes:,.0f} MB",
+        accuracy,
+        f"{lap.seconds / own:.3g}",
+    ]
+
+
 def main() -> None:
     """Print the table as Markdown."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("instances", nargs="*", metavar="INSTANCE", help=", ".join(INSTANCES))
-    parser.add_argument("--cap", type=float, default=60.0)
+    parser.add_argument("--cap", type=int, default=60)
     parser.add_argument("--peers", nargs="*", choices=list(_LADDERS)[1:])
     parser.add_argument("--cut-pursuit", metavar="PYTHON")
     options = parser.parse_args()
@@ -153,17 +161,14 @@ def main() -> None:
     for name in options.instances or INSTANCES:
         with tempfile.TemporaryDirectory() as folder:
             race = Race(name, Path(folder), options.cap, python)
-            own, cells = race.run("tvmodel")
-            print(f"| `{name}` | **tvmodel** | {' | '.join(cells)} | 1 |", flush=True)
+            if isinstance(own := race.run("tvmodel"), str):
+                raise SystemExit(f"tvmodel on {name}: {own}")
+            seconds, memory, _, _ = cells(own, own.seconds, options.cap)
+            print(f"| `{name}` | **tvmodel** | {seconds} | {memory} | gap {race.gap:.0e} | 1 |")
             for peer in INSTANCES[name].peers:
-                if own and (options.peers is None or peer in options.peers):
-                    seconds, cells = race.run(peer)
-                    ratio = (
-                        f"{seconds / own:.3g}"
-                        if seconds
-                        else f"over {options.cap / own:.3g}" * ("over" in cells[0])
-                    )
-                    print(f"| | {peer} | {' | '.join(cells)} | {ratio} |", flush=True)
+                if options.peers is None or peer in options.peers:
+                    found = cells(race.run(peer), own.seconds, options.cap)
+                    print(f"| | {peer} | {' | '.join(found)} |", flush=True)
 
 
 if __name__ == "__main__":

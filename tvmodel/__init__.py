@@ -14,11 +14,10 @@ else:
 
     def __getattr__(name: str) -> Any:
         import importlib
-        import importlib.util
 
-        public = name == "__all__" or not name.startswith("_")
-        if public and importlib.util.find_spec(f"{__name__}.{name}"):
+        if name in ("datasets", "testing"):
             return importlib.import_module(f"{__name__}.{name}")
+        public = name == "__all__" or not name.startswith("_")
         api = importlib.import_module(f"{__name__}._api") if public else None
         if api is None or name not in ("__all__", *api.__all__):
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

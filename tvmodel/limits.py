@@ -22,13 +22,12 @@ def check_terms(count: int) -> None:
     _check("The model would have", count, "terms", TERMS, "Use a lower order or fewer covariates.")
 
 
-def check_unknowns(sizes: dict[str, int]) -> None:
+def check_unknowns(sizes: dict[str, int], at_least: bool = False) -> None:
     """Refuse a model with too many coefficients, naming its largest term."""
-    largest = max(sizes, key=sizes.__getitem__)
-    remedy = (
-        f"Term {largest!r} alone has {sizes[largest]:,}: remove it, or bin or group its levels."
-    )
-    _check("The model would have", sum(sizes.values()), "unknowns", UNKNOWNS, remedy)
+    largest, has = max(sizes, key=sizes.__getitem__), " at least" * at_least
+    remedy = f"Term {largest!r} alone has{has} {sizes[largest]:,}: "
+    remedy += "remove it, or bin or group its levels."
+    _check(f"The model would have{has}", sum(sizes.values()), "unknowns", UNKNOWNS, remedy)
 
 
 def check_edges(name: str, count: int) -> None:

@@ -7,16 +7,20 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 
 from tvmodel.compiler.design import build_design
 from tvmodel.data.cells import Data, check_data
+from tvmodel.data.extent import count_levels
 from tvmodel.dsl.penalties.base import Penalty
 from tvmodel.dsl.penalties.fusion import TV
 from tvmodel.dsl.specification import Specification, specify
 from tvmodel.dsl.terms import Terms
 from tvmodel.errors import check_count
 from tvmodel.fit import Fit
+from tvmodel.limits import check_unknowns
 from tvmodel.problem import Problem
 from tvmodel.report.tables import align
 from tvmodel.summary.selection import Settings
 from tvmodel.summary.summarise import summarise
+
+_ROWS_TO_SEE = 50_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,8 +50,9 @@ class Model:
 
     def compile(self, data: Data) -> Problem:
         """The convex problem on these data, with the paper's τ̂ and M."""
-        specification = self._specification
-        tabulation = check_data(data).tabulate(specification.covariates)
+        specification, data = self._specification, check_data(data)
+        _refuse_early(specification, data)
+        tabulation = data.tabulate(specification.covariates)
         cells = tabulation.cells()
         design = build_design(specification.penalties, cells, specification.intercept)
         notes = tabulation.notes + cells.notes
@@ -86,3 +91,12 @@ class Model:
             rows.append([term.name, topology, repr(term.penalty), weight])
         heading = f"Model with {'an' if self.intercept else 'no'} intercept"
         return "\n  ".join([heading, *align(rows, left=4)])
+
+
+def _refuse_early(model: Specification, data: Data) -> None:
+    """A few rows can show that a product is too large, and spare a group-by on identifiers."""
+    if any(len(term.covariates) > 1 for term in model.terms):
+        unbinned = [covariate for covariate in model.covariates if covariate.bins is None]
+        fewest = dict.fromkeys((covariate.name for covariate in model.covariates), 1)
+        fewest |= count_levels(data.table, unbinned, _ROWS_TO_SEE)
+        check_unknowns(model.unknowns(fewest), at_least=True)

@@ -6,7 +6,7 @@ import threading
 import time
 from typing import Self, TextIO
 
-from tvmodel import progress
+from tvmodel.progress import listener
 
 _PATIENCE = 1.0
 
@@ -20,13 +20,13 @@ class Status:
         self._ticker = threading.Thread(target=self._tick, daemon=True)
 
     def __enter__(self) -> Self:
-        self._token = progress.listener.set(lambda doing: setattr(self, "_stage", doing))
+        self._token = listener.set(lambda doing: setattr(self, "_stage", doing))
         if self._stream.isatty():
             self._ticker.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        progress.listener.reset(self._token)
+        listener.reset(self._token)
         self._done.set()
         if self._ticker.is_alive():
             self._ticker.join()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
@@ -55,6 +56,10 @@ class Specification:
     def penalties(self) -> list[tuple[tuple[str, ...], Penalty]]:
         """Each term's covariates by name, and its penalty."""
         return [(term.names, term.penalty) for term in self.terms]
+
+    def unknowns(self, levels: Mapping[str, int]) -> dict[str, int]:
+        """Each term's size, given the number of levels of each covariate."""
+        return {term.name: math.prod(levels[name] for name in term.names) for term in self.terms}
 
     def within(self, names: Collection[str]) -> Specification:
         """The model on these covariates alone. What is left of another term stays, with a TV."""

@@ -26,7 +26,7 @@ _TASK = 4_096
 
 
 class _State(NamedTuple):
-    """Each group is a run of `order`, which rises. Groups share no entry, so threads need no lock."""
+    """Each group is a run of `order`, which rises. Groups share nothing, so threads can't clash."""
 
     order: Indices
     level: Floats

@@ -34,7 +34,9 @@ def spread_over_zeros(
     for e in range(len(along)):
         i, j = net.heads[e], net.tails[e]
         if label[i] < 0 and label[j] < 0:
-            flow = min(max(along[e] + (left[i] - left[j]) / 2, -net.capacities[e]), net.capacities[e])
+            flow = min(
+                max(along[e] + (left[i] - left[j]) / 2, -net.capacities[e]), net.capacities[e]
+            )
             left[i], left[j], along[e] = left[i] + along[e] - flow, left[j] + flow - along[e], flow
     return left
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from tvmodel._threads import in_threads
 from tvmodel._types import Floats
+from tvmodel.data.cells import Cells
 from tvmodel.summary.climbing import Climber
 
 _DRAWS_IN_ALL = 1_500
@@ -43,6 +44,13 @@ def order_costs(terms: Sequence[tuple[int, ...]]) -> dict[int, float]:
         order: 2 * math.log(count * order / (2 if order == 1 else 1))
         for order, count in counts.items()
     }
+
+
+class Rivals(NamedTuple):
+    """Terms among which an effect could have been found, and cells that have their covariates."""
+
+    cells: Cells
+    terms: Sequence[tuple[int, ...]]
 
 
 @dataclass(frozen=True, eq=False)

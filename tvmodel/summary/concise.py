@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from tvmodel.dsl.graphs import Graph
 from tvmodel.errors import counted
 from tvmodel.solvers.weights import canonical_order
 from tvmodel.summary.blocks import Block
-from tvmodel.summary.calibration import Margin, entry_cost, order_costs
+from tvmodel.summary.calibration import Margin, Rivals, entry_cost, order_costs
 from tvmodel.summary.estimation import Estimation
 from tvmodel.summary.overdispersion import is_estimated, search_and_scale
 from tvmodel.summary.search import Axes, Catalogue, Search
@@ -28,17 +28,19 @@ _CLUSTER_DRAWS = 100
 
 
 class Concise:
-    """`searched` is every term over which `level` is to hold."""
+    """`level` is to hold over the `searched` terms, and over `others` that are gone by now."""
 
     def __init__(
-        self, cells: Cells, searched: Sequence[Axes], intercept: bool, level: float, seed: int
+        self, searched: Rivals, others: Sequence[Rivals], intercept: bool, level: float, seed: int
     ) -> None:
         self._intercept, self._seed = intercept, seed
-        self._catalogue = Catalogue([shape_of(axis.graph) for axis in cells.layout.axes], searched)
-        costs = order_costs(searched)
-        margins = [self._margin(cells, axes, costs[len(axes)]) for axes in searched]
+        self._catalogue = _catalogue(searched)
+        costs = order_costs([axes for rivals in (searched, *others) for axes in rivals.terms])
+        margins = _margins(searched, self._catalogue, costs)
+        for rivals in others:
+            margins += _margins(rivals, _catalogue(rivals), costs)
         entry = entry_cost(margins, intercept, level, seed)
-        self._catalogue.entry = {axes: entry + costs[len(axes)] for axes in searched}
+        self._catalogue.entry = {axes: entry + costs[len(axes)] for axes in searched.terms}
 
     def choose(
         self, cells: Cells, span: Span, seeds: Sequence[Block], known: float | None, most: int
@@ -93,15 +95,6 @@ class Concise:
                 return fit, dispersion
             fit = fit.without(int(spare.argmin()))
 
-    def _margin(self, cells: Cells, axes: Axes, cost: float) -> Margin:
-        graph = Graph.product([cells.layout.axes[axis].graph for axis in axes])
-        nodes = cells.layout.nodes(axes)
-        mass = sums(nodes, cells.precision, graph.size)
-        order = canonical_order(
-            graph, mass, lambda: sums(nodes, cells.precision * cells.response, graph.size)
-        )
-        return Margin(self._catalogue.climbers[axes], mass[order], cost)
-
     def _inflation(self, cells: Cells, span: Span) -> dict[Axes, float]:
         """For each term, its margins' variance under the units' noise, over that of the model."""
         loss, rng = span.loss, np.random.default_rng(self._seed)
@@ -119,6 +112,28 @@ class Concise:
         own = {a: ratios[t.nodes].sum() / max(freedom[a], 1) for a, t in span.terms.items()}
         # Pieces of a noisy term must not be cheaper to name in its interactions.
         return {a: max(1e-3, *(own[b] for b in own if set(b) <= set(a))) for a in own}
+
+
+def _catalogue(rivals: Rivals) -> Catalogue:
+    return Catalogue([shape_of(axis.graph) for axis in rivals.cells.layout.axes], rivals.terms)
+
+
+def _margins(rivals: Rivals, catalogue: Catalogue, costs: Mapping[int, float]) -> list[Margin]:
+    return [
+        Margin(catalogue.climbers[axes], _mass(rivals.cells, axes), costs[len(axes)])
+        for axes in rivals.terms
+    ]
+
+
+def _mass(cells: Cells, axes: Axes) -> Floats:
+    """The precision at each node of a term, in an order that is blind to the levels' names."""
+    graph = Graph.product([cells.layout.axes[axis].graph for axis in axes])
+    nodes = cells.layout.nodes(axes)
+    mass = sums(nodes, cells.precision, graph.size)
+    order = canonical_order(
+        graph, mass, lambda: sums(nodes, cells.precision * cells.response, graph.size)
+    )
+    return mass[order]
 
 
 def _caution(cells: Cells) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -10,18 +10,20 @@ from tvmodel._sums import divide, sums
 from tvmodel._types import Floats
 from tvmodel.data.cells import Cells
 
+ALWAYS_KEPT, MOST_KEPT = 6, 10
+"""The fewest and the most covariates that the concise method keeps."""
 _FALSE_ENTRIES = 0.5
 _SWEEPS = 6
 
 
-def screen(cells: Cells, terms: Sequence[tuple[int, ...]]) -> Floats:
+def screen(cells: Cells, terms: Sequence[tuple[int, ...]], among: int) -> Floats:
     """A score for each covariate: above 1, some term of it is in the group lasso's solution.
 
     Each group is what a term adds to its lower-order terms, penalised by the weighted norm of
-    its fitted values. Its weight is set so that noise lets in half a term in all, on average. The
-    fit is by block coordinate descent, and a score is a term's norm over its weight.
+    its fitted values. Its weight is set so that noise lets in half a term, on average, `among`
+    so many. The fit is by block coordinate descent, and a score is a term's norm over its weight.
     """
-    groups = [_Group(cells, axes, _FALSE_ENTRIES / len(terms)) for axes in terms]
+    groups = [_Group(cells, axes, _FALSE_ENTRIES / among) for axes in terms]
     residual = cells.response - np.average(cells.response, weights=cells.precision)
     weighted = cells.precision * residual
     active = [group for group in groups if group.update(weighted)]
@@ -32,6 +34,22 @@ def screen(cells: Cells, terms: Sequence[tuple[int, ...]]) -> Floats:
         group.update(weighted)
         np.maximum.at(scores, list(group.axes), group.score)
     return scores
+
+
+def screening_notes(
+    reason: str, names: Sequence[str], kept: Collection[str], entered: Sequence[str]
+) -> list[str]:
+    """Which covariates were kept, and which `entered` the group lasso but found no room."""
+    notes = []
+    if others := [name for name in names if name not in kept]:
+        notes.append(
+            f"{reason}, so covariates were screened by group lasso. "
+            f"Kept {', '.join(name for name in names if name in kept)}; "
+            f"screened out {', '.join(others)}."
+        )
+    if crowded := ", ".join(name for name in entered if name not in kept):
+        notes.append(f"There are signs of an effect in {crowded} too; fit them in a smaller model.")
+    return notes
 
 
 class _Group:

@@ -12,18 +12,18 @@ import numpy as np
 from tvmodel.compiler.design import build_design
 from tvmodel.data.cells import Cells
 from tvmodel.dsl.penalties.fusion import TV
-from tvmodel.dsl.specification import Specification
 from tvmodel.errors import TVModelError, check_choice, check_count, check_number, counted
 from tvmodel.solvers.loss import Loss
 from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.weights import balanced_weights
 from tvmodel.summary.blocks import Block
-from tvmodel.summary.calibration import closure
+from tvmodel.summary.calibration import Rivals, closure
 from tvmodel.summary.concise import Concise
 from tvmodel.summary.dispersion import pilot_dispersion
 from tvmodel.summary.effects import TRIMMED
 from tvmodel.summary.estimation import Estimation
 from tvmodel.summary.path import Pace, Path, Step, best_step, walk
+from tvmodel.summary.preparation import Prepared
 from tvmodel.summary.reprocess import reprocess
 from tvmodel.summary.span import Regression, Span
 
@@ -69,21 +69,16 @@ class Selection:
 
 
 class Selector:
-    """Chooses blocks. Weights, calibration and seeds are found once, and serve again for resamples.
+    """Chooses blocks. Weights, calibration and seeds are found once, and serve resamples too."""
 
-    `searched` is every term that had its chance, those of screened-out covariates included.
-    """
-
-    def __init__(
-        self, model: Specification, searched: Specification, cells: Cells, settings: Settings
-    ) -> None:
-        self.model, self.searched, self.cells, self.settings = model, searched, cells, settings
-        self._axes = [cells.layout.find(term.names) for term in model.terms]
-        self._weights = model.weights
+    def __init__(self, prepared: Prepared, settings: Settings) -> None:
+        self.prepared, self.model, self.settings = prepared, prepared.model, settings
+        self._axes = [prepared.cells.layout.find(term.names) for term in self.model.terms]
+        self._weights = self.model.weights
         self._path: Path | None = None
 
     def select(self, cells: Cells, known: float | None = None) -> Selection:
-        """The blocks for these cells, which must be those given at first or a variant of them.
+        """The blocks for these cells, which must be the prepared ones or a variant of them.
 
         The dispersion is estimated, unless it is `known`.
         """
@@ -129,9 +124,10 @@ class Selector:
 
     @cached_property
     def _concise(self) -> Concise:
-        searched = closure(self.cells.layout.find(term.names) for term in self.searched.terms)
-        settings = self.settings
-        return Concise(self.cells, searched, self.model.intercept, settings.level, settings.seed)
+        prepared, settings = self.prepared, self.settings
+        terms = closure(prepared.cells.layout.find(term.names) for term in prepared.searched.terms)
+        searched, intercept = Rivals(prepared.cells, terms), self.model.intercept
+        return Concise(searched, prepared.rivals, intercept, settings.level, settings.seed)
 
     def _span(self, loss: Loss, cells: Cells) -> Span:
         """Blocks may lie in any lower-order term of the model's terms, named or not."""

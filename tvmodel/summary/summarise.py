@@ -78,10 +78,10 @@ def _choose(prepared: Prepared, settings: Settings, holdout: Holdout) -> _Choice
     if not prepared.model.terms:
         return _Choice(Selection(()), holdout, {})
     cells = prepared.cells
-    selector = Selector(prepared.model, prepared.searched, cells, settings)
+    selector = Selector(prepared, settings)
     if holdout.share is not None and not cells.scaled:
         holdout = replace(holdout, dispersion=selector.select(cells).dispersion)
-        selector = Selector(prepared.model, prepared.searched, cells, settings)
+        selector = Selector(prepared, settings)
     selection = selector.select(holdout.choosing(cells))
     if cells.linearised and selection.blocks:
         pilot = expanded(prepared.table, cells, selection.blocks, prepared.model.intercept)

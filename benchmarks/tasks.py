@@ -1,0 +1,90 @@
+"""The pieces of `benchmarks.jobs`. Each prints its seconds as JSON.
+
+python -m benchmarks.tasks FUNCTION [ARGUMENT ...]
+"""
+
+from __future__ import annotations
+
+import json
+import math
+import sys
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+import tvmodel as tv
+from benchmarks import instances
+from benchmarks.timing import fastest
+
+_SHAPES = {
+    "medium": instances.MEDIUM,
+    "large": instances.LARGE,
+    "wide": instances.WIDE,
+    "many": instances.MANY,
+}
+_CHUNK = 1_000_000
+
+
+def _fit(terms: tv.Terms, source: Any) -> tv.Fit:
+    return tv.Model(terms).fit(tv.experiment(source, outcome="y", arm="arm", control=0))
+
+
+def fit_frame(name: str) -> dict[str, float]:
+    """A whole fit, and pandas's group-by of the same rows."""
+    terms, frame = instances.experiment_rows(*_SHAPES[name])
+    keys = [column for column in frame if column != "y"]
+    return {
+        "fit": fastest(lambda: _fit(terms, frame)),
+        "group_by": fastest(lambda: frame.groupby(keys)["y"].agg(["count", "mean", "var"])),
+    }
+
+
+def write_rows(path: str, rows: str, name: str) -> dict[str, float]:
+    """A Parquet file of an instance's rows."""
+    kinds, sizes, _ = _SHAPES[name]
+
+    def chunk(start: int) -> pa.Table:
+        frame = instances.experiment_rows(kinds, sizes, min(_CHUNK, int(rows) - start), start)[1]
+        return pa.Table.from_pandas(frame)
+
+    with pq.ParquetWriter(path, chunk(0).schema) as writer:
+        for start in range(0, int(rows), _CHUNK):
+            writer.write_table(chunk(start))
+    return {}
+
+
+def fit_file(path: str, name: str) -> dict[str, float]:
+    """A whole fit of a file."""
+    terms = instances.experiment_terms(_SHAPES[name][0])
+    return {"fit": fastest(lambda: _fit(terms, path))}
+
+
+def bare(path: str) -> dict[str, float]:
+    """DuckDB's own counts, means and variances for `medium`, and a fit of them."""
+    rows, keys = duckdb.read_parquet(path), "x0, x1, x2, x3, x4, arm"
+    query = f"{keys}, count(y) AS n, avg(y) AS mean, var_samp(y) AS var"
+    cells, model = rows.aggregate(query).df(), tv.Model(instances.experiment_terms("nnocn"))
+    roles = {"arm": "arm", "control": 0, "n": "n", "mean": "mean", "var": "var"}
+    return {
+        "group_by": fastest(lambda: rows.aggregate(query).df()),
+        "solve": fastest(lambda: model.fit(tv.aggregates(cells, **roles))),
+    }
+
+
+def graph(name: str, nodes: str) -> dict[str, float]:
+    """From a model and its data to a solution that `certify` has passed."""
+    size = math.isqrt(int(nodes)) if name == "grid" else int(nodes)
+    (model, data), lam = getattr(instances, name)(size), instances.INSTANCES[name].lam
+
+    def job() -> None:
+        problem = model.compile(data)
+        if not problem.certify(problem.solve(lam).coef, lam, tolerance=1e-7).optimal:
+            raise SystemExit("The solution was not certified.")
+
+    return {"all": fastest(job)}
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
