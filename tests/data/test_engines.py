@@ -18,6 +18,7 @@ from benchmarks import scenarios
 from tests.posing import ab, simulated, wheres
 from tvmodel.data import bins, experiment, units
 from tvmodel.data import table as tables
+from tvmodel.summary import shortlisting
 
 ODD = 'a "b"; DROP TABLE t --.`x` ^.*$'
 MODEL = tv.Model((tv.nominal(ODD) + tv.ordinal("age", bins=4) + tv.ordinal("day", bins=2)) ** 2)
@@ -136,7 +137,8 @@ def test_the_routes_for_very_large_data(convert, monkeypatch):
         assert any("into buckets" in note for note in own.notes)
 
 
-def test_only_aggregates_are_collected(convert, monkeypatch):
+def collected(monkeypatch):
+    """A list to which the size of each result that is collected will be added."""
     sizes, collect = [], tables.collect
 
     def counting(frame):
@@ -145,6 +147,11 @@ def test_only_aggregates_are_collected(convert, monkeypatch):
 
     monkeypatch.setattr(tables, "collect", counting)
     monkeypatch.setattr(units, "collect", counting)
+    return sizes
+
+
+def test_only_aggregates_are_collected(convert, monkeypatch):
+    sizes = collected(monkeypatch)
     monkeypatch.setattr(bins, "_EXACT_ROWS", 10)
     monkeypatch.setattr(bins, "_FINENESS", 20)
     table = convert(ROWS.assign(read=np.arange(3000) // 2))  # a stream has `read` too
@@ -176,6 +183,26 @@ def test_screening_and_inference(convert):
     assert own.notes == expected.notes
     assert any("screened" in note for note in own.notes)
     assert numbers(own) == pytest.approx(numbers(expected))
+
+
+def test_screening_of_very_many_rows_collects_only_small_tables(convert, monkeypatch):
+    trial = scenarios.wide(0, rows=8000, covariates=7, strength=1)
+    table, model, sizes = convert(trial.frame), tv.Model(trial.terms), collected(monkeypatch)
+    monkeypatch.setattr(shortlisting, "MOST_CELLS", 256)
+    monkeypatch.setattr(shortlisting, "_CELLS_AT_A_TIME", 1_024)
+    own = model.fit(ab(table))
+    assert max(sizes) <= 2 * 1_024
+    assert trial.is_exact(own)
+    assert numbers(own) == pytest.approx(numbers(model.fit(ab(trial.frame))))
+
+
+def test_evenly_spaced_unit_numbers_do_not_share_a_bucket(monkeypatch):
+    model, spaced = tv.Model(tv.nominal(ODD)), ROWS.assign(unit=1_009 * ROWS["unit"])
+    exact = model.fit(ab(ROWS, unit="unit"))
+    monkeypatch.setattr(experiment, "MOST_UNITS", 10)
+    for kind in ("int32", "int64", "uint64"):
+        own = model.fit(ab(spaced.astype({"unit": kind}), unit="unit"))
+        assert own.average.se == pytest.approx(exact.average.se, rel=0.1)
 
 
 def test_diagnosis_aggregates_and_observations(convert):

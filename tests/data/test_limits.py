@@ -21,7 +21,8 @@ def test_order_five_on_thirty_covariates_is_too_many_terms():
         sum(tv.nominal(f"x{i}") for i in range(30)) ** 5
 
 
-def test_the_product_of_two_identifiers_is_too_many_unknowns():
+def test_the_product_of_two_identifiers_is_refused_before_the_rows_are_grouped(monkeypatch):
+    monkeypatch.delattr(grouping.Grouping, "aggregate")
     with pytest.raises(tv.TVModelError, match=r"400,000,000 unknowns.*Term 'a:b'.*remove it"):
         compiled(tv.nominal("a") @ tv.nominal("b"))
 

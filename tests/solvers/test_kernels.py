@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 import tvmodel as tv
-from tests.posing import regression
+from tests.posing import noisy_frame, regression
 from tvmodel.dsl.graphs import Graph
 from tvmodel.errors import SolverError
 from tvmodel.solvers import loss, rows
@@ -16,6 +16,7 @@ from tvmodel.solvers.contraction import Contraction, FusedProblem
 from tvmodel.solvers.cuts import best_set
 from tvmodel.solvers.network import graph_network, slope
 from tvmodel.solvers.ratios import by_cuts
+from tvmodel.solvers.spreading import spread_over_zeros
 
 CLIQUE, PAIR = Graph("a", "complete", tuple(range(12))), Graph("b", "chain", (0, 1))
 GRAPHS = [
@@ -78,8 +79,33 @@ def test_slope_and_contraction_keep_the_objective(graph):
     )
 
 
-def test_gram_rows_are_those_of_the_dense_product_in_whatever_order_they_are_asked_for():
-    design = regression(tv.ordinal("a", range(11)) * tv.nominal("b"))._objective.design
+@pytest.mark.parametrize("graph", GRAPHS)
+def test_spreading_moves_no_more_out_of_any_set_of_zeros_than_its_ties_can_carry(graph):
+    sets, net, rng = all_sets(graph)[0], graph_network(graph, 1.0, 0.0), np.random.default_rng(0)
+    flows, crossed = (
+        (np.zeros(len(net.heads)), np.zeros(len(net.members))),
+        sets @ graph.incidence.T,
+    )
+    for _ in range(20):
+        zero, force = rng.random(graph.size) < 0.8, rng.normal(size=graph.size) * rng.uniform(1, 12)
+        left = spread_over_zeros(net, -zero.astype(np.int64), force, *flows)
+        ties = graph.weights * zero[graph.edges].all(axis=1)
+        assert (np.abs(sets @ (force - left)) <= np.abs(crossed) @ ties + 1e-12).all()
+
+
+def test_spreading_evens_out_a_clique_that_has_room():
+    net, force = graph_network(CLIQUE, 1.0, 0.0), np.arange(12.0)
+    left = spread_over_zeros(net, np.full(12, -1), force, np.zeros(0), np.zeros(12))
+    assert left == pytest.approx(np.full(12, 5.5))
+
+
+A, B, C, D = tv.ordinal("a", range(11)), *map(tv.nominal, "bcd")
+
+
+@pytest.mark.parametrize("terms", [A * B, (A + B + C + D) ** 3, A @ B @ C + D + B, A + B @ C])
+def test_gram_rows_are_those_of_the_dense_product_in_whatever_order_they_are_asked_for(terms):
+    frame = noisy_frame().assign(c=np.arange(150) % 4, d=np.arange(150) % 7 // 3)
+    design = regression(terms, frame=frame)._objective.design
     matrix = np.column_stack([design.matrix.toarray(), np.ones(len(design.response))])
     expected, own = matrix.T @ (matrix * design.precision[:, None]), loss.Loss(design)
     for step in (7, 3, 1):

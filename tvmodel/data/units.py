@@ -21,7 +21,7 @@ MOST_UNITS = 200_000
 """Beyond this many, units are dealt into buckets, so that what is collected stays small."""
 _BUCKETS = 1_009
 _PRIME, _SCRAMBLE = 2**31 - 1, 48_271
-"""A step of Lehmer's generator, so that evenly spaced numbers do not share a bucket."""
+"""Unit numbers are scrambled modulo a prime, so that evenly spaced numbers do not share a bucket."""
 
 
 def count_units(selection: Selection, arms: Arms, unit: Hashable) -> Floats:
@@ -63,7 +63,8 @@ def bucket_units(selection: Selection, unit: Hashable) -> Expr:
     dtype, ids = selection.dtype(unit), selection.column(unit)
     if dtype.is_integer():
         wide = ids if dtype in (nw.UInt64, nw.Int128, nw.UInt128) else ids.cast(nw.Int64)
-        return (wide.abs() % _PRIME).cast(nw.Int64) * _SCRAMBLE % _PRIME % _BUCKETS
+        mixed = (wide.abs() % _PRIME).cast(nw.Int64) * _SCRAMBLE % _PRIME
+        return mixed * mixed % _PRIME % _BUCKETS
     frame = selection.frame.with_columns(name=selection.column(unit).cast(nw.String))
     ranks = (
         frame.select("name").drop_nulls().unique().with_columns(rank=nw.col("name").rank("dense"))

@@ -25,7 +25,7 @@ class Splitter:
         self._net, self._loss, self._held = net, loss, held
         self._term = np.repeat(np.arange(len(loss.bounds)), np.diff([*loss.bounds, loss.size]))
         self._slack = SLACK * alone(net)
-        self.flow = np.zeros(len(net.heads))
+        self.flow: Floats = np.zeros(len(net.heads))
         self._spreading = np.zeros(len(net.heads)), np.zeros(len(net.members))
 
     def split(

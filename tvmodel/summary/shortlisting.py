@@ -67,7 +67,7 @@ def cover(terms: Sequence[Names], sizes: Mapping[str, int], cells: int) -> list[
     """A few sets of covariates, grown greedily up to `cells`, such that each term lies in one."""
     left, sets = [set(term) for term in terms], []
     while left:
-        chosen = set(max(left, key=len))
+        chosen = max(left, key=len).copy()
         while True:
             gains = dict.fromkeys(sizes, 0.0)
             for missing in (term - chosen for term in left):
