@@ -15,11 +15,11 @@ from tvmodel.summary.shapes import shape_of
 
 
 def main() -> None:
-    """Search a tiny term, and polish a tiny problem in which two groups meet."""
+    """Polish a tiny problem in which two groups meet, and search a tiny term: a fit's own order."""
     graph, ones = Graph("a", "complete", (0, 1, 2)), np.ones(3)
-    Climber([shape_of(graph)]).climb(np.ones((1, 3)), np.ones((3, 1)))
     problem = FusedProblem(from_scipy(np.eye(3) + 1), ones, graph_network(graph, 1.0, 1.0))
     polish(Contraction.of(problem, np.arange(1.0, 4.0)), 0.1, 3)
+    Climber([shape_of(graph)]).climb(np.ones((1, 3)), np.ones((3, 1)))
 
 
 if __name__ == "__main__":
