@@ -15,6 +15,7 @@ import numpy as np
 
 import tvmodel as tv
 from benchmarks.timing import fastest
+from tvmodel.solvers.network import UNIT_NETWORKS
 
 _TOLERANCES = {
     "osqp": ("eps_abs", "eps_rel"),
@@ -24,9 +25,13 @@ _TOLERANCES = {
 
 
 def set_up(
-    name: str, problem: tv.Problem, lams: list[float], tolerance: float
+    name: str, problem: tv.Problem, cached: dict, lams: list[float], tolerance: float
 ) -> Callable[[], list[np.ndarray]]:
-    """A function that gives the coefficients at each λ. CVXPY's compilation is done here."""
+    """A function that gives the coefficients at each λ. CVXPY's compilation is done here.
+
+    `cached` restores what `Model.compile` had left outside the problem when that was pickled.
+    """
+    UNIT_NETWORKS.update(cached)
     if name in _TOLERANCES:
         from tvmodel.solvers.reference import Reference
 

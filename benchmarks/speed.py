@@ -20,6 +20,7 @@ import numpy as np
 
 from benchmarks import processes
 from benchmarks.instances import INSTANCES
+from tvmodel.solvers.network import UNIT_NETWORKS
 
 _ENOUGH = 1e-6
 _LADDERS = {
@@ -49,12 +50,12 @@ class Race:
         instance = INSTANCES[name]
         model, data = instance.build()
         self.problem, self.folder, self.cap, self.python = model.compile(data), folder, cap, python
-        fresh = pickle.dumps(self.problem)
+        fresh = pickle.dumps((self.problem, dict(UNIT_NETWORKS)))
         top = self.problem.lambda_max if instance.count > 1 else instance.lam
         lams = np.geomspace(top, instance.lam, instance.count).tolist()
         self.lams = {"tvmodel": lams, "peer": lams[-1:] if instance.peers_solve_one else lams}
         for role, own in self.lams.items():
-            (folder / role).write_bytes(pickle.dumps((pickle.loads(fresh), own)))
+            (folder / role).write_bytes(pickle.dumps((*pickle.loads(fresh), own)))
         path = self.problem.path(lams)
         self.least, self.gap = {s.lam: s.objective for s in path}, max(s.gap for s in path)
 

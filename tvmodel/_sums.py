@@ -8,6 +8,7 @@ from tvmodel._kernel import kernel
 from tvmodel._types import Floats, Ints
 
 _WORTH_COMPILING = 100_000
+_THREADED_DOT = 10_000
 
 
 def sums(groups: Ints, values: Floats, count: int = 0) -> Floats:
@@ -24,6 +25,12 @@ def _add_up(groups: Ints, values: Floats, total: Floats) -> None:
     """`np.bincount`, in the same order, without its copy of the groups."""
     for i in range(len(groups)):
         total[groups[i]] += values[i]
+
+
+def dot(first: Floats, second: Floats) -> float:
+    """An inner product that wakes none of BLAS's threads, which go on to spin on the cores."""
+    short = len(first) < _THREADED_DOT
+    return float(first.dot(second) if short else np.einsum("i,i", first, second))
 
 
 def divide(top: Floats, bottom: Floats) -> Floats:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import os
-import threading
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -13,8 +14,7 @@ from tvmodel.errors import check_count
 T = TypeVar("T")
 R = TypeVar("R")
 
-_WORTH_A_THREAD = 2_000_000
-_WORKER = "tvmodel-worker"
+_WORTH_A_THREAD = 100_000
 
 
 def thread_count() -> int:
@@ -28,13 +28,37 @@ def thread_count() -> int:
 def in_threads(function: Callable[[T], R], items: Sequence[T], work: float) -> list[R]:
     """`function` of each item, in order. `work` is a rough count of the operations in all.
 
-    Work that is already on one of several threads is not divided again.
+    The caller takes items too, and never waits for a helper that has not begun, so calls can nest.
     """
-    threads = min(len(items), thread_count()) if work >= _WORTH_A_THREAD else 1
-    if threads < 2 or threading.current_thread().name.startswith(_WORKER):
+    threads = thread_count() if work >= _WORTH_A_THREAD and len(items) > 1 else 1
+    if threads < 2:
         return [function(item) for item in items]
-    pool = ThreadPoolExecutor(threads, _WORKER)
+    waiting, found = deque(enumerate(items)), dict[int, R]()
+
+    def take() -> None:
+        try:
+            while (task := _next(waiting)) is not None:
+                found[task[0]] = function(task[1])
+        finally:
+            waiting.clear()  # so that an error, or Ctrl-C, stops the others
+
+    pool = _pool(os.getpid(), threads - 1)
+    helpers = [pool.submit(take) for _ in range(min(threads, len(items)) - 1)]
+    take()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return [found[place] for place in range(len(items))]
+
+
+def _next(waiting: deque[T]) -> T | None:
     try:
-        return list(pool.map(function, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+        return waiting.popleft()
+    except IndexError:
+        return None
+
+
+@functools.cache
+def _pool(process: int, helpers: int) -> ThreadPoolExecutor:
+    """Threads are kept, since starting one takes longer than a small cut. A fork needs its own."""
+    return ThreadPoolExecutor(helpers, "tvmodel")

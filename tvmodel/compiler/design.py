@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from tvmodel._sums import dot
 from tvmodel._types import Floats, Ints, Sparse
 from tvmodel.compiler.parts import Part, parts_of
 from tvmodel.data.cells import Cells
@@ -83,7 +84,7 @@ class Design:
     @cached_property
     def null_loss(self) -> float:
         """The loss of the model with no terms, without `constant`."""
-        return float(self.precision @ self.centred**2) / 2
+        return dot(self.precision, self.centred**2) / 2
 
     @cached_property
     def spread(self) -> float:

@@ -21,7 +21,7 @@ MOST_UNITS = 200_000
 """Beyond this many, units are dealt into buckets, so that what is collected stays small."""
 _BUCKETS = 1_009
 _PRIME, _SCRAMBLE = 2**31 - 1, 48_271
-"""Unit numbers are scrambled modulo a prime, so that evenly spaced numbers do not share a bucket."""
+"""Unit numbers are scrambled modulo a prime, so that evenly spaced ones do not share a bucket."""
 
 
 def count_units(selection: Selection, arms: Arms, unit: Hashable) -> Floats:

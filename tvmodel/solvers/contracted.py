@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from tvmodel._sums import dot
 from tvmodel._types import Floats
 from tvmodel.dsl.graphs import Graph, differences
 from tvmodel.solvers.admm import ADMM
@@ -79,9 +80,9 @@ class ContractedSolver:
         loss, design, net = self.loss, self.loss.design, self._network
         force, pull = loss.force(x), lam * slope(net, x)
         nudged, unbalanced = self._splitter.split(x, self._point.label, lam, force, pull)
-        misfit, penalty = loss.value(x, force), float(x @ pull)
+        misfit, penalty = loss.value(x, force), dot(x, pull)
         shrink = lam / (lam + float((unbalanced[:-1] / self._cheapest).max()))
-        gap = (1 - shrink) ** 2 * misfit + penalty - shrink * float(x @ force)
+        gap = (1 - shrink) ** 2 * misfit + penalty - shrink * dot(x, force)
         objective = misfit + penalty + design.constant
         return nudged, objective, design.relative(gap, objective), float(unbalanced.sum())
 

@@ -17,6 +17,7 @@ from tvmodel.solvers.rows import Rows, diagonal, merge, transposed_times
 
 RIDGE = 1e-9
 """Added to a Gram matrix, relative to its diagonal, since the design is rank-deficient."""
+_ZERO = np.zeros(1)
 _NO_CLIQUES = (np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
 
@@ -80,7 +81,7 @@ class Contraction:
 
     def expanded(self) -> Floats:
         """The value at each node."""
-        return np.append(self.values, 0.0)[self.label]
+        return np.concatenate([self.values, _ZERO])[self.label]
 
     def objective(self, lam: float) -> float:
         """The objective, less its value at zero."""

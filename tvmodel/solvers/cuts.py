@@ -58,14 +58,19 @@ def _within_parts(net: Network, gain: Floats, part: Ints) -> tuple[Ints, Ints, I
             hopeful[part[i]] = True
     for i in range(len(part)):
         live[i] = part[i] if part[i] >= 0 and hopeful[part[i]] else -1
-    starts, members = np.zeros(room + 1, np.int64), np.zeros(room, np.int64)
-    strengths, knots = np.zeros(room), np.zeros(room, np.bool_)
-    tally = np.zeros(len(part) + 1, np.int64)  # a part's count; then minus one, less its next place
+    starts, members = np.zeros(room // 2 + 1, np.int64), np.empty(room, np.int64)
+    strengths, knots = np.empty(room // 2), np.zeros(room, np.bool_)
+    nodes = np.empty(len(part), np.int64)  # a clique's live members
+    tally = np.zeros(len(part), np.int64)  # a part's count; then minus one, less its next place
     for c in range(len(net.strengths)):
-        for place in range(net.starts[c], net.starts[c + 1]):
-            tally[live[net.members[place]]] += live[net.members[place]] >= 0
-        for place in range(net.starts[c], net.starts[c + 1]):
-            own = live[net.members[place]]
+        alive = 0
+        for place in range(np.uint64(net.starts[c]), np.uint64(net.starts[c + 1])):
+            own = live[np.uint64(net.members[place])]
+            if own >= 0:
+                tally[own] += 1
+                nodes[alive], alive = net.members[place], alive + 1
+        for place in range(alive):
+            own = live[nodes[place]]
             if tally[own] > 1:
                 first, size = starts[count], tally[own]
                 starts[count + 1], strengths[count] = first + size, net.strengths[c]
@@ -74,11 +79,11 @@ def _within_parts(net: Network, gain: Floats, part: Ints) -> tuple[Ints, Ints, I
                 tally[own] = -1 - first
                 count += 1
             if tally[own] < 0:
-                members[-1 - tally[own]] = net.members[place]
+                members[-1 - tally[own]] = nodes[place]
                 tally[own] -= 1
-        for place in range(net.starts[c], net.starts[c + 1]):
-            tally[live[net.members[place]]] = 0
-    return live, starts[: count + 1], members, strengths[:count], knots
+        for place in range(alive):
+            tally[live[nodes[place]]] = 0
+    return live, starts[: count + 1], members[: starts[count]], strengths[:count], knots
 
 
 @kernel
@@ -130,12 +135,13 @@ def _edges(
         for knot in knots[net.starts[c] : net.starts[c + 1]]:
             room += count * knot
             hubs += knot
-    listed, owners = np.zeros(len(net.heads), np.int64), np.zeros(hubs, np.int64)
-    heads, tails = np.zeros(room, np.int64), np.zeros(room, np.int64)
-    forward, back = np.zeros(room), np.zeros(room)
+    listed, owners = np.empty(len(net.heads), np.int64), np.empty(hubs, np.int64)
+    heads, tails = np.empty(room, np.int64), np.empty(room, np.int64)
+    forward, back = np.empty(room), np.empty(room)
     used, hubs = 0, 0
     for e in range(len(net.heads)):
-        if live[net.heads[e]] >= 0 and live[net.heads[e]] == live[net.tails[e]]:
+        part = live[np.uint64(net.heads[e])]
+        if part >= 0 and part == live[np.uint64(net.tails[e])]:
             capacity = net.capacities[e]
             flow[e] = min(max(flow[e], -capacity), capacity)
             listed[used], heads[used], tails[used] = e, net.heads[e], net.tails[e]

@@ -34,16 +34,16 @@ def link(size: int, heads: Ints, tails: Ints, forward: Floats, back: Floats) -> 
     """The residual network of these edges, and the arc that runs along each."""
     starts = np.zeros(size + 2, np.uint32)
     for e in range(len(heads)):
-        starts[heads[e] + 2] += 1
-        starts[tails[e] + 2] += 1
+        starts[np.uint32(heads[e] + 2)] += 1
+        starts[np.uint32(tails[e] + 2)] += 1
     for i in range(size):
         starts[i + 2] += starts[i + 1]
-    targets, mates = np.zeros(2 * len(heads), np.uint32), np.zeros(2 * len(heads), np.uint32)
-    room, along = np.zeros(2 * len(heads)), np.zeros(len(heads), np.int64)
+    targets, mates = np.empty(2 * len(heads), np.uint32), np.empty(2 * len(heads), np.uint32)
+    room, along = np.empty(2 * len(heads)), np.empty(len(heads), np.int64)
     for e in range(len(heads)):
-        out, home = starts[heads[e] + 1], starts[tails[e] + 1]
-        starts[heads[e] + 1] += 1
-        starts[tails[e] + 1] += 1
+        head, tail = np.uint32(heads[e] + 1), np.uint32(tails[e] + 1)
+        out, home = starts[head], starts[tail]
+        starts[head], starts[tail] = out + 1, home + 1
         targets[out], mates[out], room[out] = tails[e], home, forward[e]
         targets[home], mates[home], room[home] = heads[e], out, back[e]
         along[e] = out

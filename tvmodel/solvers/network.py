@@ -32,14 +32,14 @@ class Network(NamedTuple):
     strengths: Floats
 
 
-_UNIT_NETWORKS: WeakKeyDictionary[Graph, Network] = WeakKeyDictionary()
+UNIT_NETWORKS: WeakKeyDictionary[Graph, Network] = WeakKeyDictionary()
 
 
 def graph_network(graph: Graph, fusion: float, sparsity: float) -> Network:
     """`fusion` times the graph's edge sum plus `sparsity` times the ℓ₁ norm."""
-    if fusion > 0 and graph not in _UNIT_NETWORKS:
-        _UNIT_NETWORKS[graph] = _unit_network(graph, range(len(graph.factors)))
-    unit = _UNIT_NETWORKS[graph] if fusion > 0 else _unit_network(graph, ())
+    if fusion > 0 and graph not in UNIT_NETWORKS:
+        UNIT_NETWORKS[graph] = _unit_network(graph, range(len(graph.factors)))
+    unit = UNIT_NETWORKS[graph] if fusion > 0 else _unit_network(graph, ())
     return unit._replace(
         sparsity=sparsity * unit.sparsity,
         capacities=fusion * unit.capacities,

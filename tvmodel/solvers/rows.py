@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from tvmodel._kernel import kernel, subroutine
@@ -35,23 +34,26 @@ def to_scipy(rows: Rows, width: int) -> Sparse:
 
 def inserted(rows: Rows, places: Ints, blocks: Sequence[Rows]) -> Rows:
     """`rows`, whose empty rows at the rising `places` are filled by those of the blocks in turn."""
-    lengths = rows.starts[1:] - rows.starts[:-1]
-    lengths[places] = added = np.concatenate([b.starts[1:] - b.starts[:-1] for b in blocks])
-    gaps, first = np.unique(rows.starts[places], return_index=True)
-    old_cuts = [0, *gaps.tolist(), len(rows.values)]
-    new_cuts = [*(added.cumsum() - added)[first].tolist(), None]
+    starts, old = np.zeros(len(rows.starts), np.int64), rows.starts
+    np.subtract(old[1:], old[:-1], out=starts[1:])
+    starts[places + 1] = np.concatenate([b.starts[1:] - b.starts[:-1] for b in blocks])
+    starts.cumsum(out=starts)
+    whole = Rows(starts, np.empty(starts[-1], np.int64), np.empty(starts[-1]))
+    _copy(rows, np.arange(len(old) - 1), whole)
+    for block in blocks:
+        _copy(block, places, whole)
+        places = places[len(block.starts) - 1 :]
+    return whole
 
-    def spliced(old: NDArray[Any], new: NDArray[Any]) -> NDArray[Any]:
-        pieces = [old[: old_cuts[1]]]
-        for k in range(len(gaps)):
-            pieces += [new[new_cuts[k] : new_cuts[k + 1]], old[old_cuts[k + 1] : old_cuts[k + 2]]]
-        return np.concatenate(pieces)
 
-    return Rows(
-        np.append(0, lengths.cumsum()),
-        spliced(rows.columns, np.concatenate([block.columns for block in blocks])),
-        spliced(rows.values, np.concatenate([block.values for block in blocks])),
-    )
+@kernel
+def _copy(rows: Rows, places: Ints, into: Rows) -> None:
+    """Write row i over row `places[i]`, which has room for it."""
+    for i in range(len(rows.starts) - 1):
+        source, target = np.uint64(rows.starts[i]), np.uint64(into.starts[places[i]])
+        for k in range(np.uint64(rows.starts[i + 1] - rows.starts[i])):
+            into.columns[target + k] = rows.columns[source + k]
+            into.values[target + k] = rows.values[source + k]
 
 
 @kernel
@@ -60,8 +62,9 @@ def transposed_times(rows: Rows, vector: Floats, width: int) -> Floats:
     total = np.zeros(width)
     for i in range(len(vector)):
         if vector[i] != 0.0:
-            for entry in range(rows.starts[i], rows.starts[i + 1]):
-                total[rows.columns[entry]] += rows.values[entry] * vector[i]
+            factor = vector[i]
+            for entry in range(np.uint64(rows.starts[i]), np.uint64(rows.starts[i + 1])):
+                total[np.uint64(rows.columns[entry])] += rows.values[entry] * factor
     return total
 
 
@@ -121,8 +124,8 @@ def merge(rows: Rows, row_label: Ints, column_label: Ints, count: int) -> Rows:
     used = 0
     for group in range(count):
         for i in members[first[group] : first[group + 1]]:
-            for entry in range(rows.starts[i], rows.starts[i + 1]):
-                column = column_label[rows.columns[entry]]
+            for entry in range(np.uint64(rows.starts[i]), np.uint64(rows.starts[i + 1])):
+                column = column_label[np.uint64(rows.columns[entry])]
                 if column < 0:
                     continue
                 if after[column] <= starts[group]:

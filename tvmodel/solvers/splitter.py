@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from functools import partial
+from operator import call
+
 import numpy as np
 
 from tvmodel._kernel import kernel
+from tvmodel._threads import in_threads
 from tvmodel._types import Bools, Floats, Ints
 from tvmodel.solvers.cuts import best_set
 from tvmodel.solvers.loss import Loss
@@ -16,6 +20,7 @@ SLACK = 1e-11
 ROUNDING = 1e-14
 """So is force below this share of the sums that it is the difference of."""
 _NUDGE = 1e-9
+_CUT_WORK = 300
 
 
 class Splitter:
@@ -26,6 +31,7 @@ class Splitter:
         self._term = np.repeat(np.arange(len(loss.bounds)), np.diff([*loss.bounds, loss.size]))
         self._slack = SLACK * alone(net)
         self.flow: Floats = np.zeros(len(net.heads))
+        self._flow_down = np.zeros(len(net.heads))
         self._spreading = np.zeros(len(net.heads)), np.zeros(len(net.members))
 
     def split(
@@ -41,12 +47,11 @@ class Splitter:
         spread = spread_over_zeros(net, label, free, *self._spreading)
         slack = self._slack + ROUNDING / lam * (np.abs(linear) + np.abs(linear - force))
         parts, gains = _pose(net.sparsity, label, self._term, self._held, free, spread)
-        up, rising = best_set(net, gains[0], parts[0], flow, slack)
-        down, falling = np.zeros_like(up), np.zeros_like(rising)
-        if parts[1].max() >= 0:
-            np.negative(flow, out=flow)
-            down, falling = best_set(net, gains[1], parts[1], flow, slack)
-            np.negative(flow, out=flow)
+        cuts = [partial(best_set, net, gains[0], parts[0], flow, slack)]
+        if falls := int(np.count_nonzero(parts[1] >= 0)):
+            cuts.append(partial(best_set, net, gains[1], parts[1], self._flow_down, slack))
+        (up, rising), *other = in_threads(call, cuts, work=_CUT_WORK * falls)
+        down, falling = other[0] if other else (np.zeros_like(up), 0.0)
         floor = _NUDGE * self._loss.design.spread
         nudged, unbalanced = _nudge(
             x, label, self._term, gains[0], up, down, rising + falling, floor
