@@ -140,14 +140,22 @@ def wide(seed: int, rows: int = 200_000, covariates: int = 20, strength: float =
 
 
 def coverage(seed: int, **settings: Any) -> list[bool]:
-    """With a holdout, whether each interval holds its true value. Strengths go from weak to strong.
-
-    The true value is the coefficient of the chosen blocks in a fit to the true effect of each row.
-    """
+    """With a holdout, whether each interval holds its true value, for weak effects and strong."""
     strength = (0.01, 0.015, 0.02, 0.03, 0.05)[seed % 5]
-    trial = example1(strength)(seed)
-    effects = trial.fit(holdout=0.5, seed=seed, **settings).effects
-    true = 0.03 - strength * trial.inside(TWO_BLOCKS[0]) + strength * trial.inside(TWO_BLOCKS[1])
+    return _covered(example1(strength)(seed), (-strength, strength), seed=seed, **settings)
+
+
+def wide_coverage(seed: int, **settings: Any) -> list[bool]:
+    """The same with 20 covariates, at strengths that screening only just finds."""
+    strength = (0.15, 0.2, 0.25, 0.3, 0.4)[seed % 5]
+    trial = wide(seed, rows=20_000, strength=strength)
+    return _covered(trial, (strength, -strength), seed=seed, **settings)
+
+
+def _covered(trial: Trial, sizes: tuple[float, ...], **settings: Any) -> list[bool]:
+    """The true values are the chosen blocks' coefficients in a fit to each row's true effect."""
+    effects = trial.fit(holdout=0.5, **settings).effects
+    true = sum(size * trial.inside(where) for size, where in zip(sizes, trial.truth, strict=True))
     design = np.column_stack([np.ones(len(true)), *(trial.inside(e.where) for e in effects)])
     values = np.linalg.lstsq(design, true, rcond=None)[0][1:]
     return [

@@ -20,16 +20,29 @@ import pandas as pd
 
 import tvmodel as tv
 from benchmarks import scenarios
+from tvmodel.summary import shortlisting
 
+_MOST_CELLS, _FEW_CELLS = shortlisting.MOST_CELLS, 5_000
 METHODS = {
     "concise": {},
     "paper": {"method": "paper"},
     "lasso": {"method": "paper", "penalty": tv.Lasso()},
 }
-EXACT = {**scenarios.WITH_EFFECTS, "20 covariates": scenarios.wide}
+IN_ENGINE = ", screened in the engine"
+"""Rows with this in their names lower the size at which that happens, so that they run quickly."""
+EXACT = {
+    **scenarios.WITH_EFFECTS,
+    "20 covariates": scenarios.wide,
+    f"20 covariates{IN_ENGINE}": scenarios.wide,
+}
+COVERAGE = {
+    "coverage": scenarios.coverage,
+    f"coverage{IN_ENGINE}": scenarios.wide_coverage,
+}
 ALARMS = {
     **scenarios.WITHOUT_EFFECTS,
     "20 covariates, no effect": partial(scenarios.wide, rows=20_000, strength=0),
+    f"20 covariates, no effect{IN_ENGINE}": partial(scenarios.wide, rows=20_000, strength=0),
 }
 
 
@@ -53,8 +66,10 @@ if "TVMODEL_DATA" in os.environ:
 def outcomes(name: str, methods: list[str], seed: int) -> list[list[bool]]:
     """For each method, one seed's hits: an exact answer, a false alarm, or intervals that cover."""
     warnings.simplefilter("ignore", tv.TVModelWarning)  # one split in a thousand looks uneven
-    if name == "coverage":
-        return [scenarios.coverage(seed, **METHODS[method]) for method in methods]
+    shortlisting.MOST_CELLS = _FEW_CELLS if IN_ENGINE in name else _MOST_CELLS
+    shortlisting._CELLS_AT_A_TIME = _FEW_CELLS
+    if name in COVERAGE:
+        return [COVERAGE[name](seed, **METHODS[method]) for method in methods]
     trial = (EXACT | ALARMS)[name](seed)
     fits = [trial.fit(**METHODS[method]) for method in methods]
     return [[trial.is_exact(fit) if name in EXACT else bool(fit.effects)] for fit in fits]
@@ -71,21 +86,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--only", nargs="+", choices=[*EXACT, *ALARMS, "coverage"], metavar="NAME")
+    parser.add_argument("--only", nargs="+", choices=[*EXACT, *ALARMS, *COVERAGE], metavar="NAME")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     options = parser.parse_args()
     os.environ.update(TVMODEL_THREADS="1", OPENBLAS_NUM_THREADS="1")
     print(f"| Scenario | Measure | {' | '.join(options.methods)} |")
     print("|---" * (2 + len(options.methods)) + "|")
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
-        for name in options.only or [*EXACT, *ALARMS, "coverage"]:
-            measure = (
-                "exactly right"
-                if name in EXACT
-                else "any effect"
-                if name in ALARMS
-                else "95% intervals"
-            )
+        for name in options.only or [*EXACT, *ALARMS, *COVERAGE]:
+            measure = "exactly right" if name in EXACT else "any effect"
+            measure = "95% intervals" if name in COVERAGE else measure
             found = pool.map(
                 partial(outcomes, name, options.methods), range(options.seeds), chunksize=5
             )

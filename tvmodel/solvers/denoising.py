@@ -87,13 +87,15 @@ def _in_clusters(arcs: Arcs) -> Ints:
     """The nodes, in compact clusters. Each but a component's first has a neighbour before it."""
     starts, targets, size = arcs.starts, arcs.targets, len(arcs.starts) - 1
     order, seen = np.zeros(size, np.int64), np.zeros(size, np.bool_)
-    count = border = unseen = 0
+    count = border = passed = unseen = 0  # `passed` arcs of the `border` node are known to be seen
     while count < size:
         seed = -1
         while seed < 0 and border < count:
-            for arc in range(starts[order[border]], starts[order[border] + 1]):
-                seed = seed if seen[targets[arc]] else targets[arc]
-            border += seed < 0
+            arc = starts[order[border]] + passed
+            if arc < starts[order[border] + 1]:
+                seed, passed = -1 if seen[targets[arc]] else targets[arc], passed + 1
+            else:
+                border, passed = border + 1, 0
         while seed < 0:
             seed, unseen = -1 if seen[unseen] else unseen, unseen + 1
         order[count], seen[seed] = seed, True
