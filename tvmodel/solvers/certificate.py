@@ -44,7 +44,7 @@ class Certifier:
         u = (self.threshold.free if lam > 0 else self._least_squares).improve(u)
         residual = design.residual(u)
         force = objective.loss.margins(design.precision * residual)[:-1]
-        shrink = lam / objective.largest_dual_norm(force, lam) if lam > 0 else 1.0
+        shrink = lam / objective.largest_dual_norm(force, lam, u) if lam > 0 else 1.0
         squares = float(design.precision @ residual**2)
         return design.constant + shrink * (squares + float(u @ force)) - shrink**2 * squares / 2
 

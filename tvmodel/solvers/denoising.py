@@ -14,7 +14,7 @@ import numpy as np
 from tvmodel._kernel import inner_loop, kernel
 from tvmodel._threads import in_threads
 from tvmodel._types import Bools, Floats, Indices, Ints
-from tvmodel.solvers.flow import Arcs, drain, link, sweep
+from tvmodel.solvers.flow import Arcs, drain, is_thin, link, sweep
 from tvmodel.solvers.forest import join
 from tvmodel.solvers.network import Network, alone
 from tvmodel.solvers.splitter import ROUNDING, SLACK
@@ -113,7 +113,7 @@ def _in_clusters(arcs: Arcs) -> Ints:
 def _cut_at_means(arcs: Arcs, state: _State, mass: Floats, slack: Floats, runs: Ints) -> Bools:
     """Move each group to its mean, and cut it there. Says which of them parted."""
     order, level, surplus, above, height, _, _ = state
-    parted = np.zeros(len(runs), np.bool_)
+    parted, thin = np.zeros(len(runs), np.bool_), is_thin(arcs)
     for group in range(len(runs)):
         nodes = order[runs[group, 0] : runs[group, 1]]
         excess = weight = 0.0
@@ -123,7 +123,8 @@ def _cut_at_means(arcs: Arcs, state: _State, mass: Floats, slack: Floats, runs: 
         for i in nodes:
             level[i] += rise
             surplus[i] -= rise * mass[i]
-        sweep(arcs, nodes, surplus)
+        if thin:
+            sweep(arcs, nodes, surplus)
         drain(arcs, nodes, surplus, slack, above, height, np.zeros(len(nodes) + 1, np.uint32))
         parted[group] = _sever(arcs, nodes, above)
     return parted

@@ -60,7 +60,7 @@ def route(arcs: Arcs, surplus: Floats, slack: Floats) -> Bools:
     height, seen = np.zeros(size, np.int32), np.zeros(size, np.bool_)
     nodes, queue = np.zeros(size, np.uint32), np.zeros(size + 1, np.uint32)
     reached = np.zeros(size, np.bool_)
-    if len(arcs.room) <= 2 * size:  # no more edges than a cycle has
+    if is_thin(arcs):
         for i in range(size):
             nodes[i] = i
         sweep(arcs, nodes, surplus)
@@ -69,6 +69,12 @@ def route(arcs: Arcs, surplus: Floats, slack: Floats) -> Bools:
             component = nodes[: _spread(arcs, seed, seen, nodes, slack, -1.0)]
             drain(arcs, component, surplus, slack, reached, height, queue)
     return reached
+
+
+@inner_loop
+def is_thin(arcs: Arcs) -> bool:
+    """Whether there are no more edges than nodes, as in a tree or a cycle. `sweep` then pays."""
+    return len(arcs.room) <= 2 * len(arcs.starts)
 
 
 @inner_loop

@@ -79,11 +79,12 @@ class Objective:
         misfit = float(design.precision @ design.residual(u) ** 2) / 2
         return misfit + design.constant + (lam * self.penalty(u) if lam else 0.0)
 
-    def largest_dual_norm(self, force: Floats, at_least: float) -> float:
-        """Over the terms with a graph TV. Each starts from the largest so far, which saves cuts."""
+    def largest_dual_norm(self, force: Floats, at_least: float, u: Floats) -> float:
+        """Of the force at `u`, over the terms with a graph TV. Each starts from the most so far."""
         for component, net in zip(self.design.components, self.networks, strict=True):
             if net is not None:
-                at_least = float(by_cuts(net, force[None, component.nodes], at_least)[0])
+                own = component.nodes
+                at_least = float(by_cuts(net, force[None, own], at_least, u[own])[0])
         return at_least
 
     def reach(self, u: Floats) -> float:

@@ -41,10 +41,10 @@ class Threshold:
     @cached_property
     def of_norms(self) -> float:
         """The threshold if smooth penalties and constraints are ignored."""
-        objective, force = self.objective, self._start[1]
+        objective, (u, force) = self.objective, self._start
         if not objective.is_total_variation or any(basis.shape[1] for basis in self.bases):
             return max(self._ratio(k, []) for k in range(len(self._terms)))
-        return objective.largest_dual_norm(force, 0.0)
+        return objective.largest_dual_norm(force, 0.0, u)
 
     @cached_property
     def exact(self) -> float:
