@@ -61,6 +61,14 @@ def test_a_large_grid_needs_one_round_and_agrees_with_clarabel(holed_grid, inter
     assert own.predict(holed_grid) == pytest.approx(reference.predict(holed_grid), abs=1e-3)
 
 
+def test_a_large_grid_is_level_at_lambda_max_and_not_below_it(holed_grid):
+    problem = regression(tv.ordinal("a") @ tv.ordinal("b"), tv.TV(0), holed_grid)
+    level, below = problem.path([problem.lambda_max * factor for factor in (1 + 1e-6, 1 - 1e-6)])
+    assert np.ptp(level.predict(holed_grid)) == 0 < np.ptp(below.predict(holed_grid))
+    assert problem.certify(below.coef, below.lam).optimal
+    assert not problem.certify(below.coef, below.lam / 2).optimal
+
+
 def test_the_answer_is_the_same_on_any_number_of_threads(monkeypatch):
     rng, found = np.random.default_rng(0), []
     frame = pd.DataFrame({"a": range(20_000), "y": rng.normal(size=20_000), "w": 1.0})

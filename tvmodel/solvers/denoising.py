@@ -14,13 +14,12 @@ import numpy as np
 from tvmodel._kernel import inner_loop, kernel
 from tvmodel._threads import in_threads
 from tvmodel._types import Bools, Floats, Indices, Ints
+from tvmodel.solvers.clusters import clustered, is_large_and_listed
 from tvmodel.solvers.flow import Arcs, drain, is_thin, link, sweep
 from tvmodel.solvers.forest import join
 from tvmodel.solvers.network import Network, alone
 from tvmodel.solvers.splitter import ROUNDING, SLACK
 
-_WORTH_COMPILING = 2_000
-_CLUSTER = 256
 _TASK = 4_096
 """Small groups are handed to a thread together, about this many nodes at a time."""
 
@@ -39,25 +38,22 @@ class _State(NamedTuple):
 
 def suits(net: Network) -> bool:
     """Whether `Denoiser` can solve a term with this penalty, and is worth its compilation."""
-    listed = len(net.heads) >= _WORTH_COMPILING and not len(net.strengths)
-    return listed and not net.sparsity.any()
+    return is_large_and_listed(net) and not net.sparsity.any()
 
 
 class Denoiser:
-    """Renumbers the nodes once, so that neighbours are near in memory, and solves at any λ."""
+    """Solves at any λ, from the start."""
 
     def __init__(self, net: Network, mass: Floats, linear: Floats) -> None:
-        self._net, size = net, len(mass)
-        order = _in_clusters(link(size, net.heads, net.tails, net.capacities, net.capacities)[0])
-        self._rank = np.empty_like(order)
-        self._rank[order] = np.arange(size)
-        self._heads, self._tails = self._rank[net.heads], self._rank[net.tails]
-        self._mass, self._linear, self._alone = mass[order], linear[order], alone(net)[order]
+        self._net, self._order = clustered(net)
+        self._mass, self._linear = mass[self._order], linear[self._order]
+        self._alone = alone(self._net)
 
     def solve(self, lam: float) -> tuple[Floats, Floats]:
         """The minimiser, and on each edge the flow, per unit of λ, that proves it."""
         mass, size, capacities = self._mass, len(self._mass), self._net.capacities
-        arcs, along = link(size, self._heads, self._tails, lam * capacities, lam * capacities)
+        heads, tails = self._net.heads, self._net.tails
+        arcs, along = link(size, heads, tails, lam * capacities, lam * capacities)
         slack = lam * SLACK * self._alone + ROUNDING * np.abs(self._linear)
         state = _State(
             order=np.arange(size, dtype=np.uint32),
@@ -77,36 +73,11 @@ class Denoiser:
             sizes = groups[:, 1] - groups[:, 0]
             tasks = np.split(groups, np.flatnonzero(np.diff(sizes.cumsum() // _TASK)) + 1)
             groups = np.concatenate(in_threads(divide, tasks, work=100 * sizes.sum()))
-        rise = state.level[self._heads] - state.level[self._tails]
+        rise = state.level[heads] - state.level[tails]
         flow = np.where(rise == 0, capacities - arcs.room[along] / lam, capacities * np.sign(rise))
-        return state.level[self._rank], flow
-
-
-@kernel
-def _in_clusters(arcs: Arcs) -> Ints:
-    """The nodes, in compact clusters. Each but a component's first has a neighbour before it."""
-    starts, targets, size = arcs.starts, arcs.targets, len(arcs.starts) - 1
-    order, seen = np.zeros(size, np.int64), np.zeros(size, np.bool_)
-    count = border = passed = unseen = 0  # `passed` arcs of the `border` node are known to be seen
-    while count < size:
-        seed = -1
-        while seed < 0 and border < count:
-            arc = starts[order[border]] + passed
-            if arc < starts[order[border] + 1]:
-                seed, passed = -1 if seen[targets[arc]] else targets[arc], passed + 1
-            else:
-                border, passed = border + 1, 0
-        while seed < 0:
-            seed, unseen = -1 if seen[unseen] else unseen, unseen + 1
-        order[count], seen[seed] = seed, True
-        done, full, count = count, count + _CLUSTER, count + 1
-        while done < count < full:
-            for arc in range(starts[order[done]], starts[order[done] + 1]):
-                if not seen[targets[arc]]:
-                    order[count], seen[targets[arc]] = targets[arc], True
-                    count += 1
-            done += 1
-    return order
+        values = np.empty(size)
+        values[self._order] = state.level
+        return values, flow
 
 
 @kernel

@@ -6,6 +6,7 @@ import numpy as np
 
 from tvmodel._threads import in_threads
 from tvmodel._types import Floats
+from tvmodel.solvers.clusters import clustered, is_large_and_listed
 from tvmodel.solvers.cuts import best_set
 from tvmodel.solvers.network import Network, alone, cheapest_set, joined, slope
 
@@ -21,6 +22,9 @@ def by_cuts(
     If b is the force at coefficients `near` a minimum, the flow starts full where they step.
     """
     steps = np.zeros(len(net.heads)) if near is None else near[net.heads] - near[net.tails]
+    if is_large_and_listed(net):
+        net, order = clustered(net)
+        draws = np.take(draws, order, axis=1)
     costs = alone(net)
     singles = np.abs(draws) / np.where(costs > 0, costs, np.inf)
     ratios: Floats = np.maximum(singles.max(axis=1), at_least)
