@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 
 from tvmodel.compiler.design import build_design
 from tvmodel.data.cells import Data, check_data
-from tvmodel.data.extent import count_levels
+from tvmodel.data.extent import ROWS_TO_SEE, count_levels
 from tvmodel.dsl.penalties.base import Penalty
 from tvmodel.dsl.penalties.fusion import TV
 from tvmodel.dsl.specification import Specification, specify
@@ -19,8 +19,6 @@ from tvmodel.problem import Problem
 from tvmodel.report.tables import align
 from tvmodel.summary.selection import Settings
 from tvmodel.summary.summarise import summarise
-
-_ROWS_TO_SEE = 50_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,5 +96,5 @@ def _refuse_early(model: Specification, data: Data) -> None:
     if any(len(term.covariates) > 1 for term in model.terms):
         unbinned = [covariate for covariate in model.covariates if covariate.bins is None]
         fewest = dict.fromkeys((covariate.name for covariate in model.covariates), 1)
-        fewest |= count_levels(data.table, unbinned, _ROWS_TO_SEE)
+        fewest |= count_levels(data.table, unbinned, ROWS_TO_SEE)
         check_unknowns(model.unknowns(fewest), at_least=True)

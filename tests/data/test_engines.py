@@ -196,6 +196,14 @@ def test_screening_of_very_many_rows_collects_only_small_tables(convert, monkeyp
     assert numbers(own) == pytest.approx(numbers(model.fit(ab(trial.frame))))
 
 
+@pytest.mark.parametrize("engine", [pd.DataFrame, pl.DataFrame, pa.table])
+@pytest.mark.parametrize("value", [[1, 2], {"k": 1}])
+def test_a_column_of_lists_or_records_is_refused_by_name(engine, value):
+    frame = engine({"tags": [value] * 4, "y": [1, 2, 3, 5], "arm": ["control", "t"] * 2})
+    with pytest.raises(tv.TVModelError, match="'tags' holds lists or records"):
+        tv.Model(tv.nominal("tags")).fit(ab(frame))
+
+
 def test_evenly_spaced_unit_numbers_do_not_share_a_bucket(monkeypatch):
     model, spaced = tv.Model(tv.nominal(ODD)), ROWS.assign(unit=1_009 * ROWS["unit"])
     exact = model.fit(ab(ROWS, unit="unit"))

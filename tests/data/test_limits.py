@@ -27,6 +27,21 @@ def test_the_product_of_two_identifiers_is_refused_before_the_rows_are_grouped(m
         compiled(tv.nominal("a") @ tv.nominal("b"))
 
 
+def test_a_fit_leaves_out_identifiers_before_it_groups_the_rows(monkeypatch):
+    rows, grouped, layout = np.arange(60_000), [], grouping.Grouping.layout
+
+    def counting(own, found):
+        grouped.append(len(found))
+        return layout(own, found)
+
+    monkeypatch.setattr(grouping.Grouping, "layout", counting)
+    frame = pd.DataFrame({"a": rows, "b": -rows, "c": rows % 3, "arm": rows % 2, "y": rows % 7})
+    data = tv.experiment(frame, outcome="y", arm="arm", control=0)
+    fit = tv.Model(sum(map(tv.nominal, "abc")) ** 2).fit(data)
+    assert grouped == [3 * 2]
+    assert fit.notes[1].startswith("Left out b: it looks like an identifier, with 60,000 levels")
+
+
 def test_the_complete_graph_of_an_identifier_is_too_many_edges_to_list():
     with pytest.raises(tv.TVModelError, match=r"199,990,000 edges.*use fewer levels"):
         len(compiled(tv.nominal("a")).graphs["a"].edges)

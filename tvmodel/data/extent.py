@@ -9,6 +9,9 @@ import narwhals.stable.v2 as nw
 from tvmodel.data.table import Table, collect
 from tvmodel.dsl.covariates import Covariate
 
+ROWS_TO_SEE = 50_000
+"""Enough rows to show an identifier for what it is, and few enough to cost nothing."""
+
 
 def count_rows(table: Table, covariate: Covariate) -> int:
     """The rows of the table. A covariate is named so that no other column has to be readable."""

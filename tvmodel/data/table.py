@@ -100,7 +100,17 @@ class Selection:
     def column(self, column: Hashable) -> Expr:
         """The column, with NaN as a missing value on every engine."""
         expr = nw.col(self.aliases[column])
+        if self._is_nested(column):
+            raise TVModelError(
+                f"Column {column!r} holds lists or records; give it a single value in each row."
+            )
         return expr.fill_nan(None) if self._holds_nan and self.dtype(column).is_float() else expr
+
+    def _is_nested(self, column: Hashable) -> bool:
+        if self.dtype(column) != nw.Object or not self.frame.implementation.is_pandas():
+            return bool(self.dtype(column).is_nested())
+        kinds = set(map(type, self.frame.to_native()[self.aliases[column]]))
+        return not all(issubclass(kind, Hashable) for kind in kinds)
 
     def order(self, column: Hashable) -> list[Hashable] | None:
         """The categories of an ordered categorical."""

@@ -16,7 +16,7 @@ from tvmodel.summary.calibration import Rivals, closure
 from tvmodel.summary.holdout import Holdout
 from tvmodel.summary.screening import ALWAYS_KEPT, MOST_KEPT, screen, screening_notes
 from tvmodel.summary.shortlisting import shortlist
-from tvmodel.summary.tidying import tidy
+from tvmodel.summary.tidying import tidy, without_identifiers
 
 _SPARSE = 0.25
 """With this share of rows in cells that lack an arm, covariates are screened."""
@@ -47,8 +47,9 @@ def is_sparse(table: Tabulation) -> bool:
 
 def prepare(model: Specification, data: Data, robust: bool, holdout: Holdout) -> Prepared:
     """Tabulate, tidy, and screen if cells are sparse. `robust` is for the concise method."""
+    model, notes = without_identifiers(model, data)
     listed = shortlist(model, data)
-    model, notes = listed.model, list(listed.notes)
+    model, notes = listed.model, [*notes, *listed.notes]
     if listed.rivals and holdout.share is not None:
         notes.append("That screening saw the held-out information too.")
     table = data.tabulate(model.covariates)
