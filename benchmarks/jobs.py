@@ -79,7 +79,7 @@ def graphs(folder: Path, rows: int) -> Iterator[Row]:
 
 
 def starts(folder: Path, rows: int) -> Iterator[Row]:
-    """Importing; and the demo, from a copy of the package in which nothing can be cached."""
+    """Importing; and the demo, from a read-only copy of the package, with an empty user cache."""
     peer = "import pandas, scipy.sparse"
     times = {code: [] for code in (peer, *_IMPORTS.values())}
     for code in list(times) * 7:

@@ -23,11 +23,7 @@ def count_levels(
     table: Table, covariates: Sequence[Covariate], rows: int | None = None
 ) -> dict[str, int]:
     """Each covariate's bins, or its distinct values; among some `rows` rows, if that is given."""
-    counts = {
-        c.name: c.bins if isinstance(c.bins, int) else len(c.bins) - 1
-        for c in covariates
-        if c.bins is not None
-    }
+    counts = {c.name: c.bin_count for c in covariates if c.bin_count is not None}
     columns = {c.name: table.find(c.name, "covariate") for c in covariates if c.bins is None}
     if columns:
         selection = table.select(list(columns.values()))

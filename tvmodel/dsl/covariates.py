@@ -39,6 +39,11 @@ class Covariate:
         if not isinstance(self.name, str) or not self.name:
             raise TVModelError(f"{self.name!r} cannot name a covariate; give its column's name.")
 
+    @property
+    def bin_count(self) -> int | None:
+        """How many bins were asked for, by number or by their edges."""
+        return len(self.bins) - 1 if isinstance(self.bins, tuple) else self.bins
+
     def describe(self) -> str:
         """The topology in words."""
         if self.topology == "star":
@@ -47,9 +52,8 @@ class Covariate:
             size = counted(len(self.edges.levels), "level")
             return f"graph of {size} and {counted(len(self.edges.pairs), 'edge')}"
         detail = ""
-        if self.bins is not None:
-            count = self.bins if isinstance(self.bins, int) else len(self.bins) - 1
-            detail = f" of {counted(count, 'bin')}"
+        if self.bin_count is not None:
+            detail = f" of {counted(self.bin_count, 'bin')}"
         elif self.levels is not None:
             detail = f" of {listing(self.levels, 7)}"
         return f"{self.topology} ({_SHAPES[self.topology]}{detail})"

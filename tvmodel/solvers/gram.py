@@ -15,8 +15,6 @@ from tvmodel.solvers.rows import Rows
 
 _AHEAD = 32
 """A cell is fetched from memory this many places before its turn."""
-_WORTH_HALVING = 0.15
-"""Rows of one term that cover this share of its nodes are two pieces of work."""
 
 
 class _Plan(NamedTuple):
@@ -41,20 +39,17 @@ class GramRows:
     def of(self, nodes: Ints) -> list[Rows]:
         """The rows of these nodes, which rise, in consecutive blocks."""
         design, columns = self._design, self._design.index.T
-        cuts, tasks = nodes.searchsorted(self._bounds).tolist(), []
-        for term, component in enumerate(design.components):
-            first, count = cuts[term], cuts[term + 1] - cuts[term]
-            half = count // 2 if count >= _WORTH_HALVING * component.graph.size else 0
-            tasks += [t for t in [(term, first, half), (term, first + half, count - half)] if t[2]]
+        cuts = nodes.searchsorted(self._bounds).tolist()
+        terms = [term for term in range(len(design.components)) if cuts[term] < cuts[term + 1]]
         wanted = np.full(design.size + 1, -1, dtype=np.int32)
         wanted[nodes] = np.arange(len(nodes))
 
-        def block(task: tuple[int, int, int]) -> Rows:
-            term, first, count = task
+        def block(term: int) -> Rows:
+            first, count = cuts[term], cuts[term + 1] - cuts[term]
             runs = _cells_by_row(columns[term], wanted, first, count)
             return _gram_rows(columns, self._bounds, design.precision, *runs, self._plan(term))
 
-        return in_threads(block, tasks, work=2 * len(tasks) * len(design.precision))
+        return in_threads(block, terms, work=2 * len(terms) * len(design.precision))
 
     def _plan(self, term: int) -> _Plan:
         if term not in self._plans:

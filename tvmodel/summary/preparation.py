@@ -14,7 +14,7 @@ from tvmodel.dsl.specification import Specification
 from tvmodel.limits import check_unknowns
 from tvmodel.summary.calibration import Rivals, closure
 from tvmodel.summary.holdout import Holdout
-from tvmodel.summary.screening import ALWAYS_KEPT, MOST_KEPT, screen, screening_notes
+from tvmodel.summary.screening import ALWAYS_KEPT, how_many_kept, screen, screening_notes
 from tvmodel.summary.shortlisting import shortlist
 from tvmodel.summary.tidying import tidy, without_identifiers
 
@@ -67,7 +67,7 @@ def prepare(model: Specification, data: Data, robust: bool, holdout: Holdout) ->
     cells, terms = table.cells(robust=True), closure(layout.find(t.names) for t in model.terms)
     scores = screen(holdout.choosing(cells), terms, len(terms))
     ranked, entered = np.argsort(-scores, kind="stable").tolist(), int((scores > 1).sum())
-    count = min(max(entered, ALWAYS_KEPT), MOST_KEPT) if robust else max(entered, 1)
+    count = how_many_kept(entered) if robust else max(entered, 1)
     while not robust and count > 1 and (table.unpaired(ranked[:count]) or 0.0) > _TOLERABLE:
         count -= 1
     best = [names[axis] for axis in ranked]

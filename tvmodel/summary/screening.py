@@ -10,7 +10,7 @@ from tvmodel._sums import divide, sums
 from tvmodel._types import Floats
 from tvmodel.data.cells import Cells
 
-ALWAYS_KEPT, MOST_KEPT = 6, 10
+ALWAYS_KEPT, _MOST_KEPT = 6, 10
 """The fewest and the most covariates that the concise method keeps."""
 _FALSE_ENTRIES = 0.5
 _SWEEPS = 6
@@ -34,6 +34,11 @@ def screen(cells: Cells, terms: Sequence[tuple[int, ...]], among: int) -> Floats
         group.update(weighted)
         np.maximum.at(scores, list(group.axes), group.score)
     return scores
+
+
+def how_many_kept(entered: int) -> int:
+    """The covariates that the concise method keeps, when so many entered the group lasso."""
+    return min(max(entered, ALWAYS_KEPT), _MOST_KEPT)
 
 
 def screening_notes(

@@ -18,7 +18,7 @@ from tvmodel.data.settings import TwoArms
 from tvmodel.dsl.specification import Specification
 from tvmodel.progress import stage
 from tvmodel.summary.calibration import Rivals, closure
-from tvmodel.summary.screening import ALWAYS_KEPT, MOST_KEPT, screen, screening_notes
+from tvmodel.summary.screening import ALWAYS_KEPT, how_many_kept, screen, screening_notes
 from tvmodel.summary.tidying import tidy
 
 MOST_CELLS = 2_000_000
@@ -55,7 +55,7 @@ def shortlist(model: Specification, data: Data) -> Shortlist:
     ranked = sorted(names, key=lambda name: -scores.get(name, 0.0))
     entered = [name for name in ranked if scores.get(name, 0.0) > 1]
     kept = ranked[:1]
-    for name in ranked[1 : min(max(len(entered), ALWAYS_KEPT), MOST_KEPT)]:
+    for name in ranked[1 : how_many_kept(len(entered))]:
         if math.prod(sizes[n] for n in (*kept, name)) <= MOST_CELLS:
             kept.append(name)
     notes += screening_notes("There would be too many cells", names, kept, entered)
