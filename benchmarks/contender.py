@@ -15,7 +15,7 @@ import numpy as np
 
 import tvmodel as tv
 from benchmarks.timing import fastest
-from tvmodel.solvers.network import UNIT_NETWORKS
+from tvmodel.solvers.maxflow.network import UNIT_NETWORKS
 
 _TOLERANCES = {
     "osqp": ("eps_abs", "eps_rel"),

@@ -20,7 +20,7 @@ import numpy as np
 
 from benchmarks import processes
 from benchmarks.instances import INSTANCES
-from tvmodel.solvers.network import UNIT_NETWORKS
+from tvmodel.solvers.maxflow.network import UNIT_NETWORKS
 
 _ENOUGH = 1e-6
 _LADDERS = {

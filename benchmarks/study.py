@@ -20,9 +20,9 @@ import pandas as pd
 
 import tvmodel as tv
 from benchmarks import scenarios
-from tvmodel.summary import shortlisting
+from tvmodel.summary.prepare import engine_screening
 
-_MOST_CELLS, _FEW_CELLS = shortlisting.MOST_CELLS, 5_000
+_MOST_CELLS, _FEW_CELLS = engine_screening.MOST_CELLS, 5_000
 METHODS = {
     "concise": {},
     "paper": {"method": "paper"},
@@ -66,8 +66,8 @@ if "TVMODEL_DATA" in os.environ:
 def outcomes(name: str, methods: list[str], seed: int) -> list[list[bool]]:
     """For each method, one seed's hits: an exact answer, a false alarm, or intervals that cover."""
     warnings.simplefilter("ignore", tv.TVModelWarning)  # one split in a thousand looks uneven
-    shortlisting.MOST_CELLS = _FEW_CELLS if IN_ENGINE in name else _MOST_CELLS
-    shortlisting._CELLS_AT_A_TIME = _FEW_CELLS
+    engine_screening.MOST_CELLS = _FEW_CELLS if IN_ENGINE in name else _MOST_CELLS
+    engine_screening._CELLS_AT_A_TIME = _FEW_CELLS
     if name in COVERAGE:
         return [COVERAGE[name](seed, **METHODS[method]) for method in methods]
     trial = (EXACT | ALARMS)[name](seed)

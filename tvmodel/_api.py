@@ -1,14 +1,13 @@
 """The public names. All else in the package, but for `datasets` and `testing`, is private."""
 
 from tvmodel import datasets
-from tvmodel.data.aggregates import aggregates
-from tvmodel.data.experiment import experiment
-from tvmodel.data.files import read
-from tvmodel.data.inference import infer
+from tvmodel.data.experiment.aggregates import aggregates
+from tvmodel.data.experiment.experiment import experiment
 from tvmodel.data.observations import observations
+from tvmodel.data.query.topologies import infer
 from tvmodel.diagnosis import Diagnosis, diagnose, load
 from tvmodel.dsl.builders import grid, hierarchy, nearest, star
-from tvmodel.dsl.covariates import cyclic, graph, nominal, ordinal
+from tvmodel.dsl.declare import cyclic, graph, nominal, ordinal
 from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.penalties.base import Constraint, Penalty
 from tvmodel.dsl.penalties.constraints import Bounds, Decreasing, Increasing
@@ -18,19 +17,25 @@ from tvmodel.dsl.penalties.trend import TrendFilter
 from tvmodel.dsl.terms import Terms
 from tvmodel.errors import TVModelError, TVModelWarning
 from tvmodel.fit import Fit
+from tvmodel.io import read
+from tvmodel.kpi.attribution import Cause
 from tvmodel.model import Model
 from tvmodel.problem import Problem
-from tvmodel.solution import Solution
-from tvmodel.summary.effects import Effect
+from tvmodel.solution import Certificate, Solution
+from tvmodel.summary.effects import Effect, Estimate, Step
+from tvmodel.verification import Verification
 
 __all__ = [
     "TV",
     "Bounds",
+    "Cause",
+    "Certificate",
     "Constraint",
     "Custom",
     "Decreasing",
     "Diagnosis",
     "Effect",
+    "Estimate",
     "Fit",
     "Generalized",
     "Graph",
@@ -43,10 +48,12 @@ __all__ = [
     "Penalty",
     "Problem",
     "Solution",
+    "Step",
     "TVModelError",
     "TVModelWarning",
     "Terms",
     "TrendFilter",
+    "Verification",
     "aggregates",
     "cyclic",
     "datasets",

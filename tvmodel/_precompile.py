@@ -6,12 +6,12 @@ They reach it through numba's cache. If this fails or comes too late, it compile
 import numpy as np
 
 from tvmodel.dsl.graphs import Graph
-from tvmodel.solvers.contraction import Contraction, FusedProblem
-from tvmodel.solvers.network import graph_network
-from tvmodel.solvers.polish import polish
-from tvmodel.solvers.rows import from_scipy
-from tvmodel.summary.climbing import Climber
-from tvmodel.summary.shapes import shape_of
+from tvmodel.linalg.csr import from_scipy
+from tvmodel.solvers.cut_pursuit.contraction import Contraction, FusedProblem
+from tvmodel.solvers.cut_pursuit.polish import polish
+from tvmodel.solvers.maxflow.network import graph_network
+from tvmodel.summary.stepwise.ascent import Climber
+from tvmodel.summary.stepwise.priors import shape_of
 
 
 def main() -> None:

@@ -8,21 +8,21 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from tvmodel.data.aspects import Aspect, aspects
-from tvmodel.data.periods import Periods, read_periods
-from tvmodel.data.settings import EFFECTS
-from tvmodel.data.spread import SOURCES
-from tvmodel.data.table import Table
+from tvmodel._runtime.progress import stage
+from tvmodel.data.experiment.two_arms import EFFECTS
+from tvmodel.data.query.table import Table
 from tvmodel.errors import TVModelError, check_choice
 from tvmodel.fit import Fit
+from tvmodel.kpi.aspects import Aspect, aspects
+from tvmodel.kpi.attribution import Attribution, Cause, attribute
+from tvmodel.kpi.noise import SOURCES
+from tvmodel.kpi.periods import Periods, read_periods
 from tvmodel.model import Model
-from tvmodel.progress import stage
 from tvmodel.report import canvas, fit_plots, storage
 from tvmodel.report.causes import diagnosis_text
 from tvmodel.report.frames import causes_frame
 from tvmodel.report.writing import PathLike
 from tvmodel.result import Result
-from tvmodel.summary.attribution import Attribution, Cause, attribute
 from tvmodel.summary.effects import Estimate, Summary
 from tvmodel.summary.selection import Settings
 from tvmodel.summary.summarise import summarise

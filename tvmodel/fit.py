@@ -9,18 +9,17 @@ import numpy as np
 import pandas as pd
 
 from tvmodel._types import Floats
-from tvmodel.data.cells import Data, check_data
-from tvmodel.data.encoding import encode_rows
-from tvmodel.data.table import Table
+from tvmodel.data.query.encoding import encode_rows
+from tvmodel.data.query.table import Table
+from tvmodel.data.tabulation import Data, check_data
 from tvmodel.errors import check_choice
 from tvmodel.report import canvas, fit_plots
 from tvmodel.report.frames import effects_frame
 from tvmodel.report.text import fit_text
 from tvmodel.result import Result
-from tvmodel.summary.effects import Effect, Estimate, Summary
-from tvmodel.summary.path import Step
+from tvmodel.summary.effects import Effect, Estimate, Step, Summary
 from tvmodel.summary.ranges import ranged, with_ranges_filled
-from tvmodel.summary.remeasuring import remeasure
+from tvmodel.summary.refit import remeasure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 
 from tvmodel.compiler.design import build_design
-from tvmodel.data.cells import Data, check_data
-from tvmodel.data.extent import ROWS_TO_SEE, count_levels
+from tvmodel.data.query.counting import ROWS_TO_SEE, count_levels
+from tvmodel.data.tabulation import Data, check_data
 from tvmodel.dsl.penalties.base import Penalty
 from tvmodel.dsl.penalties.fusion import TV
 from tvmodel.dsl.specification import Specification, specify

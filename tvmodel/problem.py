@@ -19,12 +19,12 @@ from tvmodel.errors import TVModelError, TVModelWarning, check_number, counted
 from tvmodel.solution import Certificate, Solution
 from tvmodel.solvers import backends
 from tvmodel.solvers.arrays import Arrays
-from tvmodel.solvers.certificate import Certifier
+from tvmodel.solvers.duality.certificate import Certifier
+from tvmodel.solvers.duality.lambda_max import LambdaMax
+from tvmodel.solvers.duality.weights import balanced_weights
 from tvmodel.solvers.loss import Loss
 from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.options import Result
-from tvmodel.solvers.threshold import Threshold
-from tvmodel.solvers.weights import balanced_weights
 from tvmodel.verification import Verification, verify
 
 Solver = str | Callable[[Arrays, float], Any]
@@ -48,7 +48,7 @@ class Problem:
         self._noise_enters_at_one = weights is None and cells.scaled
         weights = balanced_weights(loss, samples) if weights is None else weights
         self._objective = Objective(loss, tuple(weights))
-        self._threshold = Threshold(self._objective)
+        self._threshold = LambdaMax(self._objective)
         self._certifier = Certifier(self._threshold)
         self._labels = Labels(design.components, {a.name: a.coding for a in cells.layout.axes})
         self.notes: tuple[str, ...] = tuple(notes)

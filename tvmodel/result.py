@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from tvmodel.kpi.attribution import Attribution
 from tvmodel.report import pages, storage
 from tvmodel.report.frames import csv_text
 from tvmodel.report.writing import PathLike, write_text
-from tvmodel.summary.attribution import Attribution
 from tvmodel.summary.effects import Summary
 
 Content = TypeVar("Content", Summary, Attribution)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from tvmodel.compiler.parts import Part, parts_of
 from tvmodel.data.observations import observations
-from tvmodel.dsl.covariates import cyclic, graph, nominal, ordinal
+from tvmodel.dsl.declare import cyclic, graph, nominal, ordinal
 from tvmodel.dsl.penalties.base import Penalty
 from tvmodel.dsl.penalties.base import check_penalty as _checked
 from tvmodel.dsl.penalties.fusion import TV, Lasso

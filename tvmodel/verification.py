@@ -15,7 +15,7 @@ from tvmodel._types import Floats
 from tvmodel.errors import TVModelError
 from tvmodel.report.tables import align
 from tvmodel.solvers.backends import OPTIMAL_GAP
-from tvmodel.solvers.certificate import Certifier
+from tvmodel.solvers.duality.certificate import Certifier
 
 Attempt = tuple[str, Callable[[], Floats]]
 

@@ -10,13 +10,14 @@ import tvmodel as tv
 from tests.posing import noisy_frame, regression
 from tvmodel.dsl.graphs import Graph
 from tvmodel.errors import SolverError
-from tvmodel.solvers import loss, rows
-from tvmodel.solvers.cholesky import Cholesky
-from tvmodel.solvers.contraction import Contraction, FusedProblem
-from tvmodel.solvers.cuts import best_set
-from tvmodel.solvers.network import graph_network, slope
-from tvmodel.solvers.ratios import by_cuts
-from tvmodel.solvers.spreading import spread_over_zeros
+from tvmodel.linalg import csr as rows
+from tvmodel.linalg.cholesky import Cholesky
+from tvmodel.solvers import loss
+from tvmodel.solvers.cut_pursuit.contraction import Contraction, FusedProblem
+from tvmodel.solvers.cut_pursuit.zero_certificate import spread_over_zeros
+from tvmodel.solvers.duality.dinkelbach import by_cuts
+from tvmodel.solvers.maxflow.min_cut import best_set
+from tvmodel.solvers.maxflow.network import graph_network, subgradient
 
 CLIQUE, PAIR = Graph("a", "complete", tuple(range(12))), Graph("b", "chain", (0, 1))
 GRAPHS = [
@@ -71,7 +72,7 @@ def test_slope_and_contraction_keep_the_objective(graph):
     pull = 0.7 * graph.incidence.T @ (graph.weights * np.sign(graph.incidence @ x)) + 0.3 * np.sign(
         x
     )
-    assert slope(net, x) == pytest.approx(pull)
+    assert subgradient(net, x) == pytest.approx(pull)
     point = Contraction.of(FusedProblem(rows.from_scipy(root @ root.T), linear, net), x)
     assert point.expanded().tolist() == x.tolist()
     assert point.objective(2.0) == pytest.approx(

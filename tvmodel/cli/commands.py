@@ -10,21 +10,21 @@ from typing import Any
 import narwhals.stable.v2 as nw
 
 from tvmodel import datasets
+from tvmodel._runtime.progress import stage
 from tvmodel.cli.declaring import declare, listed
-from tvmodel.data.aggregates import aggregates
-from tvmodel.data.arms import match, spellings
-from tvmodel.data.cells import Data
-from tvmodel.data.experiment import experiment
-from tvmodel.data.files import read
-from tvmodel.data.table import Table
+from tvmodel.data.experiment.aggregates import aggregates
+from tvmodel.data.experiment.experiment import experiment
+from tvmodel.data.levels.matching import match, spellings
+from tvmodel.data.query.table import Table
+from tvmodel.data.tabulation import Data
 from tvmodel.diagnosis import Diagnosis
 from tvmodel.diagnosis import diagnose as diagnose_table
-from tvmodel.dsl.covariates import nominal
+from tvmodel.dsl.declare import nominal
 from tvmodel.dsl.levels import spelling
 from tvmodel.errors import TVModelError
 from tvmodel.fit import Fit
+from tvmodel.io import read
 from tvmodel.model import Model
-from tvmodel.progress import stage
 
 _MOST_ARMS = 20
 

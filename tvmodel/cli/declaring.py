@@ -6,13 +6,13 @@ import argparse
 import csv
 from collections.abc import Iterable, Iterator, Sequence
 
-from tvmodel.data.files import read
-from tvmodel.data.inference import infer
-from tvmodel.data.table import Table
-from tvmodel.dsl.covariates import cyclic, graph, nominal, ordinal
+from tvmodel.data.query.table import Table
+from tvmodel.data.query.topologies import infer
+from tvmodel.dsl.declare import cyclic, graph, nominal, ordinal
 from tvmodel.dsl.levels import spelling
 from tvmodel.dsl.terms import Terms, union
 from tvmodel.errors import TVModelError
+from tvmodel.io import read
 from tvmodel.model import Model
 
 

@@ -8,9 +8,9 @@ import os
 import re
 from pathlib import Path
 
+from tvmodel._runtime.progress import stage
 from tvmodel.cli.commands import Results
 from tvmodel.errors import TVModelError
-from tvmodel.progress import stage
 from tvmodel.report import pages, storage
 from tvmodel.report.frames import csv_text
 from tvmodel.report.writing import write_text

@@ -6,7 +6,7 @@ import threading
 import time
 from typing import Self, TextIO
 
-from tvmodel.progress import listener
+from tvmodel._runtime.progress import listener
 
 _PATIENCE = 1.0
 

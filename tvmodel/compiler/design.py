@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from tvmodel._sums import dot
 from tvmodel._types import Floats, Ints, Sparse
 from tvmodel.compiler.parts import Part, parts_of
 from tvmodel.data.cells import Cells
@@ -17,6 +16,7 @@ from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.penalties.base import Penalty, summands
 from tvmodel.dsl.penalties.fusion import TV, Lasso
 from tvmodel.limits import check_cells, check_unknowns
+from tvmodel.linalg.sums import dot
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,8 @@ import pandas as pd
 
 from tvmodel._types import Floats
 from tvmodel.compiler.design import Component
-from tvmodel.data.coding import Coding
-from tvmodel.data.encoding import encode_rows
+from tvmodel.data.levels.coding import Coding
+from tvmodel.data.query.encoding import encode_rows
 from tvmodel.dsl.levels import plain
 from tvmodel.errors import TVModelError, listing
 

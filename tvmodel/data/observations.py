@@ -11,15 +11,16 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from tvmodel._sums import sums
 from tvmodel._types import Floats, Ints
-from tvmodel.data.axes import Axis
 from tvmodel.data.cells import Cells, Overall
-from tvmodel.data.grouping import Declared, Grouping, Layout
-from tvmodel.data.measures import check_range, extremes, measure, numbers
+from tvmodel.data.levels.axes import Axis
+from tvmodel.data.levels.layout import Layout
 from tvmodel.data.noise import CellNoise
-from tvmodel.data.table import Expr, Selection, Table
+from tvmodel.data.query.grouping import Declared, Grouping
+from tvmodel.data.query.measures import check_range, extremes, measure, numbers
+from tvmodel.data.query.table import Expr, Selection, Table
 from tvmodel.errors import TVModelError, counted
+from tvmodel.linalg.sums import sums
 
 _LEAST = {"value": "", "weight": "non-negative", "se": "positive"}
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from tvmodel._sums import divide, sums
 from tvmodel._types import Floats, Ints
+from tvmodel.linalg.sums import divide, sums
 
 _SWEEPS = 3
 _OWN_INFORMATION = 5.0

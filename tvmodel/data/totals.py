@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from tvmodel._sums import divide, sums
 from tvmodel._types import Floats, Ints
+from tvmodel.linalg.sums import divide, sums
 
 
 @dataclass(frozen=True, eq=False)

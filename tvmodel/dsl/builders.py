@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tvmodel.dsl.covariates import Covariate, declared_levels
+from tvmodel.dsl.covariates import Covariate
+from tvmodel.dsl.declare import declared_levels
 from tvmodel.dsl.edges import EdgeSet, as_row, edge_set
 from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.levels import plain, spelling
-from tvmodel.dsl.terms import Terms
+from tvmodel.dsl.terms import Terms, main_effect
 from tvmodel.errors import TVModelError, check_count
 from tvmodel.limits import check_unknowns
 
@@ -47,7 +48,7 @@ def star(name: str, reference: Hashable, levels: Iterable[Hashable] | None = Non
     if plain(reference) is None:
         raise TVModelError(f"The reference of {name!r} is missing; name one of its levels.")
     declared = declared_levels(name, levels)
-    return Covariate(name, "star", declared, reference=plain(reference)).alone()
+    return main_effect(Covariate(name, "star", declared, reference=plain(reference)))
 
 
 def hierarchy(name: str, paths: Any) -> Terms:
@@ -121,4 +122,4 @@ def _path_rows(name: str, paths: Any) -> list[tuple[Any, ...]]:
 
 
 def _covariate(name: str, edges: EdgeSet) -> Terms:
-    return Covariate(name, "graph", edges.levels, edges=edges).alone()
+    return main_effect(Covariate(name, "graph", edges.levels, edges=edges))

@@ -6,14 +6,11 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
+from tvmodel.dsl.covariates import Covariate
 from tvmodel.dsl.penalties.base import Penalty, check_penalty
 from tvmodel.errors import TVModelError, check_count
 from tvmodel.limits import check_terms
-
-if TYPE_CHECKING:
-    from tvmodel.dsl.covariates import Covariate
 
 
 @dataclass(frozen=True)
@@ -86,6 +83,11 @@ class Terms:
         return " + ".join(
             term.name + (f"[{term.penalty!r}]" if term.penalty else "") for term in self
         )
+
+
+def main_effect(covariate: Covariate) -> Terms:
+    """The covariate's first-order term."""
+    return Terms((Term((covariate,)),))
 
 
 def check_terms_operand(value: object) -> Terms:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import textwrap
 
+from tvmodel.kpi.attribution import Attribution, Cause
 from tvmodel.report.text import WIDTH, Style, footnotes, percent, table
-from tvmodel.summary.attribution import Attribution, Cause
 
 
 def diagnosis_title(found: Attribution) -> str:

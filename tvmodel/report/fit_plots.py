@@ -8,15 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tvmodel.data.coding import Coding
+from tvmodel.data.levels.coding import Coding
 from tvmodel.dsl.covariates import ORDERED
 from tvmodel.dsl.levels import spelling
 from tvmodel.errors import TVModelError, counted
+from tvmodel.kpi.attribution import Attribution
 from tvmodel.report import causes, text
 from tvmodel.report.canvas import DOWN, FAINT, NEUTRAL, UP, plain_log, shortened, wrapped
-from tvmodel.summary.attribution import Attribution
-from tvmodel.summary.effects import Estimate, Summary
-from tvmodel.summary.path import best_step
+from tvmodel.summary.effects import Estimate, Summary, best_step
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from tvmodel.kpi.attribution import Attribution
 from tvmodel.report.causes import diagnosis_title
-from tvmodel.summary.attribution import Attribution
 from tvmodel.summary.effects import Summary
 
 

@@ -9,8 +9,8 @@ from html import escape
 from typing import NamedTuple
 
 from tvmodel.errors import counted
+from tvmodel.kpi.attribution import Attribution
 from tvmodel.report import canvas, causes, fit_plots, text
-from tvmodel.summary.attribution import Attribution
 from tvmodel.summary.effects import Summary
 
 _STYLE = """

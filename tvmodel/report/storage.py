@@ -14,13 +14,12 @@ from pathlib import Path
 from typing import Any
 
 from tvmodel._version import __version__
-from tvmodel.data.coding import Coding
+from tvmodel.data.levels.coding import Coding
 from tvmodel.errors import TVModelError
+from tvmodel.kpi.attribution import Attribution, Cause
 from tvmodel.report.values import decode, encode
 from tvmodel.report.writing import PathLike
-from tvmodel.summary.attribution import Attribution, Cause
-from tvmodel.summary.effects import Effect, Estimate, Summary, Where
-from tvmodel.summary.path import Step
+from tvmodel.summary.effects import Effect, Estimate, Step, Summary, Where
 
 VERSION = 1
 

@@ -63,7 +63,7 @@ class Arrays:
         loss = self._objective.loss
         gram: Floats = loss.gram[:-1, :-1].toarray()
         if self._design.intercept:
-            gram -= np.outer(loss.mass[:-1], loss.mass[:-1] / loss.mass[-1])
+            gram -= np.outer(loss.diagonal[:-1], loss.diagonal[:-1] / loss.diagonal[-1])
         return gram
 
     @cached_property

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from tvmodel._types import Floats
-from tvmodel.solvers.certificate import Certifier
-from tvmodel.solvers.contracted import ContractedSolver
-from tvmodel.solvers.full import FullSolver
+from tvmodel.solvers.admm.solver import FullSolver
+from tvmodel.solvers.cut_pursuit.solver import ContractedSolver
+from tvmodel.solvers.duality.certificate import Certifier
 from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.options import Options, Result
 
@@ -75,7 +75,7 @@ def judged(certifier: Certifier, lam: float, u: Floats) -> Result:
 
 def centred(objective: Objective, result: Result) -> Result:
     """Move into the intercept the weighted mean of each term whose level is free."""
-    mass, u = objective.loss.mass, result.coefficients
+    mass, u = objective.loss.diagonal, result.coefficients
     for nodes in objective.floating:
         u = u.copy() if u is result.coefficients else u
         u[nodes] -= mass[nodes] @ u[nodes] / mass[-1]

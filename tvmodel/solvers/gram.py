@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvmodel._kernel import kernel
-from tvmodel._prefetch import prefetch
-from tvmodel._threads import in_threads
+from tvmodel._runtime.kernel import kernel
+from tvmodel._runtime.prefetch import prefetch
+from tvmodel._runtime.threads import in_threads
 from tvmodel._types import Floats, Indices, Ints
 from tvmodel.compiler.design import Design
-from tvmodel.solvers.rows import Rows
+from tvmodel.linalg.csr import CSR
 
 _AHEAD = 32
 """A cell is fetched from memory this many places before its turn."""
@@ -36,7 +36,7 @@ class GramRows:
         self._factors = [frozenset(f.name for f in c.graph.factors) for c in design.components]
         self._plans: dict[int, _Plan] = {}
 
-    def of(self, nodes: Ints) -> list[Rows]:
+    def of(self, nodes: Ints) -> list[CSR]:
         """The rows of these nodes, which rise, in consecutive blocks."""
         design, columns = self._design, self._design.index.T
         cuts = nodes.searchsorted(self._bounds).tolist()
@@ -44,7 +44,7 @@ class GramRows:
         wanted = np.full(design.size + 1, -1, dtype=np.int32)
         wanted[nodes] = np.arange(len(nodes))
 
-        def block(term: int) -> Rows:
+        def block(term: int) -> CSR:
             first, count = cuts[term], cuts[term + 1] - cuts[term]
             runs = _cells_by_row(columns[term], wanted, first, count)
             return _gram_rows(columns, self._bounds, design.precision, *runs, self._plan(term))
@@ -68,7 +68,7 @@ class GramRows:
 @kernel
 def _gram_rows(
     columns: Ints, bounds: Ints, precision: Floats, rows: Ints, cells: Indices, plan: _Plan
-) -> Rows:
+) -> CSR:
     """A row for each of the runs `cells[rows[r]:rows[r + 1]]`, which are the cells of a node."""
     count, size, summed, margins = len(rows) - 1, bounds[-1] + 1, plan.summed, plan.margins
     room = min(len(cells) * len(columns) + count, count * size)
@@ -111,7 +111,7 @@ def _gram_rows(
             found[used], values[used] = size - 1, total
             used += 1
         starts[row + 1] = used
-    return Rows(starts, found[:used], values[:used])
+    return CSR(starts, found[:used], values[:used])
 
 
 @kernel

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from tvmodel._kernel import kernel
-from tvmodel._sums import dot
+from tvmodel._runtime.kernel import kernel
 from tvmodel._types import Floats, Ints, Sparse
 from tvmodel.compiler.design import Design
+from tvmodel.linalg.csr import CSR, inserted, to_scipy, transposed_times
+from tvmodel.linalg.sums import dot
 from tvmodel.solvers.gram import GramRows
-from tvmodel.solvers.rows import Rows, inserted, to_scipy, transposed_times
 
 
 class Loss:
@@ -27,18 +27,18 @@ class Loss:
         self.bounds = np.array([*(c.nodes.start for c in design.components), design.size])
         self._columns = design.index.T
         self._gram_rows = GramRows(design, self.bounds)
-        self.mass = self.margins(design.precision)
+        self.diagonal = self.margins(design.precision)
         self.linear = self.margins(design.precision * design.centred)
-        everything = np.flatnonzero(self.mass)
+        everything = np.flatnonzero(self.diagonal)
         self._unformed = np.arange(self.size) < design.size
         starts = np.append(np.zeros(self.size, dtype=np.int64), len(everything))
-        self._rows = Rows(starts, everything, self.mass[everything])
+        self._rows = CSR(starts, everything, self.diagonal[everything])
 
     def margins(self, values: Floats) -> Floats:
         """The sum of `values` over the cells of each coefficient, and over all cells."""
         return _margins(self._columns, values, self.size)
 
-    def rows(self, x: Floats) -> Rows:
+    def rows(self, x: Floats) -> CSR:
         """The Gram matrix, complete at least in the rows where `x` is not zero."""
         (lacking,) = np.logical_and(x, self._unformed).nonzero()
         if len(lacking):
@@ -68,7 +68,7 @@ class Loss:
         """The best intercept for the centred response; 0 in a model without one."""
         if not self.design.intercept:
             return 0.0
-        return float((self.linear[-1] - dot(self.mass[:-1], coefficients)) / self.mass[-1])
+        return float((self.linear[-1] - dot(self.diagonal[:-1], coefficients)) / self.diagonal[-1])
 
 
 @kernel

@@ -12,8 +12,7 @@ from tvmodel._types import Floats
 from tvmodel.compiler.design import Component, Design
 from tvmodel.compiler.parts import Part
 from tvmodel.solvers.loss import Loss
-from tvmodel.solvers.network import Network, graph_network, slope
-from tvmodel.solvers.ratios import by_cuts
+from tvmodel.solvers.maxflow.network import Network, graph_network, subgradient
 
 _FEASIBLE = 1e-7
 
@@ -70,7 +69,7 @@ class Objective:
         for component, net in zip(self.design.components, self.networks, strict=True):
             if net is not None:
                 own = u[component.nodes].copy()
-                total += float(own @ slope(net, own))
+                total += float(own @ subgradient(net, own))
         return total
 
     def value(self, u: Floats, lam: float) -> float:
@@ -78,14 +77,6 @@ class Objective:
         design = self.design
         misfit = float(design.precision @ design.residual(u) ** 2) / 2
         return misfit + design.constant + (lam * self.penalty(u) if lam else 0.0)
-
-    def largest_dual_norm(self, force: Floats, at_least: float, u: Floats) -> float:
-        """Of the force at `u`, over the terms with a graph TV. Each starts from the most so far."""
-        for component, net in zip(self.design.components, self.networks, strict=True):
-            if net is not None:
-                own = component.nodes
-                at_least = float(by_cuts(net, force[None, own], at_least, u[own])[0])
-        return at_least
 
     def reach(self, u: Floats) -> float:
         """A generous size for coefficients: the range of the response, or `u`'s own size."""

@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from tvmodel._kernel import kernel
+from tvmodel._runtime.kernel import kernel
 from tvmodel._types import Floats, Sparse
 from tvmodel.compiler.parts import Part
 from tvmodel.errors import TVModelError
-from tvmodel.solvers.contraction import positive
-from tvmodel.solvers.rows import Rows, from_scipy, transposed_times
+from tvmodel.linalg.cholesky import positive
+from tvmodel.linalg.csr import CSR, from_scipy, transposed_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,17 +83,17 @@ class Splitting:
         return np.asarray(1 / give)
 
     @cached_property
-    def rows(self) -> Rows:
+    def rows(self) -> CSR:
         """The operator, for kernels."""
         return from_scipy(self.operator)
 
-    def system(self, rho: Floats) -> Rows:
+    def system(self, rho: Floats) -> CSR:
         """`gram + operatorᵀ diag(rho) operator`, in a pattern that does not depend on `rho`."""
         pattern, gram, columns = self._layout
         return _assemble(pattern, gram, columns, self.rows, rho)
 
     @cached_property
-    def _layout(self) -> tuple[Rows, Rows, Rows]:
+    def _layout(self) -> tuple[CSR, CSR, CSR]:
         touched = abs(self.operator)
         pattern = abs(self.gram) + touched.T @ touched
         return from_scipy(pattern), from_scipy(self.gram), from_scipy(self.operator.T)
@@ -149,7 +149,7 @@ def _shrink(v: Floats, rho: Floats, slope: Floats, lower: Floats, upper: Floats)
 
 
 @kernel
-def _assemble(pattern: Rows, gram: Rows, columns: Rows, operator: Rows, rho: Floats) -> Rows:
+def _assemble(pattern: CSR, gram: CSR, columns: CSR, operator: CSR, rho: Floats) -> CSR:
     values, line = np.zeros(len(pattern.values)), np.zeros(len(pattern.starts))
     for i in range(len(pattern.starts) - 1):
         for entry in range(gram.starts[i], gram.starts[i + 1]):
@@ -161,4 +161,4 @@ def _assemble(pattern: Rows, gram: Rows, columns: Rows, operator: Rows, rho: Flo
                 line[operator.columns[entry]] += factor * operator.values[entry]
         for entry in range(pattern.starts[i], pattern.starts[i + 1]):
             values[entry], line[pattern.columns[entry]] = line[pattern.columns[entry]], 0.0
-    return Rows(pattern.starts, pattern.columns, values)
+    return CSR(pattern.starts, pattern.columns, values)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from tvmodel.data.coding import Coding
-from tvmodel.summary.path import Step
+import numpy as np
+
+from tvmodel.data.levels.coding import Coding
 
 Where = Mapping[str, tuple[Hashable, ...]]
 
@@ -40,6 +41,24 @@ class Effect(Estimate):
 
     def __str__(self) -> str:
         return f"{self.label}: {self.estimate:+.3g}"
+
+
+@dataclass(frozen=True)
+class Step:
+    """One λ of a fit's path. `criterion` is the BIC or AIC of its `groups`, refitted."""
+
+    lam: float
+    groups: int
+    criterion: float
+    objective: float
+    gap: float
+    converged: bool
+    solver: str
+
+
+def best_step(steps: Sequence[Step]) -> int:
+    """The place of the first step with the least criterion, rounding aside."""
+    return int(np.argmin(np.round([step.criterion for step in steps], 6)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from tvmodel._types import Floats
-from tvmodel.data.grouping import Layout
+from tvmodel.data.levels.layout import Layout
 from tvmodel.summary.blocks import Block
-from tvmodel.summary.estimation import Estimation
-from tvmodel.summary.shapes import shape_of
+from tvmodel.summary.inference.estimation import Estimation
+from tvmodel.summary.stepwise.priors import shape_of
 
 _EVEN = 0.05
 """Groups this close to half and half are named by whichever lists fewer levels."""

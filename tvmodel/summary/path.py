@@ -10,18 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvmodel._sums import sums
 from tvmodel._types import Floats, Ints
+from tvmodel.linalg.csr import dense, merge
+from tvmodel.linalg.sums import sums
 from tvmodel.solvers import backends
-from tvmodel.solvers.certificate import Certifier
-from tvmodel.solvers.contraction import level_sets
+from tvmodel.solvers.cut_pursuit.contraction import fused_groups
+from tvmodel.solvers.duality.certificate import Certifier
+from tvmodel.solvers.duality.lambda_max import LambdaMax
 from tvmodel.solvers.loss import Loss
-from tvmodel.solvers.network import graph_network, joined
+from tvmodel.solvers.maxflow.network import graph_network, joined
 from tvmodel.solvers.objective import Objective
-from tvmodel.solvers.rows import dense, merge
-from tvmodel.solvers.threshold import Threshold
 from tvmodel.summary.blocks import Block, rectangles
-from tvmodel.summary.span import independent
+from tvmodel.summary.effects import Step
+from tvmodel.summary.regression import independent
 
 _DEPTH = 1e-5
 """The least λ, as a share of the largest."""
@@ -36,24 +37,6 @@ class Pace(NamedTuple):
     ratio: float
     floor: float
     groups: int
-
-
-@dataclass(frozen=True)
-class Step:
-    """One λ of a fit's path. `criterion` is the BIC or AIC of its `groups`, refitted."""
-
-    lam: float
-    groups: int
-    criterion: float
-    objective: float
-    gap: float
-    converged: bool
-    solver: str
-
-
-def best_step(steps: Sequence[Step]) -> int:
-    """The place of the first step with the least criterion, rounding aside."""
-    return int(np.argmin(np.round([step.criterion for step in steps], 6)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +80,7 @@ def walk(
     The criterion is the refit's residual sum of squares over `dispersion`, plus `per_group`
     for each degree of freedom. The path is empty if no penalty is a norm.
     """
-    threshold, loss = Threshold(objective), objective.loss
+    threshold, loss = LambdaMax(objective), objective.loss
     if not threshold.has_norms:
         return Path((), (), loss, axes)
     name, top = backends.automatic(objective), threshold.of_norms or 1.0
@@ -108,7 +91,7 @@ def walk(
     labels: list[Ints] = []
     for lam in top * pace.ratio ** np.arange(int(math.log(lowest / top, pace.ratio)) + 1):
         result = solve(float(lam))
-        label, values = level_sets(ties, backends.centred(objective, result).coefficients, -1)
+        label, values = fused_groups(ties, backends.centred(objective, result).coefficients, -1)
         if len(values) > _MOST_REFITTED and steps:
             break
         if not labels or not np.array_equal(label, labels[-1]):

@@ -10,8 +10,8 @@ import contextlib
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
-from tvmodel.data.coding import Coding
-from tvmodel.data.table import Table
+from tvmodel.data.levels.coding import Coding
+from tvmodel.data.query.table import Table
 from tvmodel.dsl.covariates import ORDERED
 from tvmodel.dsl.levels import natural_order, spelling
 from tvmodel.summary.effects import Effect, Summary

@@ -13,19 +13,19 @@ from tvmodel.compiler.design import build_design
 from tvmodel.data.cells import Cells
 from tvmodel.dsl.penalties.fusion import TV
 from tvmodel.errors import TVModelError, check_choice, check_count, check_number, counted
+from tvmodel.solvers.duality.weights import balanced_weights
 from tvmodel.solvers.loss import Loss
 from tvmodel.solvers.objective import Objective
-from tvmodel.solvers.weights import balanced_weights
 from tvmodel.summary.blocks import Block
-from tvmodel.summary.calibration import Rivals, closure
-from tvmodel.summary.concise import Concise
-from tvmodel.summary.dispersion import pilot_dispersion
-from tvmodel.summary.effects import TRIMMED
-from tvmodel.summary.estimation import Estimation
-from tvmodel.summary.path import Pace, Path, Step, best_step, walk
-from tvmodel.summary.preparation import Prepared
-from tvmodel.summary.reprocess import reprocess
-from tvmodel.summary.span import Regression, Span
+from tvmodel.summary.effects import TRIMMED, Step, best_step
+from tvmodel.summary.inference.dispersion import pilot_dispersion
+from tvmodel.summary.inference.estimation import Estimation
+from tvmodel.summary.paper.reprocess import reprocess
+from tvmodel.summary.path import Pace, Path, walk
+from tvmodel.summary.prepare.preparation import Prepared
+from tvmodel.summary.regression import Regression, Span
+from tvmodel.summary.stepwise.calibration import Rivals, closure
+from tvmodel.summary.stepwise.method import Concise
 
 _MOST_EFFECTS = 25
 _MOST_CAUSES = 10

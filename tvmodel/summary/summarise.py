@@ -7,19 +7,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tvmodel.data.cells import Cells, Data, weighted_mean
+from tvmodel._runtime.progress import stage
+from tvmodel.data.cells import Cells, weighted_mean
+from tvmodel.data.tabulation import Data
 from tvmodel.dsl.specification import Specification
-from tvmodel.progress import stage
+from tvmodel.kpi.naming import simplify
 from tvmodel.summary.blocks import Block
-from tvmodel.summary.calibration import closure
 from tvmodel.summary.effects import Summary
-from tvmodel.summary.estimation import Estimation
-from tvmodel.summary.holdout import Holdout
-from tvmodel.summary.measuring import average_of, effects_of, expanded, finite
+from tvmodel.summary.inference.estimation import Estimation
+from tvmodel.summary.inference.holdout import Holdout
+from tvmodel.summary.inference.measuring import average_of, effects_of, expanded, finite
 from tvmodel.summary.orientation import nearest_to_zero, orient
-from tvmodel.summary.preparation import Prepared, prepare
+from tvmodel.summary.prepare.preparation import Prepared, prepare
 from tvmodel.summary.selection import Selection, Selector, Settings
-from tvmodel.summary.simplifying import simplify
+from tvmodel.summary.stepwise.calibration import closure
 
 _MOST_SHRINKAGE = 20
 """A pilot fit is not used if it divides the least precision by this much."""

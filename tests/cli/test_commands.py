@@ -1,0 +1,238 @@
+import io
+import json
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import tvmodel as tv
+from tests.posing import simulated
+from tvmodel._runtime.progress import stage
+from tvmodel.cli import commands, main, terminal
+
+FIT = ["--outcome", "y", "--arm", "arm", "--control", "control", "--level", "0.0001"]
+KPI = [
+    "--numerator",
+    "revenue",
+    "--denominator",
+    "volume",
+    "--period",
+    "week",
+    "--before",
+    "1",
+    "--after",
+    "2",
+]
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for home in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(home, str(tmp_path))
+    frame = simulated(
+        lambda f: 1.0 * (f["size"] == "L"),
+        rows=3000,
+        size=list("SML"),
+        day=["Mon", "Tue", "Wed"],
+        age=range(60),
+    )
+    frame.assign(user=np.arange(3000) % 500, d=2, x=frame["y"] + frame["age"] % 2).to_csv(
+        "ab.csv", index=False
+    )
+
+    def run(*arguments):
+        code = main(arguments)
+        return code, *capsys.readouterr()
+
+    return run
+
+
+def test_the_demo_finds_example_1(run):
+    code, out, _ = run("demo")
+    assert code == 0
+    assert "x1 in {4, 5, 6, 7} and x3 in {3, 4}" in out
+
+
+def test_fit_shows_its_guesses_and_writes_each_format(run, tmp_path):
+    _, out, _ = run(
+        "fit",
+        "ab.csv",
+        *FIT,
+        "--covariates",
+        "size, day,age",
+        "--json",
+        "f.json",
+        "--csv",
+        "f.csv",
+        "--html",
+        "f.html",
+    )
+    assert "Nominal: size; cyclic: day; ordinal in 10 bins: age." in out
+    assert f"{tv.load('f.json')}\n" == out
+    assert all(
+        "size = L" in (tmp_path / name).read_text(encoding="utf-8") for name in ("f.csv", "f.html")
+    )
+
+
+def test_flags_override_topologies(run, tmp_path):
+    (tmp_path / "edges.csv").write_text("from,to\nMon,Tue\nTue,Wed\n")
+    _, out, _ = run(
+        "fit",
+        "ab.csv",
+        *FIT,
+        "--ordinal",
+        "size=S,M,L",
+        "--graph",
+        "day=edges.csv",
+        "--bins",
+        "age=0,30,60",
+        "--order",
+        "1",
+        "--json",
+    )
+    found = {c["name"]: (c["topology"], len(c["levels"])) for c in json.loads(out)["covariates"]}
+    assert found == {"size": ("ordinal", 3), "day": ("graph", 3), "age": ("ordinal", 2)}
+
+
+def test_flags_that_agree_on_a_topology_may_both_be_given(run):
+    flags = ["--nominal", "size,size", "--ordinal", "age", "--bins", "age=4", "--json"]
+    covariates = json.loads(run("fit", "ab.csv", *FIT, *flags)[1])["covariates"]
+    assert [(c["name"], len(c["levels"])) for c in covariates] == [("size", 3), ("age", 4)]
+
+
+def test_flags_reach_the_library(run):
+    _, out, _ = run(
+        "fit",
+        "ab.csv",
+        *FIT,
+        "--nominal",
+        "size",
+        "--denominator",
+        "d",
+        "--unit",
+        "user",
+        "--adjust",
+        "age",
+        "--holdout",
+        "0.3",
+        "--seed",
+        "4",
+    )
+    data = tv.experiment(
+        "ab.csv",
+        outcome="y",
+        arm="arm",
+        control="control",
+        denominator="d",
+        unit="user",
+        adjust="age",
+    )
+    assert out == f"{tv.Model(tv.nominal('size')).fit(data, holdout=0.3, seed=4, level=1e-4)}\n"
+
+
+def test_aggregated_rows_are_taken(run):
+    rows = (
+        tv.read("ab.csv")
+        .to_pandas()
+        .groupby(["size", "arm"])["y"]
+        .agg(y="mean", n="count", v="var")
+    )
+    rows.to_csv("sums.csv")
+    assert (
+        run("fit", "sums.csv", *FIT, "--nominal", "size", "--count", "n", "--var", "v")[1]
+        == run("fit", "ab.csv", *FIT, "--nominal", "size")[1]
+    )
+
+
+def test_each_arm_is_compared_with_the_control(run):
+    simulated(lambda f: 0, rows=900, a=[1, 2]).assign(arm=["control", "B/1", "C"] * 300).to_csv(
+        "abc.csv", index=False
+    )
+    _, out, _ = run("fit", "abc.csv", *FIT, "--covariates", "a", "--json", "f.json")
+    assert out == f"{tv.load('f.B-1.json')}\n\n{tv.load('f.C.json')}\n"
+    assert out.count("against control") == 2
+
+
+def test_diagnose_reads_standard_input(run, monkeypatch):
+    text = tv.datasets.example3().to_csv(index=False, sep=";", decimal=",")
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode("utf-16"))))
+    code, out, _ = run("diagnose", "-", *KPI, "--csv")
+    assert code == 0
+    assert out.splitlines()[1].split(",")[1:3] == ["os = Android", "mix"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["none.csv", "--covariates", "size"], "none.csv"),
+        (["ab.csv", "--covariates", "sise"], "Did you mean 'size'?"),
+        (
+            ["ab.csv", "--covariates", "size", "--control", "A"],
+            "--control 'A' is not in column 'arm'",
+        ),
+        (
+            ["ab.csv", "--covariates", "size", "--outcome", "day"],
+            "--outcome 'day' must hold numbers",
+        ),
+        (["ab.csv", "--covariates", "size", "--holdout", "2"], "--holdout 2 is out of range"),
+        (["ab.csv", "--ordinal", "size"], "--ordinal NAME=A,B,C"),
+        (["ab.csv", "--graph", "day=bare.csv"], "starts with an edge"),
+        (["ab.csv", "--nominal", "age", "--bins", "age=3"], "two topologies"),
+        (["ab.csv", "--covariates", "size", "--csv", "ab.csv"], "same as an input"),
+        (["ab.csv", "--covariates", "size", "--html", "no/page.html"], "folder that exists"),
+        (["ab.csv", "--nominal", "size", "--count", "m", "--var", "d"], "--count 'm' is not a"),
+        (["ab.csv", "--nominal", "size", "--count", "d", "--var", "w"], "--var 'w' is not a"),
+        (["ab.csv", "--bins", "age=1"], "--bins 1 is out of range"),
+        (["ab.csv", "--nominal", "size", "--json", "--csv"], "both go to standard output"),
+        (["~/ab.csv", "--nominal", "size", "--csv", "ab.csv"], "same as an input"),
+        (["a*.csv", "--nominal", "size", "--csv", "ab.csv"], "same as an input"),
+        (["ab.csv"], "no covariates"),
+    ],
+)
+def test_an_error_is_one_line_and_exit_code_1(run, tmp_path, arguments, message):
+    (tmp_path / "bare.csv").write_text("Mon,Tue\nTue,Wed\n")
+    code, out, err = run("fit", *FIT, *arguments)
+    assert (code, out, err.count("\n")) == (1, "", 1)
+    assert message in err
+
+
+def test_ctrl_c_is_clean_even_if_a_library_disguises_it(run, monkeypatch):
+    def interrupted(options):
+        try:
+            signal.raise_signal(signal.SIGINT)
+        except KeyboardInterrupt:
+            raise RuntimeError("Query interrupted") from None
+
+    monkeypatch.setattr(commands, "demo", interrupted)
+    assert run("demo") == (130, "", "tvmodel: interrupted\n")
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_progress_is_shown_in_a_terminal_only(is_terminal, monkeypatch):
+    class Stream(io.StringIO):
+        def isatty(self):
+            return is_terminal
+
+    monkeypatch.setattr(terminal.Status, "_tick", lambda self: self._show(self._stage))
+    with terminal.Status(stream := Stream()) as status:
+        stage("counting")
+    assert status._stage == "counting"
+    assert bool(stream.getvalue()) == is_terminal
+
+
+def test_the_command_runs_as_a_program_and_imports_little():
+    def python(*arguments):
+        return subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
+
+    assert python("-m", "tvmodel", "--version").stdout == f"tvmodel {tv.__version__}\n"
+    assert python("-m", "tvmodel", "fit").returncode == 2
+    heavy = "{'cvxpy', 'duckdb', 'matplotlib', 'numba'}"
+    assert (
+        python(
+            "-c", f"import sys; from tvmodel import *; print({heavy} & sys.modules.keys())"
+        ).stdout
+        == "set()\n"
+    )

@@ -1,0 +1,1 @@
+"""How code runs: compiled loops, threads and word of progress. Nothing here knows of models."""

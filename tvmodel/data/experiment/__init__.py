@@ -1,0 +1,1 @@
+"""Two randomised arms, from rows or aggregates to each cell's effect and its precision."""

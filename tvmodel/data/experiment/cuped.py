@@ -1,0 +1,58 @@
+"""Variance reduction by pre-experiment columns (CUPED), worked out from sums."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tvmodel._types import Floats, Ints
+from tvmodel.linalg.sums import divide, sums
+
+OUTCOME, DENOMINATOR, ROWS, BEFORE = 0, 1, 2, 3
+"""The order of a piece's measures; the pre-experiment columns start at `BEFORE`."""
+
+
+def regress(
+    count: Floats, mean: Floats, scatter: Floats, cell: Ints, arm: Ints
+) -> tuple[Floats, float]:
+    """The slopes θ of the outcome on x, and the share of its variance that they explain.
+
+    They are fitted within cells and arms, or within arms if most cells are too small for that.
+    """
+    roomy = count.sum() >= 2 * len(np.unique(2 * cell + arm))
+    within = _scatter_within(count, mean, scatter, 2 * cell + arm if roomy else arm)
+    unit = np.sqrt(within.diagonal()[BEFORE:].clip(0))
+    system = divide(within[BEFORE:, BEFORE:], np.outer(unit, unit))
+    moments = divide(within[BEFORE:, OUTCOME], unit)
+    slopes = divide(np.linalg.lstsq(system, moments, rcond=1e-10)[0], unit)
+    return slopes, float(divide(slopes @ within[BEFORE:, OUTCOME], within[OUTCOME, OUTCOME]))
+
+
+def adjusted(
+    count: Floats, mean: Floats, scatter: Floats, slopes: Floats, cell: Ints | None
+) -> tuple[Floats, Floats]:
+    """The means and scatters of (y − θᵀx, d).
+
+    x comes centred on its overall mean. That leaves a difference of plain means unbiased, but moves
+    a cell's level, which a ratio cannot bear. Given each group's `cell`, x is centred there.
+    """
+    combination = np.zeros((len(count), 2, mean.shape[1]))
+    combination[:, 0, OUTCOME] = combination[:, 1, DENOMINATOR] = 1.0
+    combination[:, 0, BEFORE:] = -slopes
+    if cell is not None:
+        level = sums(cell, count * (mean[:, BEFORE:] @ slopes))
+        combination[:, 0, ROWS] = (level / sums(cell, count * mean[:, ROWS]))[cell]
+    means = np.einsum("gij,gj->gi", combination, mean)
+    return means, combination @ scatter @ combination.transpose(0, 2, 1)
+
+
+def _scatter_within(count: Floats, mean: Floats, scatter: Floats, group: Ints) -> Floats:
+    """The pooled sums of products within groups, of each measure less its ratio to exposure."""
+    added = np.array([sums(group, count * column) for column in mean.T]).T
+    centres = divide(added, added[:, [ROWS]])[group]
+    away = mean - centres * mean[:, [ROWS]]
+    ratio = divide(added[:, OUTCOME], added[:, DENOMINATOR])[group]
+    away[:, OUTCOME] = mean[:, OUTCOME] - ratio * mean[:, DENOMINATOR]
+    inside = scatter.copy()
+    inside[:, OUTCOME] -= ratio[:, None] * inside[:, DENOMINATOR]
+    inside[:, :, OUTCOME] -= ratio[:, None] * inside[:, :, DENOMINATOR]
+    return np.asarray(inside.sum(axis=0) + (away.T * count) @ away)

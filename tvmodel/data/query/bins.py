@@ -1,0 +1,177 @@
+"""Bins of about equal count, found from aggregates, and the same on every engine."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from tvmodel.data.query.table import Expr, Selection
+from tvmodel.dsl.levels import plain, spelling
+from tvmodel.errors import TVModelError
+
+_EXACT_ROWS = 100_000
+"""Above this many rows, values are first gathered into buckets."""
+_FINENESS = 200
+"""Buckets for each bin, over each factor of e in the distance from their origin."""
+_CROWDED = 0.05
+"""A bucket of several values with more than this share of a bin's rows is divided again."""
+_REFINEMENTS = 4
+_FAR = 1e150
+_LEEWAY = 0.005
+"""The share of a bin's rows that may change sides so that its edge is a rounder number."""
+
+
+def find_bins(
+    selection: Selection, column: Hashable, bins: int | Sequence[Any]
+) -> list[pd.Interval[Any]] | None:
+    """Intervals closed on the left, the last on both sides; None if the values need no bins."""
+    value = _comparable(selection, column)
+    whole = selection.aggregate({}, {"v": value}, _extent())
+    rows = whole["rows"].iloc[0]
+    low, high = (plain(whole[end].iloc[0]) for end in ("low", "high"))
+    if not rows:
+        return None
+    if not isinstance(bins, int):
+        edges = _checked(column, list(bins), low, high)
+    else:
+        if rows > _EXACT_ROWS:
+            counts = _histogram(selection, value, low, high, bins)
+        else:
+            counts = selection.aggregate({"key": value}, {"v": value}, _extent())
+            counts = counts[counts["rows"] > 0].sort_values("low")
+        if len(counts) <= bins and (counts["low"] == counts["high"]).all():
+            return None
+        edges = [low, *_cuts(counts, bins), high]
+    pairs = list(itertools.pairwise(edges))
+    return [
+        pd.Interval(a, b, "left" if i + 1 < len(pairs) else "both")
+        for i, (a, b) in enumerate(pairs)
+    ]
+
+
+def bin_number(selection: Selection, column: Hashable, cuts: Sequence[Any]) -> Expr:
+    """How many of `cuts` each value has reached."""
+    value = _comparable(selection, column)
+    literals = [
+        cut.to_pydatetime(warn=False) if isinstance(cut, pd.Timestamp) else cut for cut in cuts
+    ]
+    reached = [(value >= cut).fill_null(False).cast(nw.Int32) for cut in literals]
+    return nw.when(~value.is_null()).then(
+        nw.sum_horizontal(value.is_null().cast(nw.Int32), *reached)
+    )
+
+
+def _comparable(selection: Selection, column: Hashable) -> Expr:
+    dtype, value = selection.dtype(column), selection.column(column)
+    if dtype == nw.Date:
+        return value.cast(nw.Datetime("us"))
+    if dtype == nw.Datetime or dtype.is_integer():
+        return value
+    if dtype.is_numeric() or dtype == nw.Boolean:
+        return value.cast(nw.Float64)
+    raise TVModelError(
+        f"Column {column!r} holds neither numbers nor dates, so it cannot be cut into bins; "
+        "convert it, or leave `bins` out."
+    )
+
+
+def _checked(column: Hashable, edges: list[Any], low: Any, high: Any) -> list[Any]:
+    if isinstance(low, pd.Timestamp) != isinstance(edges[0], pd.Timestamp):
+        raise TVModelError(
+            f"Column {column!r} holds {low!r}, so its bins cannot start at {edges[0]!r}."
+        )
+    if isinstance(low, pd.Timestamp):
+        edges = [e.tz_convert(low.tz) if e.tz else e.tz_localize(low.tz) for e in edges]
+    if low < edges[0] or high > edges[-1]:
+        raise TVModelError(
+            f"Column {column!r} runs from {spelling(low)} to {spelling(high)}, beyond its bins "
+            f"({spelling(edges[0])} to {spelling(edges[-1])}); widen the outer edges."
+        )
+    return edges
+
+
+def _extent() -> dict[str, Expr]:
+    return {"rows": nw.col("v").count(), "low": nw.col("v").min(), "high": nw.col("v").max()}
+
+
+def _histogram(selection: Selection, value: Expr, low: Any, high: Any, bins: int) -> pd.DataFrame:
+    """The extents of small buckets, in order.
+
+    Buckets widen with the distance from an origin, so a long tail does not squeeze the rest into
+    one. Where they are crowded all the same, that stretch is counted again from its own start.
+    """
+    dated, x = isinstance(low, pd.Timestamp), nw.col("x")
+    number = _seconds(value) if dated else value.cast(nw.Float64).clip(-_FAR, _FAR)
+    rows = Selection(selection.frame.select(v=value, x=number), {}, (), holds_nan=False)
+    both = {"v": nw.col("v"), "x": x}
+    results = {**_extent(), "start": x.min(), "stop": x.max()}
+    if dated:
+        origin = rows.aggregate({}, both, results)["start"].iloc[0]
+    else:
+        origin = np.clip(0.0, *np.clip([float(low), float(high)], -_FAR, _FAR))
+
+    def count(origin: float, start: float, stop: float) -> pd.DataFrame:
+        steps = ((x - origin).abs() * _FAR + 1).log() * (_FINENESS * bins)
+        key = nw.when(x < origin).then(steps * -1).otherwise(steps).floor()
+        found = rows.aggregate({"key": nw.when(x.is_between(start, stop)).then(key)}, both, results)
+        return found[found["key"].notna()]
+
+    counts = count(float(origin), -_FAR, _FAR)
+    most = _CROWDED * counts["rows"].sum() / bins
+    for _ in range(_REFINEMENTS):
+        crowded = counts[(counts["rows"] > most) & (counts["start"] < counts["stop"])]
+        if crowded.empty:
+            break
+        start, stop = float(crowded["start"].min()), float(crowded["stop"].max())
+        counts = pd.concat(
+            [counts[~counts["start"].between(start, stop)], count(start, start, stop)]
+        )
+    return counts.sort_values("low")
+
+
+def _seconds(time: Expr) -> Expr:
+    """Seconds on a calendar of 366-day years. The SQL engines of narwhals have no epoch time."""
+    seconds = time.dt.year().cast(nw.Float64)
+    parts = time.dt.ordinal_day(), time.dt.hour(), time.dt.minute(), time.dt.second()
+    for part, size in zip(parts, (366, 24, 60, 60), strict=True):
+        seconds = seconds * size + part.cast(nw.Float64)
+    return seconds
+
+
+def _cuts(counts: pd.DataFrame, bins: int) -> list[Any]:
+    """Each cut shares what is left equally, so that a heavy value does not swallow later bins."""
+    lows, highs = counts["low"].tolist(), counts["high"].tolist()
+    below = np.cumsum(counts["rows"].to_numpy(dtype=float))
+    total, below = below[-1], below[:-1]
+    cuts, start, done = [], 0, 0.0
+    for left in range(bins, 1, -1):
+        if start >= len(below):
+            break
+        share = (total - done) / left
+        room = below[start : max(len(below) - (left - 2), start + 1)]
+        at = start + int(np.abs(room - done - share).argmin())
+        near = np.searchsorted(below, below[at] + np.array([-1, 1]) * _LEEWAY * share)
+        cuts.append(_roundest(highs[max(near[0], start)], lows[max(near[1], at + 1)], lows[at + 1]))
+        start, done = max(near[1], at + 1), below[at]
+    return cuts
+
+
+def _roundest(above: Any, at_most: Any, natural: Any) -> Any:
+    """The value with the fewest digits in (`above`, `at_most`], near `natural`."""
+    if isinstance(natural, pd.Timestamp):
+        tried = [
+            natural - (natural.tz_localize(None) - natural.tz_localize(None).floor(u))
+            for u in ("D", "h", "min", "s")
+        ]
+    elif natural and math.isfinite(natural):
+        first = -math.floor(math.log10(abs(natural))) - 1
+        tried = [round(natural, digits) + 0 for digits in range(first, first + 17)]
+    else:
+        tried = []
+    return next((value for value in tried if above < value <= at_most), natural)

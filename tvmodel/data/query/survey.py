@@ -1,0 +1,110 @@
+"""A first pass over the measured columns, by arm or by period: counts, sums and range checks."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from tvmodel._types import Floats, Ints
+from tvmodel.data.query.measures import check_range, extremes, measure, numbers
+from tvmodel.data.query.table import Expr, Selection
+from tvmodel.errors import counted
+from tvmodel.linalg.sums import sums
+
+_LEAST = {"denominator": "non-negative", "variance": "positive"}
+
+
+@dataclass(frozen=True)
+class Measures:
+    """Each measure's column, and the argument that named it.
+
+    The keys are y, d (denominator), v (known variance), and x0, x1, ... (pre-experiment columns).
+    A row counts only if it has all but the last, and the `unit` if there is one.
+    """
+
+    columns: Mapping[str, Hashable]
+    roles: Mapping[str, str]
+    unit: Hashable | None = None
+
+    @property
+    def name(self) -> str:
+        """The metric in words."""
+        return " / ".join(str(self.columns[key]) for key in "yd" if key in self.columns)
+
+    @property
+    def optional(self) -> list[str]:
+        """The keys of the measures that a row may lack."""
+        return [key for key in self.columns if key.startswith("x")]
+
+    def values(self, selection: Selection) -> dict[str, Expr]:
+        """The measures as floats, all blank in a row that does not count."""
+        values = {key: measure(selection, c, self.roles[key]) for key, c in self.columns.items()}
+        if len(values) == 1 and self.unit is None:
+            return values
+        needed = [value for key, value in values.items() if key not in self.optional]
+        needed += [] if self.unit is None else [selection.column(self.unit)]
+        whole = nw.all_horizontal(*(~value.is_null() for value in needed), ignore_nulls=False)
+        return {key: nw.when(whole).then(value) for key, value in values.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """One row of `found` for each label; once some are chosen, `group` is the number of each."""
+
+    measures: Measures
+    found: pd.DataFrame
+    group: Ints | None = None
+    groups: int = 0
+
+    @staticmethod
+    def of(
+        selection: Selection, measures: Measures, by: Hashable, probes: Mapping[str, Expr] = {}
+    ) -> Survey:
+        """Survey the rows by the labels in column `by`. Of each probe the maximum is kept."""
+        values = measures.values(selection)
+        results = {"rows": nw.len(), **{name: nw.col(name).max() for name in probes}}
+        for key in values:
+            results |= {f"{key}_count": nw.col(key).count(), f"{key}_sum": nw.col(key).sum()}
+            results |= extremes(key)
+        keys = {"label": selection.column(by)}
+        return Survey(measures, selection.aggregate(keys, {**values, **probes}, results))
+
+    def chosen(self, group: Ints, groups: int) -> Survey:
+        """The labels whose `group` is not -1. Their values must be in range."""
+        found = self.found[group >= 0]
+        for key, column in self.measures.columns.items():
+            role = self.measures.roles[key]
+            check_range(found, key, role, column, _LEAST.get(role, ""))
+        return replace(self, found=found, group=group[group >= 0], groups=groups)
+
+    def total(self, name: str) -> Floats:
+        """A result, such as "rows" or "y_sum", added up for each group."""
+        assert self.group is not None
+        return sums(self.group, np.nan_to_num(numbers(self.found, name)), self.groups)
+
+    @property
+    def exposure(self) -> Floats:
+        """Each group's denominator, or its rows that count."""
+        return self.total("d_sum" if "d" in self.measures.columns else "y_count")
+
+    @property
+    def notes(self) -> list[str]:
+        """The rows that do not count, and the gaps in those that do."""
+        columns, optional, unit = self.measures.columns, self.measures.optional, self.measures.unit
+        needed = [column for key, column in columns.items() if key not in optional]
+        needed += [] if unit is None else [unit]
+        usable, notes = self.total("y_count").sum(), []
+        if lost := self.total("rows").sum() - usable:
+            notes.append(
+                f"Dropped {counted(lost, 'row')} with no {' or no '.join(map(str, needed))}."
+            )
+        for key in optional:
+            if gaps := usable - self.total(f"{key}_count").sum():
+                notes.append(
+                    f"Took the mean of {columns[key]} in {counted(gaps, 'row')} without it."
+                )
+        return notes

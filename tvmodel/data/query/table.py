@@ -1,0 +1,219 @@
+"""A file or a frame of any engine, behind one interface. Only aggregates are ever collected."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from tvmodel.data.levels.coding import number_rows
+from tvmodel.dsl.levels import plain
+from tvmodel.errors import TVModelError, listing, suggestion
+from tvmodel.io import File, read
+
+Frame = Any  # a narwhals LazyFrame
+Expr = Any  # a narwhals expression
+
+
+class Table:
+    """Columns are selected under the names c0, c1, ..., so a user's names never reach a query."""
+
+    def __init__(self, source: Any) -> None:
+        source = source._source if isinstance(source, Table) else source
+        if isinstance(source, str | os.PathLike) or callable(getattr(source, "read", None)):
+            source = read(source)
+        elif isinstance(source, Mapping):
+            source = _from_columns(source)
+        if isinstance(source, pd.DataFrame):
+            source = source.copy(deep=False)
+        elif not isinstance(source, File):
+            try:
+                source = nw.from_native(source).lazy()
+            except TypeError:
+                raise TVModelError(
+                    f"A {type(source).__name__} is not a table; give a data frame or a file's path."
+                ) from None
+        self._source: Any = source
+        names = source.collect_schema() if isinstance(source, nw.LazyFrame) else source.columns
+        self.columns: tuple[Hashable, ...] = tuple(names)
+
+    def has(self, name: Hashable) -> bool:
+        """Whether `find` would find a column."""
+        return _folded(name) in map(_folded, self.columns)
+
+    def find(self, name: Hashable, role: str) -> Hashable:
+        """The column of this name; letter case and outer spaces count only to break a tie."""
+        found = [column for column in self.columns if column == name] or [
+            column for column in self.columns if _folded(column) == _folded(name)
+        ]
+        if len(found) > 1:
+            raise TVModelError(f"{role}={name!r} fits the columns {listing(found)}; rename one.")
+        if not found:
+            raise TVModelError(
+                f"{role}={name!r} is not a column; the data have {listing(self.columns, 20)}."
+                + suggestion(name, self.columns)
+            )
+        return found[0]
+
+    def select(self, columns: Sequence[Hashable], measured: Sequence[Hashable] = ()) -> Selection:
+        """These columns. Python objects in the `measured` ones become numbers or dates."""
+        columns, source = list(dict.fromkeys(columns)), self._source
+        aliases = {column: f"c{place}" for place, column in enumerate(columns)}
+        if isinstance(source, File):
+            relation, notes = source.scan([str(column) for column in columns])
+            return Selection(nw.from_native(relation), aliases, notes, holds_nan=False)
+        if isinstance(source, pd.DataFrame):
+            series = {a: source[c].reset_index(drop=True) for c, a in aliases.items()}
+            series |= {aliases[column]: _typed(series[aliases[column]]) for column in measured}
+            mixed = [column for column in columns if _mixes_booleans(series[aliases[column]])]
+            series |= {aliases[column]: _as_numbers(series[aliases[column]]) for column in mixed}
+            notes = tuple(f"Took True as 1 and False as 0 in {c}, which mixes them." for c in mixed)
+            frame: Frame = nw.from_native(pd.DataFrame(series, copy=False)).lazy()
+            return Selection(frame, aliases, notes, holds_nan=False)
+        if source.implementation.is_spark_like():  # Spark parses dots and backticks in a name
+            names = [f"n{place}" for place in range(len(self.columns))]
+            source = nw.from_native(source.to_native().toDF(*names))
+        frame = source.select(*(nw.nth(self.columns.index(c)).alias(a) for c, a in aliases.items()))
+        return Selection(frame, aliases, (), holds_nan=True)
+
+
+class Selection:
+    """Some columns of a table, with the notes from reading them.
+
+    An engine `holds_nan` if NaN is a value there, and not already a missing one.
+    """
+
+    def __init__(
+        self, frame: Frame, aliases: dict[Hashable, str], notes: tuple[str, ...], *, holds_nan: bool
+    ) -> None:
+        self.frame, self.aliases, self.notes = frame, aliases, notes
+        self._schema, self._holds_nan = frame.collect_schema(), holds_nan
+
+    def dtype(self, column: Hashable) -> Any:
+        """The column's narwhals type."""
+        return self._schema[self.aliases[column]]
+
+    def column(self, column: Hashable) -> Expr:
+        """The column, with NaN as a missing value on every engine."""
+        expr = nw.col(self.aliases[column])
+        if self._is_nested(column):
+            raise TVModelError(
+                f"Column {column!r} holds lists or records; give it a single value in each row."
+            )
+        return expr.fill_nan(None) if self._holds_nan and self.dtype(column).is_float() else expr
+
+    def _is_nested(self, column: Hashable) -> bool:
+        if self.dtype(column) != nw.Object or not self.frame.implementation.is_pandas():
+            return bool(self.dtype(column).is_nested())
+        kinds = set(map(type, self.frame.to_native()[self.aliases[column]]))
+        return not all(issubclass(kind, Hashable) for kind in kinds)
+
+    def order(self, column: Hashable) -> list[Hashable] | None:
+        """The categories of an ordered categorical."""
+        dtype = self.dtype(column)
+        if isinstance(dtype, nw.Enum):
+            return list(dtype.categories)
+        if dtype == nw.Categorical and self.frame.implementation.is_pyarrow():
+            stored = self.frame.to_native()[self.aliases[column]]  # narwhals drops Arrow's order
+            if stored.type.ordered:
+                return list(stored.combine_chunks().dictionary.to_pylist())
+        return None
+
+    def aggregate(
+        self,
+        keys: Mapping[str, Expr],
+        values: Mapping[str, Expr],
+        results: Mapping[str, Expr],
+        most: int | None = None,
+    ) -> pd.DataFrame:
+        """Derive `keys` and `values` for each row, group by the keys, and collect `results`.
+
+        At `most` that many groups are collected, except from pandas, which holds them already.
+        """
+        derived = self.frame.select(**keys, **values)
+        if not keys:
+            return collect(derived.select(**results))
+        in_pandas = derived.implementation.is_pandas()
+        if in_pandas and len(keys) > 1:
+            return _by_one_key(collect(derived), list(keys), results)
+        groups = derived.group_by(*keys).agg(**results)
+        return collect(groups if in_pandas or most is None else groups.head(most))
+
+    def count_groups(self, keys: Mapping[str, Expr]) -> int:
+        """How many combinations of the keys there are, without collecting any."""
+        return int(collect(self.frame.select(**keys).unique().select(n=nw.len()))["n"].iloc[0])
+
+    def distinct(self, column: Hashable, most: int) -> list[Hashable]:
+        """The column's distinct values that are not missing, or some `most` of them."""
+        values = self.frame.select(value=self.column(column)).drop_nulls().unique().head(most)
+        return [plain(value) for value in collect(values)["value"].tolist()]
+
+
+def collect(frame: Frame) -> pd.DataFrame:
+    """Run a query. Whole numbers stay whole beside missing values."""
+    if frame.implementation.is_pandas():
+        return pd.DataFrame(frame.collect().to_native(), copy=False)
+    try:
+        arrow = frame.collect(backend="pyarrow").to_native()
+    except Exception as error:  # each engine has errors of its own, and reads only now
+        raise TVModelError(f"The data could not be read: {str(error).strip()[:400]}") from error
+    return pd.DataFrame(
+        arrow.to_pandas(integer_object_nulls=True, date_as_object=False), copy=False
+    )
+
+
+def _by_one_key(rows: pd.DataFrame, keys: list[str], results: Mapping[str, Expr]) -> pd.DataFrame:
+    """The same group-by on one numbered key, which spares pandas a MultiIndex for each result."""
+    factors = [pd.factorize(rows[key]) for key in keys]
+    codes = np.array([own + 1 for own, _ in factors], dtype=np.int32).T
+    group, places = number_rows(codes, [len(distinct) + 1 for _, distinct in factors])
+    numbered = nw.from_native(rows.drop(columns=keys).assign(group=group)).lazy()
+    found = collect(numbered.group_by("group").agg(**results))
+    labels = rows[keys].iloc[places[found.pop("group")]].reset_index(drop=True)
+    return pd.concat([labels, found.reset_index(drop=True)], axis=1)
+
+
+def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
+    """A mapping of columns as a frame; one of single values is one row."""
+    try:
+        return pd.DataFrame(
+            columns if any(map(pd.api.types.is_list_like, columns.values())) else [columns]
+        )
+    except ValueError as error:
+        raise TVModelError(
+            f"The columns {listing(columns)} do not make a table: {error}."
+        ) from None
+
+
+def _folded(name: Hashable) -> str:
+    return str(name).strip().casefold()
+
+
+def _typed(series: pd.Series[Any]) -> pd.Series[Any]:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        series = series.astype(object)
+    if series.dtype != object:
+        return series
+    kind = pd.api.types.infer_dtype(series.dropna())
+    if kind in ("date", "datetime"):
+        return pd.to_datetime(series)
+    if kind in ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty"):
+        return series.where(series.notna(), float("nan")).astype(float)
+    return series.where(series.isna(), series.astype(str))
+
+
+def _mixes_booleans(series: pd.Series[Any]) -> bool:
+    """Whether a column has both True and 1, or False and 0, which pandas groups as one value."""
+    if series.dtype != object or "mixed" not in pd.api.types.infer_dtype(series):
+        return False
+    boolean = series.map(pd.api.types.is_bool).to_numpy(dtype=bool)
+    return bool(series[~boolean].isin(series[boolean].unique()).any())
+
+
+def _as_numbers(series: pd.Series[Any]) -> pd.Series[Any]:
+    """The same objects, with 1 and 0 for booleans, so that no level is named by the row order."""
+    return pd.Series([int(v) if pd.api.types.is_bool(v) else v for v in series], dtype=object)

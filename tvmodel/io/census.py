@@ -1,0 +1,68 @@
+"""One pass over a table of text that sorts every cell of some columns into a few kinds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from tvmodel.io import dates, numbers
+from tvmodel.io.kinds import Census, Tally
+from tvmodel.io.text import SPACES
+from tvmodel.io.totals import TOTAL
+from tvmodel.io.workspace import literal, literals, matches
+
+if TYPE_CHECKING:
+    import duckdb
+
+MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "-nan", "nat", "null", "\\n")
+TRUE = ("true", "yes")
+FALSE = ("false", "no")
+
+
+def trimmed(field: str) -> str:
+    """SQL for a field without spaces around it. Trimming is slow, so a test comes first."""
+    plain = f"{field} >= '!' AND {field} < '~' AND unicode({field}[-1]) BETWEEN 33 AND 126"
+    return f"CASE WHEN {plain} THEN {field} ELSE trim({field}, {literal(SPACES)}) END"
+
+
+def take_census(
+    connection: duckdb.DuckDBPyConnection, table: str, fields: Sequence[str], *, small: bool
+) -> list[Census]:
+    """Tally the kinds in each of `fields`, which are SQL expressions over `table`.
+
+    In a `small` table each distinct value is sorted only once. In a large one that would hold
+    all the distinct values in memory.
+    """
+    cells = (
+        f"SELECT unnest({list(range(len(fields)))}) AS field, unnest([{', '.join(fields)}]) AS raw "
+        f"FROM {table}"
+    )
+    weighted = "count(*) AS weight FROM cells GROUP BY ALL" if small else "1 AS weight FROM cells"
+    found = connection.execute(
+        f"WITH cells AS ({cells}), weighted AS (SELECT field, raw, {weighted}), "
+        f"tidy AS (SELECT *, {trimmed('raw')} AS cell FROM weighted) "
+        f"SELECT field, {_kind('cell')}, sum(weight), min(cell), max(cell), bool_or(cell <> raw) "
+        "FROM tidy GROUP BY 1, 2 ORDER BY 1, 2"
+    ).fetchall()
+    tallies: list[dict[str, Tally]] = [{} for _ in fields]
+    for field, kind, *tally in found:
+        tallies[field][kind] = Tally(*tally)
+    return [Census(kinds) for kinds in tallies]
+
+
+def _kind(cell: str) -> str:
+    """The commonest kinds come first, since a cell stops at its first match."""
+    return f"""CASE
+        WHEN {cell} = '' THEN 'empty'
+        WHEN {cell} IN ('0', '1') THEN 'bit'
+        WHEN {matches(cell, numbers.CANDIDATE)} THEN CASE {numbers.kinds(cell)}
+            {dates.kinds(cell)} ELSE 'text' END
+        WHEN lower({cell}) IN ({literals(MISSING)}) THEN 'missing'
+        WHEN {cell} = 'NO' THEN 'NO'
+        WHEN lower({cell}) IN ({literals(TRUE + FALSE)}) THEN 'boolean'
+        WHEN {matches(cell, numbers.INFINITY)} THEN 'real'
+        WHEN {matches(cell, dates.CANDIDATE)} THEN CASE {dates.kinds(cell)} ELSE 'text' END
+        WHEN {matches(cell, numbers.DECORATED)} THEN 'decorated'
+        WHEN {matches(cell, TOTAL)} THEN 'total'
+        WHEN contains({cell}, chr(10)) THEN 'lines'
+        ELSE 'text' END"""

@@ -1,0 +1,104 @@
+"""Spellings of numbers, and which decimal mark a column uses."""
+
+from __future__ import annotations
+
+from tvmodel.errors import TVModelError
+from tvmodel.io.kinds import Census, Column
+from tvmodel.io.workspace import literal, matches
+
+_SIGN = "[-+−]?"
+_WHOLE = "(0|[1-9][0-9]*)"
+_LEAD = "[1-9][0-9]{0,2}"
+_EXPONENT = "([eE][-+]?[0-9]{1,3})"
+_GAP = "[ \u00a0\u2009\u202f'’]"
+_BY_GAPS = f"{_LEAD}({_GAP}[0-9]{{3}})+"
+_BY_POINTS = rf"{_LEAD}(\.[0-9]{{3}})+"
+_BY_COMMAS = f"({_LEAD}(,[0-9]{{3}})+|[1-9][0-9]?(,[0-9]{{2}})+,[0-9]{{3}})"  # Also 1,23,456.
+
+CANDIDATE = f"{_SIGN}[.,]?[0-9]([-+0-9.,eE]|{_GAP})*"
+INFINITY = f"{_SIGN}(?i:inf|infinity)"
+DECORATED = rf"[-−(]?[$€£¥₹]? ?-?[0-9][0-9.,]*{_GAP}?[$€£¥₹%]?\)?"
+POINT_OR_THOUSANDS = rf"{_SIGN}{_LEAD}\.[0-9]{{3}}"
+COMMA = f"{_SIGN}{_WHOLE}?,[0-9]+{_EXPONENT}?"
+COMMA_GROUPED = f"{_SIGN}({_BY_POINTS}|{_BY_GAPS}),[0-9]+"
+
+# In the order of testing. A name starts with the decimal mark that the spelling implies.
+_PATTERNS = {
+    "integer": "[-+]?(0|[1-9][0-9]{0,17})",
+    "point or thousands": POINT_OR_THOUSANDS,
+    "point": rf"[-+]?({_WHOLE}?\.[0-9]+){_EXPONENT}?",
+    "comma or thousands": f"{_SIGN}{_LEAD},[0-9]{{3}}",
+    "comma": f"{COMMA}|{COMMA_GROUPED}",
+    "point grouped": rf"{_SIGN}({_BY_COMMAS}|{_BY_GAPS})\.[0-9]+|−{_WHOLE}?\.[0-9]+{_EXPONENT}?",
+    "point whole": f"{_SIGN}{_BY_COMMAS}",
+    "comma whole": f"{_SIGN}{_BY_POINTS}",
+    "grouped": f"{_SIGN}{_BY_GAPS}|−[1-9][0-9]{{0,17}}",
+    "real": f"{_SIGN}{_WHOLE}[eE][-+]?[0-2]?[0-9]{{1,2}}",
+    "zero-led": "0[0-9]+",
+}
+_POINTS = {"point", "point grouped", "point whole"}
+_COMMAS = {"comma", "comma whole"}
+_OPEN = {"point or thousands", "comma or thousands"}
+_FRACTIONS = {
+    ".": {"real", "point", "point grouped", "point or thousands"},
+    ",": {"real", "comma", "comma or thousands"},
+}
+KINDS = frozenset(_PATTERNS) - {"zero-led"} | {"bit", "long"}
+
+
+def kinds(cell: str) -> str:
+    """The branches of an SQL CASE that name the kind of a number."""
+    branches = [
+        f"WHEN {matches(cell, pattern)} THEN '{kind}'" for kind, pattern in _PATTERNS.items()
+    ]
+    # Only a number near the limit of BIGINT needs converting to be sorted.
+    fits = f"TRY_CAST({cell} AS BIGINT) IS NOT NULL"
+    whole = f"WHEN {matches(cell, _SIGN + _WHOLE)} THEN if({fits}, 'integer', 'long')"
+    too_long = f"{_SIGN}{_LEAD}(([.,]|{_GAP})[0-9]{{3}}){{6,}}"
+    branches.insert(3, f"WHEN {matches(cell, too_long)} THEN 'text'")
+    return " ".join([*branches, whole])
+
+
+def number_column(
+    name: str, cell: str, census: Census, decimal: str | None, *, point_is_usual: bool
+) -> Column | str:
+    """How to read a column of numbers, or the reason why it has to stay text."""
+    if decimal and (odd := census.example(_COMMAS if decimal == "." else _POINTS)):
+        return f"{odd!r} is not a number with decimal={decimal!r}"
+    mark, notes = (decimal, ()) if decimal else _decimal_mark(name, census, point_is_usual)
+    whole = not census.kinds & _FRACTIONS[mark]
+    if whole and "long" in census.kinds:
+        return f"{census.example({'long'})!r} is too long for an integer"
+    plain = {"bit", "integer", "long", "point"} | ({"point or thousands"} if mark == "." else set())
+    signs = "".join(tally.last[:1] for tally in census.tallies.values())
+    if not census.kinds <= plain or "−" in signs:
+        grouping = literal(f"{_GAP}|[{',' if mark == '.' else '.'}]")
+        cell = f"translate(regexp_replace({cell}, {grouping}, '', 'g'), ',−', '.-')"
+    return Column(f"CAST({cell} AS {'BIGINT' if whole else 'DOUBLE'})", notes)
+
+
+def _decimal_mark(name: str, census: Census, point_is_usual: bool) -> tuple[str, tuple[str, ...]]:
+    point, comma, unsure = census.example(_POINTS), census.example(_COMMAS), census.example(_OPEN)
+    if point and comma:
+        raise TVModelError(
+            f"Column {name!r} has both {point!r} and {comma!r}, which use different decimal "
+            "marks; write its numbers in one way."
+        )
+    if comma:
+        return ",", (f"Column {name!r} was read with a decimal comma, going by {comma!r}.",)
+    if point and (grouped := census.example({"comma or thousands"})):
+        return ".", (
+            f"In column {name!r}, the comma in {grouped!r} was read as marking thousands.",
+        )
+    if point or not unsure:
+        return ".", ()
+    if point_is_usual and "comma or thousands" not in census.kinds:
+        return ".", (
+            f"In column {name!r}, the point in {unsure!r} was read as a decimal point; "
+            "pass decimal=',' if it marks thousands.",
+        )
+    own, other = (".", ",") if "." in unsure else (",", ".")
+    raise TVModelError(
+        f"Column {name!r} has {unsure!r}, which can be read in two ways. Pass decimal={own!r} if "
+        f"it is a fraction, or decimal={other!r} if it is {unsure.replace(own, '')}."
+    )

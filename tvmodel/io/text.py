@@ -1,0 +1,163 @@
+"""Delimited text as records: its encoding, its delimiter, its first and its last rows."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import TYPE_CHECKING
+
+from tvmodel.errors import TVModelError
+from tvmodel.io.options import Options
+from tvmodel.io.sources import Source
+
+if TYPE_CHECKING:
+    import _csv
+
+SPACES = " \t\r\n\0\u00a0\u2007\u2009\u200b\u202f\u3000\ufeff"
+LONGEST_ROW = 2_000_000
+
+_HEAD_LINES = 200
+_TAIL_BYTES = 1 << 16
+_DELIMITERS = "\t;|,"  # Ties go to the first: commas are the likeliest to stand inside values.
+_ENCODINGS = {
+    rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32",
+    rb"\xff\xfe|\xfe\xff": "utf-16",
+    rb"\xef\xbb\xbf": "utf-8",
+}
+_UNMARKED = {rb"([^\0]\0){3}": "utf-16-le", rb"(\0[^\0]){3}": "utf-16-be"}
+
+
+@dataclass(frozen=True)
+class TextFile:
+    """A file and the way to split it into rows of trimmed cells."""
+
+    source: Source
+    encoding: str
+    delimiter: str
+
+    def records(self) -> Iterator[tuple[int, list[str]]]:
+        """Every row with the number of its first line. Broken quoting is an error."""
+        reader, line = _split(_lines(self.source, self.encoding), self.delimiter, strict=True), 1
+        try:
+            for row in reader:
+                yield line, _trim(row)
+                line = reader.line_num + 1
+        except csv.Error as error:
+            raise TVModelError(
+                f"Line {line:,} of {self.source.label} has a quotation mark that is not closed "
+                f"where its field ends ({error}); close it, and double any inside the field."
+            ) from error
+
+    def head(self) -> list[list[str]]:
+        """The first rows, blank ones included."""
+        return _rows(islice(_lines(self.source, self.encoding), _HEAD_LINES), self.delimiter)
+
+    def last_row(self) -> list[str]:
+        """The last row of a UTF-8 file. Reading to the end also proves a gzip file whole."""
+        tail = b""
+        with self.source.open() as stream:
+            if not self.source.gzipped:
+                stream.seek(max(0, os.path.getsize(self.source.path) - _TAIL_BYTES))
+            while block := stream.read(1 << 20):
+                tail = tail[-_TAIL_BYTES:] + block
+        line = tail[-_TAIL_BYTES:].rstrip().splitlines()[-1:] or [b""]
+        return _rows([line[0].decode(errors="replace")], self.delimiter)[0]
+
+    def suits_duckdb(self) -> bool:
+        """Whether DuckDB would see the same cells. It keeps quotes that follow several spaces."""
+        if self.encoding != "utf-8" or self.delimiter == " " or not self.delimiter.isascii():
+            return False
+        start = "".join(islice(_lines(self.source, self.encoding), _HEAD_LINES))
+        return '  "' not in start
+
+    def check_decoded(self, line: int, row: Sequence[str], names: Sequence[str] = ()) -> None:
+        """Refuse a row with bytes that the encoding has no letter for."""
+        for at, cell in enumerate(row):
+            if (shown := re.sub("[\ud800-\udfff]", "\ufffd", cell)) != cell:
+                column = f" in column {names[at]!r}" if at < len(names) else ""
+                raise TVModelError(
+                    f"Line {line:,} of {self.source.label} is not {self.encoding.upper()} text: "
+                    f"it has {shown[:60]!r}{column}. Name the file's code page, such as "
+                    "encoding='cp1252' (Western Europe, the Americas) or encoding='cp1251' "
+                    "(Cyrillic)."
+                )
+
+
+def open_text(source: Source, options: Options) -> TextFile:
+    """Settle the encoding and the delimiter, from the options or else from the file."""
+    encoding = _encoding(source, options.encoding)
+    lines = list(islice(_lines(source, encoding), _HEAD_LINES))
+    return TextFile(source, encoding, options.delimiter or _delimiter(lines))
+
+
+def _encoding(source: Source, given: str | None) -> str:
+    with source.open() as stream:
+        start = stream.read(256)
+    for signature, encoding in (_ENCODINGS if given else _ENCODINGS | _UNMARKED).items():
+        if re.match(signature, start):
+            return encoding
+    if given is None and re.search(rb"[\x01-\x08].*\0|\0.*[\x01-\x08]", start, re.DOTALL):
+        raise TVModelError(
+            f"{source.label} is not CSV, TSV, Parquet or xlsx; export the table as one of these."
+        )
+    return codecs.lookup(given or "utf-8").name.removesuffix("-sig")
+
+
+def _lines(source: Source, encoding: str) -> Iterator[str]:
+    """Undecodable bytes come through as surrogates, so that an error can name their cell."""
+    codec = "utf-8-sig" if encoding == "utf-8" else encoding
+    try:
+        with (
+            source.open() as stream,
+            io.TextIOWrapper(stream, codec, errors="surrogateescape", newline="") as text,
+        ):
+            yield from text
+    except UnicodeError as error:
+        raise TVModelError(
+            f"{source.label} is cut short or is not {encoding.upper()} text; "
+            "name the right encoding, such as encoding='cp1252'."
+        ) from error
+
+
+def _split(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> _csv.Reader:
+    csv.field_size_limit(max(csv.field_size_limit(), LONGEST_ROW))
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _trim(row: Sequence[str]) -> list[str]:
+    return [cell.strip(SPACES) for cell in row]
+
+
+def _rows(lines: Iterable[str], delimiter: str) -> list[list[str]]:
+    try:
+        return [_trim(row) for row in _split(lines, delimiter)]
+    except csv.Error as error:
+        raise TVModelError(
+            f"The file has a field of over {LONGEST_ROW:,} characters; check its quotation marks."
+        ) from error
+
+
+def _delimiter(lines: Sequence[str]) -> str:
+    """The one that splits the most rows into the same number of fields."""
+    filled = [line.strip() for line in lines if line.strip()]
+    if filled and (declared := re.fullmatch(r'"?sep=([^"])"?', filled[0])):
+        return declared[1]
+    numbers = all(re.fullmatch(r"[-+]?[\d.]+(,\d+)?", line) for line in filled[1:])
+    if numbers and len(filled) > 1 and not set(filled[0]) & set(_DELIMITERS):
+        return ";" if any("," in line for line in filled) else ","  # A single column.
+    agreement = {delimiter: _agreement(lines, delimiter) for delimiter in _DELIMITERS}
+    best = max(_DELIMITERS, key=agreement.__getitem__)
+    return best if agreement[best] > 0.25 or (filled and best in filled[0]) else ","
+
+
+def _agreement(lines: Sequence[str], delimiter: str) -> float:
+    widths = [len(row) for row in _rows(lines, delimiter) if any(row)]
+    split = Counter(width for width in widths if width > 1)
+    return max(split.values()) / len(widths) if split else 0.0

@@ -1,0 +1,127 @@
+"""One sheet of an xlsx workbook, written out as CSV so that it is checked like any other."""
+
+from __future__ import annotations
+
+import csv
+import datetime
+import re
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack
+from itertools import islice
+from typing import Any
+
+from tvmodel.errors import TVModelError, listing, suggestion
+from tvmodel.io.numbers import POINT_OR_THOUSANDS
+from tvmodel.io.options import Options
+from tvmodel.io.sources import Source
+from tvmodel.io.text import TextFile
+from tvmodel.io.workspace import Workspace
+
+# What zipfile, the XML parsers and openpyxl raise for an archive that is no sound workbook.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    LookupError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+)
+
+
+def export_sheet(
+    source: Source, options: Options, workspace: Workspace
+) -> tuple[TextFile, tuple[str, ...]]:
+    """The chosen sheet as text, and a note if there were others to choose from."""
+    path = workspace.new_path()
+    with warnings.catch_warnings(), ExitStack() as stack:
+        warnings.filterwarnings("ignore", module="openpyxl")
+        try:
+            title, notes = _choose(book := _load(source, stack), options.sheet, source.label)
+            with path.open("w", encoding="utf-8", newline="") as out:
+                csv.writer(out).writerows(
+                    [_spell(cell, options.decimal or ".") for cell in row]
+                    for row in _computed_rows(book[title], source, stack)
+                )
+        except (*_DAMAGE, OSError) as error:
+            raise TVModelError(
+                f"{source.label} is a zip archive, but no xlsx workbook that can be read; "
+                "unpack it, or save it again as xlsx or CSV."
+            ) from error
+    label = f"{source.label} (sheet {title!r})"
+    return TextFile(Source(path, label, "xlsx"), "utf-8", ","), notes
+
+
+def _load(source: Source, stack: ExitStack, *, results: bool = False) -> Any:
+    import openpyxl
+
+    stream = stack.enter_context(source.path.open("rb"))
+    book = openpyxl.load_workbook(stream, read_only=True, data_only=results)
+    stack.callback(book.close)
+    for sheet in book.worksheets:
+        sheet.reset_dimensions()  # Some programs declare fewer rows than they write.
+    return book
+
+
+def _choose(book: Any, wanted: str | int | None, label: str) -> tuple[str, tuple[str, ...]]:
+    titles = [sheet.title for sheet in book.worksheets]
+    if wanted is None:
+        shown = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+        filled = [sheet for sheet in shown if _holds(sheet, 1)]
+        tables = [sheet for sheet in filled if _holds(sheet, 2)]  # Not a cover page.
+        first = (tables or filled or book.worksheets)[0].title
+        others = [sheet.title for sheet in filled if sheet.title != first]
+        note = f"Read sheet {first!r} of {label}, not {listing(others)}; sheet= picks another."
+        return first, (note,) if others else ()
+    if isinstance(wanted, str) and wanted in titles:
+        return wanted, ()
+    if str(wanted).isdecimal() and int(wanted) < len(titles):
+        return titles[int(wanted)], ()
+    raise TVModelError(
+        f"sheet={wanted!r} is not in {label}; it holds {listing(titles)}, counted from 0."
+        + suggestion(wanted, titles)
+    )
+
+
+def _holds(sheet: Any, size: int) -> bool:
+    """Whether `size` rows have at least `size` values each."""
+    rows = sheet.iter_rows(values_only=True)
+    wide = (row for row in rows if len(row) - row.count(None) >= size)
+    return len(list(islice(wide, size))) == size
+
+
+def _computed_rows(sheet: Any, source: Source, stack: ExitStack) -> Iterator[Any]:
+    """Rows with results in place of formulas. openpyxl gives only one of the two at a time."""
+    results = None
+    for done, row in enumerate(sheet.iter_rows()):
+        if results is None and any(cell.data_type == "f" for cell in row):
+            saved = _load(source, stack, results=True)[sheet.title]
+            results = islice(saved.iter_rows(), done, None)
+        computed = row if results is None else next(results)
+        for cell, result in zip(row, computed, strict=True):
+            if cell.data_type == "f" and result.value is None and result.data_type == "n":
+                raise TVModelError(
+                    f"Cell {cell.coordinate} of {source.label} holds a formula with no saved "
+                    "result; open the workbook in a spreadsheet program and save it."
+                )
+        yield computed
+
+
+def _spell(cell: Any, decimal: str) -> str:
+    """A cell's value as text that can be read in only one way."""
+    value = cell.value
+    if value is None:
+        return ""
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    if isinstance(value, float):
+        text = repr(value).removesuffix(".0")
+        return (text + "0" if re.fullmatch(POINT_OR_THOUSANDS, text) else text).replace(
+            ".", decimal
+        )
+    if type(value) is int and re.fullmatch("00+", cell.number_format or ""):
+        return str(value).zfill(len(cell.number_format))
+    return str(value)

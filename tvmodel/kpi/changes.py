@@ -1,0 +1,172 @@
+"""The change from before to after in each cell: of an amount per unit of exposure.
+
+For a rate that is the numerator per denominator; for a volume or a total, the amount per period. A
+relative change is measured by how a cell's whole amount divides between before and after, which
+stays finite when either is zero.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from tvmodel._types import Floats, Ints
+from tvmodel.data.cells import Cells, Overall, weighted_mean
+from tvmodel.data.levels.axes import Axis
+from tvmodel.data.levels.layout import Layout, rows_of
+from tvmodel.data.noise import CellNoise
+from tvmodel.errors import counted
+from tvmodel.kpi import noise as spread
+from tvmodel.kpi.periods import Periods
+from tvmodel.linalg.sums import divide
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Amounts and exposures as periods × cells.
+
+    `unit` is each cell's variance for one of its amount (if `relative`) or of its exposure, up to a
+    factor. That factor is 1 if the variance is `known`, from counts or rows. `events` is each
+    count's variance as the count itself shows it. Whole numbers that may be amounts are `doubtful`.
+    """
+
+    amount: Floats
+    exposure: Floats
+    unit: Floats
+    relative: bool
+    known: str | None
+    events: Floats | None = None
+    doubtful: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """One aspect of the periods, as a tabulation. `noise` is the user's choice of its source."""
+
+    periods: Periods
+    aspect: Callable[[Periods], Series]
+    noise: str
+
+    @property
+    def layout(self) -> Layout:
+        """The cells."""
+        return self.periods.layout
+
+    @property
+    def size(self) -> Floats:
+        """Each cell's denominator in all periods; for a plain total, its size."""
+        periods = self.periods
+        size = np.abs(periods.denominator if periods.is_ratio else periods.numerator).sum(axis=0)
+        return np.asarray(size + 1e-12 * (size.max() or 1.0))  # a cell of zeros is still a level
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Where the noise was estimated from."""
+        return (self._spread.note,)
+
+    def unpaired(self, axes: Sequence[int]) -> None:
+        """A cell that is in one period alone is no reason to screen."""
+
+    def regrouped(self, axes: Sequence[Axis], codes: Ints) -> Change:
+        """The same data in coarser cells."""
+        return replace(self, periods=self.periods.regrouped(axes, codes))
+
+    def overall(self) -> Overall:
+        """The mean change within cells."""
+        return weighted_mean(self.cells())
+
+    def cells(self, robust: bool = False, pilot: Floats | None = None) -> Cells:
+        """The cells that have exposure both before and after."""
+        (amount, exposure), model = self._halves, self._spread
+        response, variance = contrast(amount, exposure, self.series, pilot)
+        kept = np.flatnonzero(variance > 0)
+        count = len(self.series.amount)
+        repeats = 1 / self.periods.before + 1 / (count - self.periods.before)
+        variance = model.factor * (variance[kept] + model.drift * repeats)
+        unpaired = (exposure <= 0).any(axis=0) & (exposure > 0).any(axis=0)
+        note = f"Found {counted(unpaired.sum(), 'cell')} with only a before or an after."
+        layout = Layout(self.layout.axes, rows_of(self.layout.codes, kept))
+        return Cells(
+            layout,
+            response[kept],
+            1 / variance,
+            CellNoise(
+                response[kept],
+                np.maximum(variance, (variance + model.factor * self._own()[kept]) / 2),
+            ),
+            (note,) * bool(unpaired.any()),
+            scaled=model.scaled,
+            doubtful=self.series.doubtful,
+            linearised=self.series.relative,
+            volume=(amount.sum(axis=0) if self.series.relative else exposure[1])[kept],
+        )
+
+    def _own(self) -> Floats:
+        """Each change's variance by its own counts, so that a few events cannot make an effect."""
+        (amount, exposure), series = self._halves, self.series
+        if series.events is None:
+            return np.zeros(amount.shape[1])
+        events = self.periods.halves(series.events)
+        if not series.relative:
+            return np.asarray(divide(events, exposure**2).sum(axis=0))
+        lifted = exposure * np.array([[1.0], [math.exp(_overall(amount, exposure))]])
+        shares = divide(lifted, lifted.sum(axis=0))
+        return np.asarray(divide(events, (shares * amount.sum(axis=0)) ** 2).sum(axis=0))
+
+    @cached_property
+    def series(self) -> Series:
+        """The amounts and exposures."""
+        return self.aspect(self.periods)
+
+    @property
+    def is_measurable(self) -> bool:
+        """Whether any cell can show a change."""
+        return bool((contrast(*self._halves, self.series)[1] > 0).any())
+
+    @cached_property
+    def _halves(self) -> tuple[Floats, Floats]:
+        return self.periods.halves(self.series.amount), self.periods.halves(self.series.exposure)
+
+    @cached_property
+    def _spread(self) -> spread.Spread:
+        """Each period before is compared with all earlier ones, for independent draws."""
+        series, replicates = self.series, []
+        for period in range(1, self.periods.before):
+            pair = [
+                np.array([v[:period].sum(axis=0), v[period]])
+                for v in (series.amount, series.exposure)
+            ]
+            replicates.append((*contrast(pair[0], pair[1], series), 1 + 1 / period))
+        change = contrast(*self._halves, series)
+        return spread.estimate(self.noise, series.known, replicates, change, self.layout.codes)
+
+
+def contrast(
+    amount: Floats, exposure: Floats, series: Series, about: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Each cell's change, and its variance up to a factor; zero variance marks a cell with none.
+
+    A relative change is expanded `about` a log ratio, by default the overall one. A cell keeps at
+    least the weight that it has there, so that a segment which appears or vanishes still counts.
+    """
+    if not series.relative:
+        rates, inverse = divide(amount, exposure), divide(np.ones(1), exposure)
+        return rates[1] - rates[0], series.unit * inverse.sum(axis=0) * (exposure > 0).all(axis=0)
+    usual, total = np.full(amount.shape[1], _overall(amount, exposure)), amount.sum(axis=0)
+    about = usual if about is None else about
+    lifted = np.exp([about, usual]) * exposure[1]
+    shares = divide(lifted, exposure[0] + lifted)
+    information = total * (shares * (1 - shares)).max(axis=0)
+    change = about + divide(amount[1] - shares[0] * total, information)
+    return change, divide(series.unit, information)
+
+
+def _overall(amount: Floats, exposure: Floats) -> float:
+    """The common log ratio within cells, by Mantel and Haenszel, kept finite."""
+    before, after = (divide(amount * exposure[::-1], exposure.sum(axis=0))).sum(axis=1)
+    least = 1e-4 * (before + after)
+    return math.log(max(after, least) / max(before, least)) if least > 0 else 0.0

@@ -1,0 +1,109 @@
+"""Factors of symmetric positive definite matrices: LAPACK when small or dense, else qdldl."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from tvmodel._runtime.kernel import kernel
+from tvmodel._types import Floats
+from tvmodel.errors import SolverError
+from tvmodel.limits import DENSE
+from tvmodel.linalg.csr import CSR, dense, diagonal, transposed_times
+
+RIDGE = 1e-9
+"""Added to a Gram matrix, relative to its diagonal, since the design is rank-deficient."""
+
+_ALWAYS_DENSE = 150
+_DENSE_SHARE = 0.04
+
+
+class Cholesky:
+    """A factor of `matrix + diag(ridge)`. `update` keeps the ordering while the pattern stands."""
+
+    def __init__(self, matrix: CSR, ridge: Floats) -> None:
+        self._pattern: CSR | None = None
+        self.solve: Callable[[Floats], Floats]
+        self.update(matrix, ridge)
+
+    def update(self, matrix: CSR, ridge: Floats) -> None:
+        """Factor another matrix in place of this one."""
+        size, entries = len(ridge), len(matrix.values)
+        if entries <= size and _is_diagonal(matrix):
+            self._factor_diagonal(diagonal(matrix) + ridge)
+        elif size <= _ALWAYS_DENSE or (size <= DENSE and entries >= _DENSE_SHARE * size**2):
+            self._factor_dense(dense(matrix), ridge)
+        else:
+            self._factor_sparse(matrix, ridge)
+
+    def _factor_diagonal(self, pivots: Floats) -> None:
+        _require(bool((pivots > 0).all()))
+        self.solve = lambda rhs: rhs / pivots
+
+    def _factor_dense(self, matrix: Floats, ridge: Floats) -> None:
+        from scipy.linalg import lapack
+
+        matrix.ravel()[:: len(ridge) + 1] += ridge
+        factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
+        _require(not failed)
+        self.solve = lambda rhs: lapack.dpotrs(factor, rhs)[0]
+
+    def _factor_sparse(self, matrix: CSR, ridge: Floats) -> None:
+        """qdldl's `update` notices neither a new pattern nor a bad pivot, so both are checked."""
+        import qdldl
+
+        half, known, size = _triangle(matrix, ridge), self._pattern, len(ridge)
+        upper = sparse.csc_matrix((half.values, half.columns, half.starts), shape=(size, size))
+        if known is not None and all(map(np.array_equal, known[:2], half[:2])):
+            self._solver.update(upper, upper=True)
+        else:
+            try:
+                self._solver: qdldl.Solver = qdldl.Solver(upper, upper=True)
+            except (RuntimeError, ValueError):
+                _require(False)
+            self._pattern = half
+        self.solve = self._solver.solve
+        probe = np.modf(np.arange(size) * 0.618034)[0] - 0.4
+        image = transposed_times(matrix, probe, size) + ridge * probe
+        _require(abs(self.solve(image) @ image - probe @ image) <= 1e-3 * (probe @ image))
+
+
+def positive(curvature: Floats) -> Floats:
+    """`curvature`, with each zero replaced by the smallest of the rest."""
+    if curvature.all():
+        return curvature
+    known = curvature[curvature > 0]
+    return np.where(curvature > 0, curvature, known.min() if len(known) else 1.0)
+
+
+@kernel
+def _triangle(matrix: CSR, ridge: Floats) -> CSR:
+    """The lower triangle with the ridge added; each row ends on its diagonal."""
+    starts = np.zeros(len(ridge) + 1, np.int64)
+    room = len(matrix.values) + len(ridge)
+    columns, values = np.zeros(room, np.int64), np.zeros(room)
+    used = 0
+    for i in range(len(ridge)):
+        pivot = ridge[i]
+        for entry in range(matrix.starts[i], matrix.starts[i + 1]):
+            if matrix.columns[entry] < i:
+                columns[used], values[used] = matrix.columns[entry], matrix.values[entry]
+                used += 1
+            elif matrix.columns[entry] == i:
+                pivot += matrix.values[entry]
+        columns[used], values[used] = i, pivot
+        used += 1
+        starts[i + 1] = used
+    return CSR(starts, columns[:used], values[:used])
+
+
+def _is_diagonal(matrix: CSR) -> bool:
+    row = np.repeat(np.arange(len(matrix.starts) - 1), np.diff(matrix.starts))
+    return bool((row == matrix.columns).all())
+
+
+def _require(positive_definite: bool) -> None:
+    if not positive_definite:
+        raise SolverError("A linear system is not positive definite to working precision.")

@@ -1,0 +1,116 @@
+"""The ADMM iteration, with its cached Cholesky factor and its adaptive ρ."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from tvmodel._runtime.kernel import kernel
+from tvmodel._types import Floats
+from tvmodel.linalg.cholesky import Cholesky
+from tvmodel.linalg.csr import CSR, diagonal, transposed_times
+from tvmodel.solvers.options import Monitor
+from tvmodel.solvers.splitting import Splitting
+
+_RELAXATION = 1.6
+_PROXIMAL = 1e-9
+"""A pull towards the last x, relative to the diagonal. It keeps F definite and moves no minimum."""
+_WORTH_REFACTORING = 4.0
+
+
+class ADMM:
+    """The state `x`, `z`, `dual` (the appendix's u, z, y) and the factor of F = gram + Dᵀ ρ D.
+
+    When `tuned`, ρ is `scale` times each row's stiffness, and steps are over-relaxed. Otherwise ρ
+    is `scale` itself, as in the appendix.
+    """
+
+    def __init__(self, splitting: Splitting, x: Floats, scale: float, tuned: bool = True) -> None:
+        self.splitting, self.scale, self.tuned = splitting, scale, tuned
+        self.x, self.z = x, splitting.operator @ x
+        self.dual: Floats = np.zeros(len(self.z))
+        self._rows = splitting.rows
+        self._factor: Cholesky | None = None
+        self._refactor()
+
+    def retarget(self, splitting: Splitting) -> None:
+        """Go on from here at another λ. F is factored again only if the Gram matrix changed."""
+        changed = splitting.gram is not self.splitting.gram
+        self.splitting = splitting
+        if changed:
+            self._refactor()
+
+    def run(self, iterations: int, monitor: Monitor) -> None:
+        """Iterate, as far as the monitor allows."""
+        assert self._factor is not None
+        splitting, rho, solve = self.splitting, self.rho, self._factor.solve
+        relaxation = _RELAXATION if self.tuned else 1.0
+        iterations = min(iterations, monitor.remaining)
+        monitor.iterations += iterations
+        for _ in range(iterations):
+            base = splitting.linear + self._ridge * self.x
+            self.x = solve(_right_side(self._rows, base, rho, self.z, self.dual))
+            v = _relax(self._rows, self.x, self.z, self.dual, rho, relaxation)
+            self.z = splitting.prox(v, rho)
+            self.dual = rho * (v - self.z)
+
+    def residuals(
+        self, state: tuple[Floats, Floats, Floats] | None = None
+    ) -> tuple[float, float, float, float]:
+        """The primal and dual residuals' norms, each followed by the size it is relative to."""
+        splitting, (x, z, dual) = self.splitting, state or (self.x, self.z, self.dual)
+        mapped, pull = splitting.operator @ x, transposed_times(self._rows, dual, len(x))
+        error = splitting.linear - splitting.gram @ x - pull
+        along: Floats | float = np.sqrt(splitting.stiffness) if self.tuned else 1.0
+        across: Floats | float = 1 / np.sqrt(splitting.curvature) if self.tuned else 1.0
+        primal_size = max(_length(along * mapped), _length(along * z))
+        primal = _length(along * (mapped - z))
+        return primal, primal_size, _length(across * error), _length(across * pull)
+
+    def adapt(self) -> None:
+        """Move ρ towards where the relative residuals balance, if that is far enough to pay."""
+        primal, primal_size, dual, dual_size = self.residuals()
+        if min(primal, primal_size, dual, dual_size) > 0:
+            change = math.sqrt(primal / primal_size * dual_size / dual)
+            if max(change, 1 / change) > _WORTH_REFACTORING:
+                self.scale = min(max(self.scale * min(max(change, 0.02), 50.0), 1e-6), 1e6)
+                self._refactor()
+
+    def _refactor(self) -> None:
+        splitting = self.splitting
+        self.rho = self.scale * (splitting.stiffness if self.tuned else np.ones(len(self.z)))
+        system = splitting.system(self.rho)
+        self._ridge = _PROXIMAL * splitting.curvature + 1e-13 * diagonal(system)
+        if self._factor is None:
+            self._factor = Cholesky(system, self._ridge)
+        else:
+            self._factor.update(system, self._ridge)
+
+
+def _length(vector: Floats) -> float:
+    return math.sqrt(vector @ vector)
+
+
+@kernel
+def _right_side(operator: CSR, base: Floats, rho: Floats, z: Floats, dual: Floats) -> Floats:
+    """`base + Dᵀ (ρ z − y)`, written over `base`."""
+    for row in range(len(z)):
+        pull = rho[row] * z[row] - dual[row]
+        for entry in range(operator.starts[row], operator.starts[row + 1]):
+            base[operator.columns[entry]] += operator.values[entry] * pull
+    return base
+
+
+@kernel
+def _relax(
+    operator: CSR, x: Floats, z: Floats, dual: Floats, rho: Floats, relaxation: float
+) -> Floats:
+    """The point whose prox is the next z: `D x`, over-relaxed from `z`, plus `y / ρ`."""
+    v = np.zeros(len(z))
+    for row in range(len(z)):
+        mapped = 0.0
+        for entry in range(operator.starts[row], operator.starts[row + 1]):
+            mapped += operator.values[entry] * x[operator.columns[entry]]
+        v[row] = z[row] + relaxation * (mapped - z[row]) + dual[row] / rho[row]
+    return v

@@ -1,0 +1,60 @@
+"""Duality gaps for anybody's coefficients."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+from scipy import sparse
+
+from tvmodel._types import Floats
+from tvmodel.solvers.admm.solver import FullSolver
+from tvmodel.solvers.duality.dual_norms import largest_dual_norm
+from tvmodel.solvers.duality.lambda_max import LambdaMax
+from tvmodel.solvers.duality.null_space import FreeFit
+from tvmodel.solvers.options import Options
+
+
+class Certifier:
+    """Bounds how far an objective is above the least one. It uses no state of the solver judged."""
+
+    def __init__(self, threshold: LambdaMax) -> None:
+        self.threshold, self.objective = threshold, threshold.objective
+        self._bounds: dict[float, float] = {}
+
+    def judge(self, u: Floats, lam: float) -> tuple[float, float]:
+        """The objective at `u`, and its relative gap, which is infinite if `u` is infeasible."""
+        objective = self.objective
+        value = objective.value(u, lam)
+        if not math.isfinite(value) or not objective.is_feasible(u):
+            return value, math.inf
+        if objective.is_total_variation:
+            bound = self._scaled_residual(u, lam)
+        else:
+            bound = self._bounds[lam] = self._bounds.get(lam) or self._dual_solution(lam)
+        return value, objective.design.relative(value - bound, value)
+
+    @cached_property
+    def _least_squares(self) -> FreeFit:
+        design = self.objective.design
+        return FreeFit(design, [sparse.eye_array(design.size)])
+
+    def _scaled_residual(self, u: Floats, lam: float) -> float:
+        """The dual objective at the residual, scaled until no term's dual norm is above λ."""
+        objective, design = self.objective, self.objective.design
+        u = (self.threshold.free if lam > 0 else self._least_squares).improve(u)
+        residual = design.residual(u)
+        force = objective.loss.margins(design.precision * residual)[:-1]
+        shrink = lam / largest_dual_norm(objective, force, lam, u) if lam > 0 else 1.0
+        squares = float(design.precision @ residual**2)
+        return design.constant + shrink * (squares + float(u @ force)) - shrink**2 * squares / 2
+
+    def _dual_solution(self, lam: float) -> float:
+        """A lower bound from a dual point: ADMM's, or Clarabel's where a conjugate is not known."""
+        if any(part.kind in ("prox", "opaque") for _, _, part in self.objective.parts(False)):
+            from tvmodel.solvers.reference import Reference
+
+            return Reference(self.objective, "clarabel", {}).lower_bound(lam)
+        solver = FullSolver(self.objective, Options())
+        solver.solve(lam)
+        return solver.lower_bound

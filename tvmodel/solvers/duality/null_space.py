@@ -1,0 +1,105 @@
+"""The directions that no penalty touches, and their least-squares fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from tvmodel._types import Floats, Sparse
+from tvmodel.compiler.design import Component, Design
+from tvmodel.compiler.parts import NORMS, Part
+from tvmodel.dsl.penalties.fusion import indicators
+from tvmodel.errors import TVModelError
+from tvmodel.linalg.cholesky import RIDGE, Cholesky, positive
+from tvmodel.linalg.csr import from_scipy
+
+_LARGEST_SVD = 5_000
+_ALWAYS_DENSE = 200
+
+
+def norm_parts(component: Component) -> list[Part]:
+    """The parts that are norms. They alone have a kink at zero, and so set thresholds."""
+    return [part for part in component.parts if part.kind in NORMS]
+
+
+def null_basis(component: Component) -> Sparse:
+    """Columns that span the coefficients on which all of the term's norms are zero."""
+    graph, factors = component.graph, component.total_variation
+    if factors is not None and any(factors):
+        return sparse.csc_array((graph.size, 0)) if factors[1] else indicators(graph)
+    whole = sparse.eye_array(graph.size, format="csr")
+    stated = [(part, part.penalty.null_space(graph)) for part in norm_parts(component)]
+    known = [(sparse.csr_array(basis), part) for part, basis in stated if basis is not None]
+    basis, source = min(known, key=lambda pair: pair[0].shape[1], default=(whole, None))
+    for part, _ in stated:
+        if part is not source:
+            basis = _restrict(basis, part)
+    return basis
+
+
+def _restrict(basis: Sparse, part: Part) -> Sparse:
+    """The combinations of `basis` that the part's operator sends to zero."""
+    image = part.matrix @ basis
+    noise = 1e-13 * float((abs(part.matrix) @ abs(basis)).data.max(initial=0.0))
+    if np.abs(image.data).max(initial=0.0) <= noise:
+        return basis
+    if basis.shape[1] > _LARGEST_SVD or image.shape[0] * image.shape[1] > 10 * _LARGEST_SVD**2:
+        raise TVModelError(
+            f"The null space of {part.label} is too large to compute; give the penalty a "
+            "`null_space` method, or give numeric weights and your own values of λ."
+        )
+    _, sizes, directions = np.linalg.svd(np.linalg.qr(image.toarray(), mode="r"))
+    rank = int((sizes > max(noise, 1e-13 * sizes[0])).sum())
+    return sparse.csr_array(basis @ directions[rank:].T)
+
+
+class LeastSquares:
+    """Weighted least squares on sparse columns, which need not be independent."""
+
+    def __init__(self, columns: Sparse, precision: Floats) -> None:
+        self.columns, self.precision = sparse.csr_array(columns), precision
+        self._gram = self.columns.T @ (self.columns * precision[:, None])
+        if columns.shape[1]:
+            self._factor = Cholesky(from_scipy(self._gram), RIDGE * positive(self._gram.diagonal()))
+
+    def solve(self, moments: Floats) -> Floats:
+        """The coefficients, given `columnsᵀ (precision * response)`. Refining undoes the ridge."""
+        found = np.zeros(len(moments))
+        for _ in range(4 if len(moments) else 0):
+            found += self._factor.solve(moments - self._gram @ found)
+        return found
+
+    def fit(self, response: Floats) -> Floats:
+        """The coefficients for `response`."""
+        return self.solve(self.columns.T @ (self.precision * response))
+
+    def fitted_rows(self, weighted: Floats) -> Floats:
+        """The fitted values for each row of `weighted`, which is precision times a response."""
+        moments = weighted @ self.columns
+        if self.columns.shape[1] <= _ALWAYS_DENSE:
+            unit = 1 / np.sqrt(positive(self._gram.diagonal()))
+            scaled = unit[:, None] * self._gram.toarray() * unit
+            found = (moments * unit) @ np.linalg.pinv(scaled, 1e-12, hermitian=True) * unit
+        else:
+            found = np.array([self.solve(row) for row in moments])
+        return np.asarray(found @ self.columns.T)
+
+
+class FreeFit:
+    """The fit of the intercept and of the given directions of each term."""
+
+    def __init__(self, design: Design, bases: Sequence[Sparse]) -> None:
+        self.design, self.basis = design, sparse.block_diag(bases, format="csr")
+        if self.basis.shape[1]:
+            ones = sparse.csr_array(np.ones((len(design.response), int(design.intercept))))
+            columns = sparse.hstack([design.matrix @ self.basis, ones])
+            self._squares = LeastSquares(columns, design.precision)
+
+    def improve(self, u: Floats) -> Floats:
+        """`u`, moved along the free directions to where the loss is least."""
+        if not self.basis.shape[1]:
+            return u
+        step = self._squares.fit(self.design.residual(u))
+        return np.asarray(u + self.basis @ step[: self.basis.shape[1]])

@@ -1,0 +1,57 @@
+"""A large network, renumbered so that neighbours are near in memory, which speeds up flows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tvmodel._runtime.kernel import kernel
+from tvmodel._types import Ints
+from tvmodel.solvers.maxflow.network import Network
+from tvmodel.solvers.maxflow.push_relabel import Arcs, link
+
+_CLUSTER = 256
+_WORTH_COMPILING = 2_000
+
+
+def is_large_and_listed(net: Network) -> bool:
+    """Whether it has many listed edges, and no cliques."""
+    return len(net.heads) >= _WORTH_COMPILING and not len(net.strengths)
+
+
+def clustered(net: Network) -> tuple[Network, Ints]:
+    """The same edges, in the same order, on renumbered nodes; and each node's old number."""
+    size = len(net.sparsity)
+    order = _in_clusters(link(size, net.heads, net.tails, net.capacities, net.capacities)[0])
+    rank = np.empty_like(order)
+    rank[order] = np.arange(size)
+    heads, tails, members = rank[net.heads], rank[net.tails], rank[net.members]
+    return net._replace(
+        sparsity=net.sparsity[order], heads=heads, tails=tails, members=members
+    ), order
+
+
+@kernel
+def _in_clusters(arcs: Arcs) -> Ints:
+    """The nodes, in compact clusters. Each but a component's first has a neighbour before it."""
+    starts, targets, size = arcs.starts, arcs.targets, len(arcs.starts) - 1
+    order, seen = np.zeros(size, np.int64), np.zeros(size, np.bool_)
+    count = border = passed = unseen = 0  # `passed` arcs of the `border` node are known to be seen
+    while count < size:
+        seed = -1
+        while seed < 0 and border < count:
+            arc = starts[order[border]] + passed
+            if arc < starts[order[border] + 1]:
+                seed, passed = -1 if seen[targets[arc]] else targets[arc], passed + 1
+            else:
+                border, passed = border + 1, 0
+        while seed < 0:
+            seed, unseen = -1 if seen[unseen] else unseen, unseen + 1
+        order[count], seen[seed] = seed, True
+        done, full, count = count, count + _CLUSTER, count + 1
+        while done < count < full:
+            for arc in range(starts[order[done]], starts[order[done] + 1]):
+                if not seen[targets[arc]]:
+                    order[count], seen[targets[arc]] = targets[arc], True
+                    count += 1
+            done += 1
+    return order

@@ -1,0 +1,113 @@
+"""The entry cost at which pure noise yields a block with a given chance, found by simulation."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tvmodel._runtime.threads import in_threads
+from tvmodel._types import Floats
+from tvmodel.data.cells import Cells
+from tvmodel.summary.stepwise.ascent import Climber
+
+_DRAWS_IN_ALL = 1_500
+_NODE_DRAWS = 100_000
+"""Budgets: the draws that all terms share, and the draws times nodes of any one term."""
+_TAIL = 0.3
+"""The share of a term's draws to which its tail is fitted."""
+
+
+def closure(terms: Iterable[Sequence[int]]) -> list[tuple[int, ...]]:
+    """The terms and all their lower-order terms, which they span; lowest order first."""
+    found = {
+        subset
+        for axes in terms
+        for order in range(1, len(axes) + 1)
+        for subset in itertools.combinations(sorted(axes), order)
+    }
+    return sorted(found, key=lambda axes: (len(axes), axes))
+
+
+def order_costs(terms: Sequence[tuple[int, ...]]) -> dict[int, float]:
+    """The cost of naming a term, by order: order r has prior 1/r, shared among its terms.
+
+    A first-order side and its complement are one model, so their priors add.
+    """
+    counts = Counter(map(len, terms))
+    return {
+        order: 2 * math.log(count * order / (2 if order == 1 else 1))
+        for order, count in counts.items()
+    }
+
+
+class Rivals(NamedTuple):
+    """Terms among which an effect could have been found, and cells that have their covariates."""
+
+    cells: Cells
+    terms: Sequence[tuple[int, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class Margin:
+    """One term that is searched: its climber, each node's mass, and the term's own cost."""
+
+    climber: Climber
+    mass: Floats
+    cost: float
+
+
+class _Tail(NamedTuple):
+    """A term's best score is above c with chance 1 − exp(−rate · exp((start − c) / scale))."""
+
+    rate: float
+    start: float
+    scale: float
+
+
+def entry_cost(margins: Sequence[Margin], intercept: bool, level: float, seed: int) -> float:
+    """The cost c at which some block's gain exceeds its own cost plus c with chance `level`.
+
+    Each term's best score under noise is simulated, and its upper tail is extended as that of a
+    chi-square. Terms are combined as if independent, which errs on the safe side.
+    """
+    from scipy.optimize import brentq
+
+    def tail(place: int) -> _Tail:
+        rng = np.random.default_rng([seed, place])
+        return _tail(margins[place], intercept, len(margins), rng)
+
+    work = 2_000 * sum(margin.mass.size for margin in margins)
+    rates, starts, scales = np.array(in_threads(tail, range(len(margins)), work)).T
+    if not rates.any():
+        return 0.0
+
+    def excess(cost: float) -> float:
+        return float(rates @ np.exp(np.minimum((starts - cost) / scales, 50))) + math.log1p(-level)
+
+    return float(brentq(excess, starts[rates > 0].min() - 20, starts.max() + 2_000))
+
+
+def _tail(margin: Margin, intercept: bool, terms: int, rng: np.random.Generator) -> _Tail:
+    """The upper tail of one term's best score under noise, among this many `terms`."""
+    mass = margin.mass / margin.mass.sum()
+    draws = max(min(_DRAWS_IN_ALL // terms, 1_000), 40)
+    draws = max(min(draws, _NODE_DRAWS // mass.size), 16)
+    force = rng.standard_normal((draws, mass.size)) * np.sqrt(mass)
+    if intercept:
+        force -= np.outer(force.sum(axis=1), mass)
+    found = margin.climber.climb(force, np.column_stack([mass] * (1 + intercept)))
+    tail = np.argsort(-found.score.max(axis=1))[: round(_TAIL * draws)]
+    best = tail, found.score[tail].argmax(axis=1)
+    scores, gains = found.score[best] - margin.cost, found.gain[best]
+    if not (np.isfinite(scores[-1]) and gains[-1] > 0):
+        return _Tail(0.0, 0.0, 1.0)
+    scale = 2 / (1 + 1 / gains.mean())
+    # On this scale the best score is exponential, and the draws below the tail are censored.
+    waits = np.exp((scores[-1] - scores) / scale)
+    return _Tail((len(scores) - 1) / (waits.sum() + draws - len(scores)), scores[-1], scale)
