@@ -19,6 +19,7 @@ import numpy as np
 from tvmodel._types import Floats
 from tvmodel.data.levels.layout import Layout
 from tvmodel.kpi.periods import Periods
+from tvmodel.linalg.least_squares import LeastSquares
 from tvmodel.linalg.sums import divide
 from tvmodel.summary import blocks
 from tvmodel.summary.effects import Effect, Summary, Where
@@ -73,7 +74,7 @@ def attribute(periods: Periods, rate: Summary, mix: Summary) -> Attribution:
     if periods.is_ratio:
         shares, paired = exposure / exposure.sum(axis=1, keepdims=True), (exposure > 0).all(axis=0)
         weight = shares[1] * paired
-        slopes = _solve(columns, weight, weight * (rates[1] - rates[0]))
+        slopes = LeastSquares.of(columns, weight).solve(weight * (rates[1] - rates[0]) @ columns)
         parts = slopes * (shares[1] @ columns)
         reference = np.where(exposure[0] > 0, rates[0], rates[1] - columns @ slopes)
         mix_causes = _mix_causes(periods.layout, mix.effects, shares, reference)
@@ -82,7 +83,8 @@ def attribute(periods: Periods, rate: Summary, mix: Summary) -> Attribution:
     else:
         sizes = np.abs(rates[0]) + 1e-6 * np.abs(rates[1])
         weight = sizes if rate.relative else np.ones(len(columns))
-        parts = _solve(columns, weight, rates[1] - rates[0]) * (weight @ columns)
+        slopes = LeastSquares.of(columns, weight).solve((rates[1] - rates[0]) @ columns)
+        parts = slopes * (weight @ columns)
         mix_causes, levels = [], rates @ columns
     causes = _causes("rate", rate.effects, parts, levels) + mix_causes
     before, after = map(float, levels[:, 0])
@@ -107,21 +109,14 @@ def _mix_causes(
 ) -> list[Cause]:
     """Each segment's change in share, times how far its rate stands from the others'."""
     segments, middle = _columns(layout, effects), shares.mean(axis=0)
-    parts = _solve(segments, middle, middle * rates) * ((shares[1] - shares[0]) @ segments)
+    slopes = LeastSquares.of(segments, middle).solve(middle * rates @ segments)
+    parts = slopes * ((shares[1] - shares[0]) @ segments)
     return _causes("mix", effects, parts, shares @ segments)
 
 
 def _columns(layout: Layout, effects: Sequence[Effect]) -> Floats:
     """A column of ones, and the indicator of each effect."""
     return blocks.columns([block_of(e.where, layout) for e in effects], layout.codes, True)
-
-
-def _solve(columns: Floats, weight: Floats, weighted: Floats) -> Floats:
-    """Weighted least squares, given the response times its weight."""
-    gram = columns.T @ (columns * weight[:, None])
-    unit = divide(np.ones(1), np.sqrt(gram.diagonal()))
-    scaled = np.linalg.lstsq(gram * unit * unit[:, None], unit * (weighted @ columns), rcond=1e-12)
-    return np.asarray(unit * scaled[0])
 
 
 def _causes(kind: str, effects: Sequence[Effect], parts: Floats, levels: Floats) -> list[Cause]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from tvmodel._types import Floats, Ints
 from tvmodel.linalg.csr import dense, merge
+from tvmodel.linalg.least_squares import LeastSquares
 from tvmodel.linalg.sums import sums
 from tvmodel.solvers import backends
 from tvmodel.solvers.cut_pursuit.contraction import fused_groups
@@ -22,7 +23,6 @@ from tvmodel.solvers.maxflow.network import graph_network, joined
 from tvmodel.solvers.objective import Objective
 from tvmodel.summary.blocks import Block, rectangles
 from tvmodel.summary.effects import Step
-from tvmodel.summary.regression import independent
 
 _DEPTH = 1e-5
 """The least λ, as a share of the largest."""
@@ -113,6 +113,6 @@ def _refit(loss: Loss, label: Ints, count: int) -> tuple[float, int]:
     label, count = np.append(label, count if intercept else -1), count + intercept
     gram = dense(merge(loss.rows(label + 1.0), label, label, count))
     moments: Floats = sums(label + 1, loss.linear, count + 1)[1:]
-    kept, whitener = independent(gram)
-    scores = whitener @ moments[kept]
-    return max(2 * loss.design.null_loss - float(scores @ scores), 0.0), len(kept)
+    factor = LeastSquares(gram)
+    scores = factor.whitener @ moments[factor.kept]
+    return max(2 * loss.design.null_loss - float(scores @ scores), 0.0), len(scores)

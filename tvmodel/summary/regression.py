@@ -10,11 +10,10 @@ import numpy as np
 
 from tvmodel._types import Floats, Ints
 from tvmodel.linalg.csr import transposed_times
+from tvmodel.linalg.least_squares import LeastSquares
 from tvmodel.solvers.loss import Loss
 from tvmodel.summary.blocks import Block
 
-_DEPENDENT = 1e-9
-"""A column is spanned by others if they leave no more than this share of its squared norm."""
 _MOST_CACHED = 20_000_000
 """The most numbers kept for blocks that were seen before."""
 
@@ -40,7 +39,8 @@ class Span:
     def regress(self, blocks: Sequence[Block]) -> Regression:
         """The fit of these blocks, less any that the earlier ones already span."""
         gram, moments, margins = self.gram(blocks)
-        kept, whitener = independent(gram)
+        factor = LeastSquares(gram)
+        kept, whitener = factor.kept, factor.whitener
         skipped = int(self.loss.design.intercept)
         own = tuple(blocks[place - skipped] for place in kept[skipped:])
         return Regression(self, own, whitener, whitener @ moments[kept], margins[kept])
@@ -97,25 +97,3 @@ class Regression:
         loss, overlaps = self.span.loss, self.whitener @ self.margins
         fixed = np.ascontiguousarray(np.vstack([loss.diagonal, overlaps]).T)
         return loss.linear - self.scores @ overlaps, fixed
-
-
-def independent(gram: Floats) -> tuple[list[int], Floats]:
-    """The columns that earlier ones do not span, and the inverse of their Cholesky factor."""
-    from scipy.linalg import lapack
-
-    if len(gram):
-        factor, failed = lapack.dpotrf(gram, lower=True)
-        if not failed and (factor.diagonal() ** 2 > _DEPENDENT * gram.diagonal()).all():
-            return list(range(len(gram))), lapack.dtrtri(factor, lower=True)[0]
-    kept: list[int] = []
-    whitener = np.zeros_like(gram)
-    for place in range(len(gram)):
-        count = len(kept)
-        overlap = whitener[:count, :count] @ gram[kept, place]
-        room = gram[place, place] - overlap @ overlap
-        if room > _DEPENDENT * gram[place, place]:
-            whitener[count, :count] = -overlap @ whitener[:count, :count]
-            whitener[count, count] = 1.0
-            whitener[count] /= np.sqrt(room)
-            kept.append(place)
-    return kept, whitener[: len(kept), : len(kept)]

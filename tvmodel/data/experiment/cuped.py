@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from tvmodel._types import Floats, Ints
+from tvmodel.linalg.least_squares import LeastSquares
 from tvmodel.linalg.sums import divide, sums
 
 OUTCOME, DENOMINATOR, ROWS, BEFORE = 0, 1, 2, 3
@@ -20,10 +21,7 @@ def regress(
     """
     roomy = count.sum() >= 2 * len(np.unique(2 * cell + arm))
     within = _scatter_within(count, mean, scatter, 2 * cell + arm if roomy else arm)
-    unit = np.sqrt(within.diagonal()[BEFORE:].clip(0))
-    system = divide(within[BEFORE:, BEFORE:], np.outer(unit, unit))
-    moments = divide(within[BEFORE:, OUTCOME], unit)
-    slopes = divide(np.linalg.lstsq(system, moments, rcond=1e-10)[0], unit)
+    slopes = LeastSquares(within[BEFORE:, BEFORE:]).solve(within[BEFORE:, OUTCOME])
     return slopes, float(divide(slopes @ within[BEFORE:, OUTCOME], within[OUTCOME, OUTCOME]))
 
 

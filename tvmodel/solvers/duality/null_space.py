@@ -12,11 +12,9 @@ from tvmodel.compiler.design import Component, Design
 from tvmodel.compiler.parts import NORMS, Part
 from tvmodel.dsl.penalties.fusion import indicators
 from tvmodel.errors import TVModelError
-from tvmodel.linalg.cholesky import RIDGE, Cholesky, positive
-from tvmodel.linalg.csr import from_scipy
+from tvmodel.linalg.least_squares import LeastSquares
 
 _LARGEST_SVD = 5_000
-_ALWAYS_DENSE = 200
 
 
 def norm_parts(component: Component) -> list[Part]:
@@ -55,38 +53,6 @@ def _restrict(basis: Sparse, part: Part) -> Sparse:
     return sparse.csr_array(basis @ directions[rank:].T)
 
 
-class LeastSquares:
-    """Weighted least squares on sparse columns, which need not be independent."""
-
-    def __init__(self, columns: Sparse, precision: Floats) -> None:
-        self.columns, self.precision = sparse.csr_array(columns), precision
-        self._gram = self.columns.T @ (self.columns * precision[:, None])
-        if columns.shape[1]:
-            self._factor = Cholesky(from_scipy(self._gram), RIDGE * positive(self._gram.diagonal()))
-
-    def solve(self, moments: Floats) -> Floats:
-        """The coefficients, given `columnsᵀ (precision * response)`. Refining undoes the ridge."""
-        found = np.zeros(len(moments))
-        for _ in range(4 if len(moments) else 0):
-            found += self._factor.solve(moments - self._gram @ found)
-        return found
-
-    def fit(self, response: Floats) -> Floats:
-        """The coefficients for `response`."""
-        return self.solve(self.columns.T @ (self.precision * response))
-
-    def fitted_rows(self, weighted: Floats) -> Floats:
-        """The fitted values for each row of `weighted`, which is precision times a response."""
-        moments = weighted @ self.columns
-        if self.columns.shape[1] <= _ALWAYS_DENSE:
-            unit = 1 / np.sqrt(positive(self._gram.diagonal()))
-            scaled = unit[:, None] * self._gram.toarray() * unit
-            found = (moments * unit) @ np.linalg.pinv(scaled, 1e-12, hermitian=True) * unit
-        else:
-            found = np.array([self.solve(row) for row in moments])
-        return np.asarray(found @ self.columns.T)
-
-
 class FreeFit:
     """The fit of the intercept and of the given directions of each term."""
 
@@ -94,12 +60,12 @@ class FreeFit:
         self.design, self.basis = design, sparse.block_diag(bases, format="csr")
         if self.basis.shape[1]:
             ones = sparse.csr_array(np.ones((len(design.response), int(design.intercept))))
-            columns = sparse.hstack([design.matrix @ self.basis, ones])
-            self._squares = LeastSquares(columns, design.precision)
+            self._columns = sparse.hstack([design.matrix @ self.basis, ones], format="csr")
+            self._squares = LeastSquares.of(self._columns, design.precision)
 
     def improve(self, u: Floats) -> Floats:
         """`u`, moved along the free directions to where the loss is least."""
         if not self.basis.shape[1]:
             return u
-        step = self._squares.fit(self.design.residual(u))
+        step = self._squares.solve(self.design.precision * self.design.residual(u) @ self._columns)
         return np.asarray(u + self.basis @ step[: self.basis.shape[1]])

@@ -12,8 +12,9 @@ from tvmodel._runtime.threads import in_threads
 from tvmodel._types import Floats, Ints
 from tvmodel.compiler.design import Component
 from tvmodel.dsl.graphs import Graph
+from tvmodel.linalg.least_squares import LeastSquares
 from tvmodel.solvers.duality.dual_norms import dual_norm
-from tvmodel.solvers.duality.null_space import LeastSquares, null_basis
+from tvmodel.solvers.duality.null_space import null_basis
 from tvmodel.solvers.loss import Loss
 
 _FIRST_DRAWS = 24
@@ -46,7 +47,8 @@ def _expected_norm(loss: Loss, component: Component, samples: int | None) -> flo
     free = None
     if null.shape[1]:
         ones = sparse.csr_array(np.ones((graph.size, int(loss.design.intercept))))
-        free = LeastSquares(sparse.hstack([null, ones]), mass)
+        columns = sparse.hstack([null, ones], format="csr")
+        free = LeastSquares.of(columns, mass)
     norm, rng = dual_norm(component, null), np.random.default_rng(0)
     error = _allowed_error(component)
     found: Floats = np.empty(0)
@@ -56,7 +58,7 @@ def _expected_norm(loss: Loss, component: Component, samples: int | None) -> flo
         scores = rng.standard_normal((count, graph.size)) * np.sqrt(mass)
         size = np.abs(scores).max()
         if free is not None:
-            scores -= mass * free.fitted_rows(scores)
+            scores -= mass * (free.solve(scores @ columns) @ columns.T)
         elif loss.design.intercept:
             scores -= np.outer(scores.sum(axis=1), mass / mass.sum())
         if np.abs(scores).max() <= 1e-9 * size:

@@ -10,9 +10,9 @@ import numpy as np
 
 from tvmodel._types import Floats, Ints
 from tvmodel.data.cells import Cells
+from tvmodel.linalg.least_squares import LeastSquares
 from tvmodel.summary.blocks import Block, columns
 from tvmodel.summary.inference.dispersion import Dispersion, residual_dispersion
-from tvmodel.summary.regression import independent
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,8 @@ class Estimation:
     def of(cells: Cells, blocks: Sequence[Block], intercept: bool) -> Estimation:
         """The fit of those blocks that these cells can tell apart."""
         design = columns(blocks, cells.layout.codes, intercept)
-        kept, whitener = independent(design.T @ (design * cells.precision[:, None]))
+        factor = LeastSquares.of(design, cells.precision)
+        kept, whitener = factor.kept, factor.whitener
         own = tuple(blocks[place - intercept] for place in kept[int(intercept) :])
         design = design if len(own) == len(blocks) else design[:, kept]
         return Estimation(cells, own, intercept, design, whitener.T @ whitener)
