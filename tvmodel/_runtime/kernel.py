@@ -1,126 +1,98 @@
-"""The decorator for compiled loops. numba is imported, and a loop compiled, on first use."""
+"""Decorators for the loops that numba compiles. It is imported, and a loop compiled, on first use.
+
+A `kernel` is called from Python or from compiled code. A `subroutine` or an `inner_loop` is called
+from compiled code, and is compiled into each kernel that calls it. Only numba's documented
+interface is used: `njit`, `extending.overload`, and its event listeners.
+"""
 
 from __future__ import annotations
 
-import atexit
-import contextlib
 import functools
-import os
-import subprocess
-import sys
+import threading
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, ClassVar, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
-from tvmodel._runtime import prefetch
-from tvmodel._runtime.threads import thread_count
+from tvmodel._runtime import cache, first_use, prefetch
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
+
+
+class _Callee(NamedTuple):
+    """Compiled code that calls `name` runs `source`."""
+
+    name: Callable[..., Any]
+    source: Callable[..., Any]
+    inlined: bool = False
+
+
+_unregistered: list[_Callee] = []
+_setting_up = threading.Lock()
 
 
 class kernel(Generic[P, R]):
     """A function that numba compiles and caches. It releases the GIL, so threads can share work.
 
-    numba renews a cache when the kernel's own file changes. After editing a kernel that kernels in
-    other files call, delete `__pycache__`.
+    A kernel raises no error of its own. So any error but a lack of memory comes from loading or
+    saving its code, before it has run, and the call is made again without that cache.
     """
 
-    _options: ClassVar[dict[str, bool]] = {}
-
     def __init__(self, function: Callable[P, R]) -> None:
-        self.python = function
         functools.update_wrapper(self, function)
+        _unregistered.append(_Callee(self, function))
+        self._source = function
+        self._attempts: list[Callable[P, R]] = []
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        result: R = self._compiled(*args, **kwargs)
-        return result
+        failures = max(len(self._attempts) - 1, 0)
+        while True:
+            if failures == len(self._attempts):
+                self._prepare(failures)
+            try:
+                return self._attempts[failures](*args, **kwargs)
+            except Exception as error:
+                if isinstance(error, MemoryError) or failures == cache.MOST_FAILURES:
+                    raise
+            failures += 1
 
-    @property
-    def _numba_type_(self) -> Any:
-        """What numba sees when another kernel calls this one."""
-        return self._compiled._numba_type_
-
-    @functools.cached_property
-    def _compiled(self) -> Any:
-        import numba
-
-        _set_up()
-        options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **self._options}
-        try:
-            return numba.njit(cache=True, **options)(self.python)
-        except RuntimeError:  # neither the package's folder nor the user's cache can be written
-            return numba.njit(**options)(self.python)
-
-
-class subroutine(kernel[P, R]):
-    """A kernel for other kernels to call. It compiles faster, having no entry from Python."""
-
-    _options: ClassVar[dict[str, bool]] = {"no_cpython_wrapper": True}
-
-    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        return self.python(*args, **kwargs)
-
-    @functools.cached_property
-    def _numba_type_(self) -> Any:
-        """numba would compile the function anew for each integer literal that it is passed."""
-        from numba.core.types import unliteral
-
-        template = self._compiled.get_call_template
-        self._compiled.get_call_template = lambda args, kws: template(
-            tuple(map(unliteral, args)), kws
-        )
-        return self._compiled._numba_type_
+    def _prepare(self, failures: int) -> None:
+        """Make the dispatcher to try after so many failures, unless another thread just has."""
+        with _setting_up:
+            _register()
+            if failures == len(self._attempts):
+                self._attempts.append(cache.dispatcher(self._source, _OPTIONS, failures))
 
 
-class inner_loop(subroutine[P, R]):
-    """A subroutine that makes no array, and so need not count references."""
+def subroutine(function: Callable[P, R]) -> Callable[P, R]:
+    """Let compiled code call this function. Called from Python, it runs uncompiled."""
+    _unregistered.append(_Callee(function, function))
+    return function
 
-    _options: ClassVar[dict[str, bool]] = {"no_cpython_wrapper": True, "_nrt": False}
+
+def inner_loop(function: Callable[P, R]) -> Callable[P, R]:
+    """A subroutine that is inlined, so that numba need not count references to its arrays."""
+    _unregistered.append(_Callee(function, function, inlined=True))
+    return function
+
+
+def _register() -> None:
+    """Tell numba of the functions that have been decorated since the last call."""
+    from numba.extending import overload
+
+    _set_up()
+    while _unregistered:
+        name, source, inlined = _unregistered.pop()
+        options = {**_OPTIONS, "forceinline": inlined}
+        overload(name, jit_options=options, strict=False)(_for_any_types(source))
+
+
+def _for_any_types(source: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *types: source
 
 
 @functools.cache
 def _set_up() -> None:
     prefetch.register()
-    _announce_compiling()
-
-
-def _announce_compiling() -> None:
-    """When the first loop here is compiled, say so on standard error, and get help."""
-    from numba.core import event
-
-    class Announcer(event.Listener):  # type: ignore[misc]
-        done = False
-
-        def on_start(self, started: Any) -> None:
-            function = started.data["dispatcher"].py_func
-            if not self.done and (function.__module__ or "").startswith("tvmodel."):
-                self.done = True
-                print("tvmodel: compiling numerical code for first use ...", file=sys.stderr)
-                if started.data["dispatcher"].stats.cache_path:
-                    _share_the_work()
-
-        def on_end(self, ended: Any) -> None:
-            pass
-
-    event.register("numba:compile", Announcer())
-
-
-def _share_the_work() -> None:
-    """Start `_precompile` on a second core, for as long as this process lives."""
-    if thread_count() < 2 or not Path(sys.executable or "").name.lower().startswith("python"):
-        return
-    package = str(Path(__file__).parents[2])
-    environment = {
-        **os.environ,
-        "TVMODEL_THREADS": "1",
-        "PYTHONPATH": os.pathsep.join([package, *sys.path]),
-    }
-    nowhere = subprocess.DEVNULL
-    with contextlib.suppress(OSError):
-        command = [sys.executable, "-P", "-m", "tvmodel._precompile"]
-        helper = subprocess.Popen(
-            command, stdin=nowhere, stdout=nowhere, stderr=nowhere, env=environment
-        )
-        atexit.register(helper.wait)
-        atexit.register(helper.kill)
+    first_use.watch()
