@@ -10,8 +10,8 @@ from tvmodel.linalg.csr import from_scipy
 from tvmodel.solvers.cut_pursuit.contraction import Contraction, FusedProblem
 from tvmodel.solvers.cut_pursuit.polish import polish
 from tvmodel.solvers.maxflow.network import graph_network
-from tvmodel.summary.stepwise.ascent import Climber
-from tvmodel.summary.stepwise.priors import shape_of
+from tvmodel.summary.stepwise.ascent import CoordinateAscent
+from tvmodel.summary.stepwise.priors import side_prior
 
 
 def main() -> None:
@@ -19,7 +19,7 @@ def main() -> None:
     graph, ones = Graph("a", "complete", (0, 1, 2)), np.ones(3)
     problem = FusedProblem(from_scipy(np.eye(3) + 1), ones, graph_network(graph, 1.0, 1.0))
     polish(Contraction.of(problem, np.arange(1.0, 4.0)), 0.1, 3)
-    Climber([shape_of(graph)]).climb(np.ones((1, 3)), np.ones((3, 1)))
+    CoordinateAscent([side_prior(graph)]).run(np.ones((1, 3)), np.ones((3, 1)))
 
 
 if __name__ == "__main__":

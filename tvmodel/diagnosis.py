@@ -11,28 +11,23 @@ import pandas as pd
 from tvmodel._runtime.progress import stage
 from tvmodel.data.experiment.two_arms import EFFECTS
 from tvmodel.data.query.table import Table
-from tvmodel.errors import TVModelError, check_choice
+from tvmodel.errors import TVModelError, check_choice, check_count, check_number
 from tvmodel.fit import Fit
-from tvmodel.kpi.aspects import Aspect, aspects
-from tvmodel.kpi.attribution import Attribution, Cause, attribute
-from tvmodel.kpi.noise import SOURCES
-from tvmodel.kpi.periods import Periods, read_periods
+from tvmodel.kpi.attribution import Attribution, Cause
+from tvmodel.kpi.explain import explain
+from tvmodel.kpi.noise_sources import SOURCES
+from tvmodel.kpi.periods import read_periods
 from tvmodel.model import Model
 from tvmodel.report import canvas, fit_plots, storage
 from tvmodel.report.causes import diagnosis_text
 from tvmodel.report.frames import causes_frame
 from tvmodel.report.writing import PathLike
 from tvmodel.result import Result
-from tvmodel.summary.effects import Estimate, Summary
-from tvmodel.summary.selection import Settings
-from tvmodel.summary.summarise import summarise
+from tvmodel.summary.effects import Summary
+from tvmodel.summary.selection import LEVELS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-_SPENT = 0.7
-"""The share of `level` that is used. The rest is a margin, since the noise of totals is a guess."""
 
 
 class Diagnosis(Result[Attribution]):
@@ -105,34 +100,14 @@ def diagnose(
     if not isinstance(model, Model):
         raise TVModelError(f"model={model!r} is not a model; wrap the terms in tv.Model.")
     check_choice("effect", effect, EFFECTS)
-    check_choice("noise", noise, SOURCES)
-    settings = Settings(level=level, seed=seed, diagnostic=True)
+    check_choice("noise", noise, list(SOURCES))
+    check_number("level", level, *LEVELS)
+    check_count("seed", seed, 0)
     stage("summing up the rows")
-    table, specification = Table(frame), replace(model._specification, intercept=True)
+    specification = replace(model._specification, intercept=True)
     periods = read_periods(
-        table, specification.covariates, numerator, denominator, period, before, after
+        Table(frame), specification.covariates, numerator, denominator, period, before, after
     )
-    settings = replace(settings, level=_SPENT * level / (2 if periods.is_ratio else 1))
-    rate, mix = (
-        _unmeasured(aspect, periods)
-        if aspect.tabulation is None
-        else summarise(specification, aspect, settings)
-        for aspect in aspects(table, periods, effect, noise)
-    )
-    return Diagnosis(attribute(periods, rate, mix))
-
-
-def _unmeasured(aspect: Aspect, periods: Periods) -> Summary:
-    nan = float("nan")
-    return Summary(
-        title=aspect.title,
-        method="concise",
-        relative=aspect.relative,
-        intercept=True,
-        honest=False,
-        baseline=0.0,
-        average=Estimate(0.0, se=nan, interval=(nan, nan), p_value=nan),
-        effects=(),
-        codings=tuple(axis.coding for axis in periods.layout.axes),
-        notes=("No segment has data that could show a change.",),
+    return Diagnosis(
+        explain(specification, periods, effect == "relative", SOURCES[noise], level, seed)
     )

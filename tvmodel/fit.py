@@ -19,7 +19,7 @@ from tvmodel.report.text import fit_text
 from tvmodel.result import Result
 from tvmodel.summary.effects import Effect, Estimate, Step, Summary
 from tvmodel.summary.ranges import ranged, with_ranges_filled
-from tvmodel.summary.refit import remeasure
+from tvmodel.summary.refit import refit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,7 +71,7 @@ class Fit(Result[Summary]):
 
     def refit(self, data: Data) -> Fit:
         """The same effects, in the same order, measured on another metric or a rerun."""
-        return Fit(remeasure(self._content, check_data(data)))
+        return Fit(refit(self._content, check_data(data)))
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each effect."""

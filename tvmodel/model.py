@@ -70,12 +70,13 @@ class Model:
     ) -> Fit:
         """Sum up the data as a few effects.
 
-        `method` is "concise", or "paper" for the published procedure, which picks λ by `criterion`
-        ("bic" or "aic"). `level` is the concise method's chance of reporting any effect when there
-        is none. `holdout` is the share of the data kept back to measure the effects, which makes
-        their intervals valid. With `resamples`, each effect says how often it was found again.
+        `method="concise"` is a stepwise search, calibrated so that `level` is the chance of
+        reporting any effect when there is none. `method="paper"` is the published procedure, which
+        picks λ by `criterion` ("bic" or "aic"). `holdout` is the share of the information kept back
+        to measure the effects, which makes their intervals valid. With `resamples`, each effect
+        says how often it was found again.
         """
-        settings = Settings(method, level, holdout, max_effects, seed, criterion, resamples)
+        settings = Settings.of(method, level, holdout, max_effects, seed, criterion, resamples)
         return Fit(summarise(self._specification, check_data(data), settings))
 
     def __repr__(self) -> str:

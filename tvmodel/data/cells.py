@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from tvmodel._types import Floats
+from tvmodel._types import Floats, Ints
 from tvmodel.data.levels.layout import Layout
 from tvmodel.data.noise import Noise
+
+Pilot = Callable[[Ints], Floats]
+"""A provisional fit: from rows of level codes to the effect in those cells."""
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """`response` is the paper's τ̂ and `precision` its M.
-
-    `constant` is half the weighted scatter of the `repeats` rows that share a cell with another.
-    Unless `scaled`, precisions are right only up to a factor. `clustered` cells are correlated.
-    A `linearised` response is a first-order expansion about a pilot fit. `volume` is each cell's
-    weight in a KPI, where that is not its precision. The precisions' scale rests on `freedom`
-    degrees of freedom; a `doubtful` scale is only a floor.
-    """
+    """The input of every fit and solve. `response` is the paper's τ̂, and `precision` its M."""
 
     layout: Layout
     response: Floats
@@ -27,13 +24,21 @@ class Cells:
     noise: Noise
     notes: tuple[str, ...] = ()
     constant: float = 0.0
+    """Half the weighted sum of squares of repeated observations about their cells' means."""
     repeats: float = 0.0
+    """The degrees of freedom of that sum: the observations less the cells."""
     scaled: bool = True
+    """Whether precisions are inverse variances. If not, they are right only up to a factor."""
     clustered: bool = False
-    linearised: bool = False
+    """Whether randomised units span cells, which makes their responses correlated."""
+    relinearise: Callable[[Pilot], Cells] | None = None
+    """If the response is the working response of a log-linear model: the cells at another pilot."""
     volume: Floats | None = None
+    """Each cell's weight in a KPI, where that is not its precision."""
     freedom: float = math.inf
-    doubtful: bool = False
+    """The degrees of freedom of the variances behind the precisions."""
+    may_be_overdispersed: bool = False
+    """Whether the variances, though on a known scale, are only a lower bound."""
 
 
 @dataclass(frozen=True)

@@ -60,9 +60,11 @@ class Values:
         variance = 2 * whole.constant / whole.repeats if whole.repeats else math.nan
         return Overall(mean, math.sqrt(variance / precision), max(whole.repeats, 1.0))
 
-    def cells(self, robust: bool = False, pilot: Floats | None = None) -> Cells:
+    def cells(self) -> Cells:
         """One response for each cell: the weighted mean of its observations."""
         return self._cells
+
+    robust_cells = cells
 
     @cached_property
     def _cells(self) -> Cells:

@@ -14,10 +14,10 @@ _OWN_INFORMATION = 5.0
 def additive_fit(codes: Ints, total: Floats, weight: Floats) -> Floats:
     """The weighted least-squares fit of `total / weight` by main effects, by backfitting."""
     fitted = np.full(len(total), total.sum() / weight.sum())
-    masses = [sums(column, weight) for column in codes.T]
+    level_weights = [sums(column, weight) for column in codes.T]
     for _ in range(_SWEEPS):
-        for column, mass in zip(codes.T, masses, strict=True):
-            fitted += divide(sums(column, total - weight * fitted), mass)[column]
+        for column, level_weight in zip(codes.T, level_weights, strict=True):
+            fitted += divide(sums(column, total - weight * fitted), level_weight)[column]
     return fitted
 
 

@@ -38,11 +38,11 @@ class Tabulation(Protocol):
     def regrouped(self, axes: Sequence[Axis], codes: Ints) -> Tabulation:
         """The same data in coarser cells. `codes` gives the new codes of each present cell."""
 
-    def cells(self, robust: bool = False, pilot: Floats | None = None) -> Cells:
-        """The paper's cells; or with `robust`, ones that hold up when they have few rows.
+    def cells(self) -> Cells:
+        """The paper's response and precision, for each cell that has them."""
 
-        A linearised response is expanded about `pilot`, an effect for each cell of `layout`.
-        """
+    def robust_cells(self) -> Cells:
+        """Responses and precisions that stay usable when cells have few rows or no events."""
 
 
 @runtime_checkable

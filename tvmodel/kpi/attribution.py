@@ -22,8 +22,8 @@ from tvmodel.kpi.periods import Periods
 from tvmodel.linalg.least_squares import LeastSquares
 from tvmodel.linalg.sums import divide
 from tvmodel.summary import blocks
+from tvmodel.summary.blocks import block_of
 from tvmodel.summary.effects import Effect, Summary, Where
-from tvmodel.summary.inference.measuring import block_of
 
 
 @dataclass(frozen=True)

@@ -15,12 +15,13 @@ from functools import cached_property
 import numpy as np
 
 from tvmodel._types import Floats, Ints
-from tvmodel.data.cells import Cells, Overall, weighted_mean
+from tvmodel.data.cells import Cells, Overall, Pilot, weighted_mean
 from tvmodel.data.levels.axes import Axis
 from tvmodel.data.levels.layout import Layout, rows_of
 from tvmodel.data.noise import CellNoise
 from tvmodel.errors import counted
-from tvmodel.kpi import noise as spread
+from tvmodel.kpi.noise import NoiseEvidence, NoiseModel
+from tvmodel.kpi.noise_sources import NoiseSource
 from tvmodel.kpi.periods import Periods
 from tvmodel.linalg.sums import divide
 
@@ -31,7 +32,7 @@ class Series:
 
     `unit` is each cell's variance for one of its amount (if `relative`) or of its exposure, up to a
     factor. That factor is 1 if the variance is `known`, from counts or rows. `events` is each
-    count's variance as the count itself shows it. Whole numbers that may be amounts are `doubtful`.
+    count's variance as the count itself shows it. Whole numbers, such as dollars, `may_be_amounts`.
     """
 
     amount: Floats
@@ -40,16 +41,16 @@ class Series:
     relative: bool
     known: str | None
     events: Floats | None = None
-    doubtful: bool = False
+    may_be_amounts: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """One aspect of the periods, as a tabulation. `noise` is the user's choice of its source."""
+    """A `Tabulation` of the change in one series, which `aspect` takes from the periods."""
 
     periods: Periods
     aspect: Callable[[Periods], Series]
-    noise: str
+    noise: NoiseSource
 
     @property
     def layout(self) -> Layout:
@@ -66,7 +67,7 @@ class Change:
     @property
     def notes(self) -> tuple[str, ...]:
         """Where the noise was estimated from."""
-        return (self._spread.note,)
+        return (self._noise_model.note,)
 
     def unpaired(self, axes: Sequence[int]) -> None:
         """A cell that is in one period alone is no reason to screen."""
@@ -79,10 +80,11 @@ class Change:
         """The mean change within cells."""
         return weighted_mean(self.cells())
 
-    def cells(self, robust: bool = False, pilot: Floats | None = None) -> Cells:
+    def cells(self, pilot: Pilot | None = None) -> Cells:
         """The cells that have exposure both before and after."""
-        (amount, exposure), model = self._halves, self._spread
-        response, variance = contrast(amount, exposure, self.series, pilot)
+        (amount, exposure), model = self._halves, self._noise_model
+        about = None if pilot is None else pilot(self.layout.codes)
+        response, variance = contrast(amount, exposure, self.series, about)
         kept = np.flatnonzero(variance > 0)
         count = len(self.series.amount)
         repeats = 1 / self.periods.before + 1 / (count - self.periods.before)
@@ -100,10 +102,12 @@ class Change:
             ),
             (note,) * bool(unpaired.any()),
             scaled=model.scaled,
-            doubtful=self.series.doubtful,
-            linearised=self.series.relative,
+            may_be_overdispersed=self.series.may_be_amounts,
+            relinearise=self.cells if self.series.relative else None,
             volume=(amount.sum(axis=0) if self.series.relative else exposure[1])[kept],
         )
+
+    robust_cells = cells
 
     def _own(self) -> Floats:
         """Each change's variance by its own counts, so that a few events cannot make an effect."""
@@ -132,7 +136,7 @@ class Change:
         return self.periods.halves(self.series.amount), self.periods.halves(self.series.exposure)
 
     @cached_property
-    def _spread(self) -> spread.Spread:
+    def _noise_model(self) -> NoiseModel:
         """Each period before is compared with all earlier ones, for independent draws."""
         series, replicates = self.series, []
         for period in range(1, self.periods.before):
@@ -142,7 +146,9 @@ class Change:
             ]
             replicates.append((*contrast(pair[0], pair[1], series), 1 + 1 / period))
         change = contrast(*self._halves, series)
-        return spread.estimate(self.noise, series.known, replicates, change, self.layout.codes)
+        return self.noise.estimate(
+            NoiseEvidence(*change, self.layout.codes, series.known, replicates)
+        )
 
 
 def contrast(

@@ -1,17 +1,17 @@
 """From the blocks that fit best to the causes that a person would name.
 
-An incident hits the parts of a segment unevenly. With much data each unevenness is significant, and
-least squares returns the worst-hit core, with long lists of levels. But a condition belongs to a
-cause only if what it leaves out did not move; otherwise it says where the trouble is worst, and not
-where it is. Nor is a list of levels worth naming if it leaves out little, or if its levels moved by
-quite different amounts.
+An incident hits the parts of a segment unevenly. With much data each unevenness is significant, so
+least squares returns only the worst-hit part, with long lists of levels. These rules widen that to
+the segment itself. For example, `os = iOS and country = DE` becomes `os = iOS` if iOS fell in the
+other countries too. A list of levels is also dropped if it covers most of the volume, or if its
+levels moved by quite different amounts. docs/diagnosis.md gives all the rules.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +19,16 @@ import numpy as np
 from tvmodel._types import Bools, Floats
 from tvmodel.data.levels.layout import Layout
 from tvmodel.linalg.sums import sums
-from tvmodel.summary.blocks import Block
-from tvmodel.summary.inference.estimation import Estimation
+from tvmodel.summary.blocks import Block, with_lower_orders
+from tvmodel.summary.inference.estimation import Estimation, fisher_scoring
+from tvmodel.summary.inference.measuring import Chosen
+from tvmodel.summary.orientation import may_flip
+from tvmodel.summary.prepare.preparation import Prepared
 
+_CLEARLY_NEARER = 0.05
+"""A complement is named if it brings the baseline nearer to zero by this share of its effect."""
+_ABOUT_AS_FAR = 1.25
+"""Two sides moved about as far if one's change is within this factor of the other's."""
 _CLEARLY = 3.0
 _MATERIALLY = 0.1
 """A part moved if it did so by 3 standard errors, and by a tenth as much as the core."""
@@ -41,7 +48,43 @@ class _Part(NamedTuple):
     variance: float
 
 
-def simplify(estimation: Estimation, terms: Collection[tuple[int, ...]]) -> list[Block]:
+def name_causes(prepared: Prepared, chosen: Chosen) -> Chosen:
+    """The chosen blocks, restated as causes. The model must have an intercept."""
+    if not chosen.blocks:
+        return chosen
+    cells, layout = chosen.cells, prepared.layout
+    blocks = _nearest_to_zero(Estimation.of(cells, chosen.blocks, True), layout)
+    terms = with_lower_orders(layout.find(term.names) for term in prepared.model.terms)
+    blocks = _simplified(Estimation.of(cells, blocks, True), terms)
+    return replace(chosen, blocks=blocks, cells=fisher_scoring(cells, blocks, True))
+
+
+def _nearest_to_zero(estimation: Estimation, layout: Layout) -> list[Block]:
+    """Complement first-order blocks while that brings the baseline clearly nearer to no change."""
+    blocks, baseline = list(estimation.blocks), float(estimation.estimates[0])
+    values = estimation.estimates[1:].copy()
+    free = [
+        i
+        for i, b in enumerate(blocks)
+        if len(b.axes) == 1 and may_flip(b, b.axes[0], blocks, layout, True)
+    ]
+    while free:
+        place = min(free, key=lambda i: abs(baseline + values[i]))
+        if abs(baseline + values[place]) >= abs(baseline) - _CLEARLY_NEARER * abs(values[place]):
+            break
+        baseline, values[place] = baseline + values[place], -values[place]
+        blocks[place] = blocks[place].flipped(blocks[place].axes[0])
+    cells = estimation.cells
+    whole = float((cells.precision if cells.volume is None else cells.volume) @ cells.response)
+    # Where both sides moved about as far, name the one that moved with the whole.
+    for place in free:
+        moved = baseline + values[place]
+        if values[place] * whole < 0 and abs(moved) <= _ABOUT_AS_FAR * abs(baseline):
+            baseline, blocks[place] = moved, blocks[place].flipped(blocks[place].axes[0])
+    return blocks
+
+
+def _simplified(estimation: Estimation, terms: Collection[tuple[int, ...]]) -> list[Block]:
     """The causes, largest first. A block that earlier causes mostly cover is a detail, and goes."""
     cells, blocks = estimation.cells, estimation.blocks
     volume = cells.precision if cells.volume is None else cells.volume

@@ -8,24 +8,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from tvmodel._types import Floats, Ints
 from tvmodel.data.smoothing import additive_fit
-from tvmodel.errors import TVModelError
 
-SOURCES = ("auto", "rows", "counts", "periods", "residuals")
-
-_FEWEST_REPLICATES = 6
 _FEWEST_CELLS = 40
-_WILD = 9.0
+_OUTLIER = 9.0
 _WORTH_A_DRIFT = 11.0
 """The fall in deviance, about p < 0.001, at which drift is believed."""
 
 
 @dataclass(frozen=True)
-class Spread:
+class NoiseModel:
     """Unless `scaled`, the factor is left to be estimated along with the effects."""
 
     factor: float
@@ -34,46 +31,55 @@ class Spread:
     note: str
 
 
-def estimate(
-    source: str,
-    known: str | None,
-    replicates: Sequence[tuple[Floats, Floats, float]],
-    change: tuple[Floats, Floats],
-    codes: Ints,
-) -> Spread:
-    """`replicates` are changes between periods before, with their variances and drift multiples.
+@dataclass(frozen=True, eq=False)
+class NoiseEvidence:
+    """What the noise can be estimated from. A cell with no data has a variance of zero."""
 
-    `known` says what gives the sampling variances their scale, if anything does.
-    """
-    usable = [(z[v > 0], v[v > 0], multiple) for z, v, multiple in replicates if (v > 0).sum() > 1]
-    freedom = sum(len(z) - 1 for z, _, _ in usable)
-    if source == "periods" and not freedom:
-        raise TVModelError(
-            "noise='periods' needs two or more periods in `before`; give more, or use 'auto'."
-        )
-    if source == "periods" or (source == "auto" and freedom >= _FEWEST_REPLICATES):
-        factor, drift = _from_replicates(usable, 1.0 if known else 1e-30)
-        factor *= 1 + 6 / freedom  # an estimate from few cells may well be too low
-        note = (
-            f"Noise was estimated from the spread among the {len(replicates) + 1} periods before."
-        )
-        if factor > 1e-20:
-            return Spread(factor, drift, True, note)
-    drift = 0.0 if source in ("counts", "rows") else _residual_drift(*change, codes)
-    if known and source != "residuals" and not drift:
-        return Spread(1.0, 0.0, True, f"Noise was estimated from {known}.")
-    return Spread(
-        1.0,
-        drift,
-        False,
-        "Noise was estimated from the residuals, so effects show only among many cells.",
-    )
+    change: Floats
+    variance: Floats
+    codes: Ints
+    known: str | None
+    """What gives the sampling variances their scale, in words, if anything does."""
+    replicates: Sequence[tuple[Floats, Floats, float]]
+    """Changes among the periods before, each with its variances and its multiple of the drift."""
+
+    @cached_property
+    def usable(self) -> list[tuple[Floats, Floats, float]]:
+        """The replicates, without the cells that have no data."""
+        return [(z[v > 0], v[v > 0], k) for z, v, k in self.replicates if (v > 0).sum() > 1]
+
+    @property
+    def freedom(self) -> int:
+        """The degrees of freedom in the replicates."""
+        return sum(len(z) - 1 for z, _, _ in self.usable)
+
+
+def among_periods(evidence: NoiseEvidence) -> NoiseModel | None:
+    """From how the periods before differ from each other; None if they do not differ at all."""
+    factor, drift = _from_replicates(evidence.usable, 1.0 if evidence.known else 1e-30)
+    factor *= 1 + 6 / evidence.freedom  # an estimate from few cells may well be too low
+    count = len(evidence.replicates) + 1
+    note = f"Noise was estimated from the spread among the {count} periods before."
+    return NoiseModel(factor, drift, True, note) if factor > 1e-20 else None
+
+
+def from_sampling(evidence: NoiseEvidence, drift: float) -> NoiseModel:
+    """The sampling variances as they are, if their scale is known and there is no drift."""
+    if evidence.known and not drift:
+        return NoiseModel(1.0, 0.0, True, f"Noise was estimated from {evidence.known}.")
+    return from_residuals(drift)
+
+
+def from_residuals(drift: float) -> NoiseModel:
+    """Variances known only up to a factor."""
+    note = "Noise was estimated from the residuals, so effects show only among many cells."
+    return NoiseModel(1.0, drift, False, note)
 
 
 def _from_replicates(
     replicates: Sequence[tuple[Floats, Floats, float]], least: float
 ) -> tuple[float, float]:
-    """The factor and the drift. Trouble often starts early, so wild cells are capped."""
+    """The factor and the drift. An incident often starts early, so outliers are winsorised."""
     sampling = np.concatenate([v for _, v, _ in replicates])
     multiples = np.concatenate([np.full(len(v), multiple) for _, v, multiple in replicates])
     centres = [
@@ -89,23 +95,23 @@ def _from_replicates(
         ratios = squares / variance
         factor = float(ratios.mean())
         for _ in range(8):
-            factor = max(float(ratios.clip(max=_WILD * factor).mean()), least)
+            factor = max(float(ratios.clip(max=_OUTLIER * factor).mean()), least)
         return factor
 
     def deviance(variance: Floats) -> float:
         variance = variance * factor_of(variance)
-        return float(np.log(variance).sum() + (squares / variance).clip(max=_WILD).sum())
+        return float(np.log(variance).sum() + (squares / variance).clip(max=_OUTLIER).sum())
 
     drift = _best_drift(sampling, multiples, deviance)
     return factor_of(sampling + drift * multiples), drift
 
 
-def _residual_drift(response: Floats, variance: Floats, codes: Ints) -> float:
+def residual_drift(evidence: NoiseEvidence) -> float:
     """Drift, from the absolute residuals of a robust fit, which true effects barely move."""
-    kept = variance > 0
+    kept = evidence.variance > 0
     if kept.sum() < _FEWEST_CELLS:
         return 0.0
-    response, variance, codes = response[kept], variance[kept], codes[kept]
+    response, variance, codes = evidence.change[kept], evidence.variance[kept], evidence.codes[kept]
     weight = 1 / (variance + np.median(variance))
     for _ in range(3):
         residual = np.abs(response - additive_fit(codes, weight * response, weight))

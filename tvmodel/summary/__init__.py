@@ -1,1 +1,10 @@
-"""Paths to effects: screening, selection, blocks and inference."""
+"""Sums up cells as a few effects. `summarise.py` runs the four steps of a fit, each once.
+
+1. Rows to cells: `prepare/`. No later step sees the data.
+2. Choose blocks: `selection.py`, by the method in `stepwise/` or the one in `paper/`.
+3. Measure them: `inference/`.
+4. Put them in words: `wording.py`, which gives the values of `effects.py`.
+
+A block (`blocks.py`) is a conjunction of conditions on covariates, such as `os in {iOS, macOS} and
+age < 30`. Each condition's set of levels is one of the block's sides.
+"""

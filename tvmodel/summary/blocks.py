@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from tvmodel._types import Bools, Floats, Ints
+from tvmodel.data.levels.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -81,3 +82,23 @@ def _sliced(axes: list[int], region: Bools) -> Iterator[dict[int, Bools]]:
         side[levels] = True
         for rest in _sliced(axes[1:], region[levels[0]]):
             yield {axes[0]: side, **rest}
+
+
+def with_lower_orders(terms: Iterable[Sequence[int]]) -> list[tuple[int, ...]]:
+    """The terms and all their lower-order terms, which they span; lowest order first."""
+    found = {
+        subset
+        for axes in terms
+        for order in range(1, len(axes) + 1)
+        for subset in itertools.combinations(sorted(axes), order)
+    }
+    return sorted(found, key=lambda axes: (len(axes), axes))
+
+
+def block_of(where: Mapping[str, Sequence[Hashable]], layout: Layout) -> Block:
+    """The block of these levels. Levels that the layout lacks are passed over."""
+    sides = {}
+    for place, levels in zip(layout.find(where), where.values(), strict=True):
+        axis = layout.axes[place]
+        sides[place] = np.isin(np.arange(axis.graph.size), axis.coding.places(levels))
+    return Block.of(sides)

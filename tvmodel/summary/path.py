@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tvmodel._types import Floats, Ints
+from tvmodel.data.cells import Cells
+from tvmodel.dsl.specification import Specification
 from tvmodel.linalg.csr import dense, merge
 from tvmodel.linalg.least_squares import LeastSquares
 from tvmodel.linalg.sums import sums
@@ -18,6 +20,7 @@ from tvmodel.solvers import backends
 from tvmodel.solvers.cut_pursuit.contraction import fused_groups
 from tvmodel.solvers.duality.certificate import Certifier
 from tvmodel.solvers.duality.lambda_max import LambdaMax
+from tvmodel.solvers.duality.weights import balanced_weights
 from tvmodel.solvers.loss import Loss
 from tvmodel.solvers.maxflow.network import graph_network, joined
 from tvmodel.solvers.objective import Objective
@@ -30,13 +33,22 @@ _PATIENCE = 25
 """Groups are plainly fitting noise once they are this many beyond twice the best step's."""
 _MOST_REFITTED = 1_000
 
+Criterion = Callable[[int], float]
+"""An information criterion's price for one degree of freedom, given the number of cells."""
+CRITERIA: dict[str, Criterion] = {"bic": math.log, "aic": lambda cells: 2.0}
 
-class Pace(NamedTuple):
-    """Each λ is `ratio` times the last, down to `floor`, or until `groups` are exceeded."""
+
+class Grid(NamedTuple):
+    """Each λ is `ratio` times the last, until there are over `groups` fused groups.
+
+    With balanced weights the path also ends at `floor` times the λ at which noise enters. Those
+    weights take `weight_samples` draws, unless the model says how many; None is as many as needed.
+    """
 
     ratio: float
     floor: float
     groups: int
+    weight_samples: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +65,25 @@ class Path:
         """The groups of every step, as blocks."""
         return self.blocks(range(len(self.steps)))
 
+    @property
+    def notes(self) -> list[str]:
+        """Where the solver stopped short, and what the path could not do."""
+        notes = []
+        if short := [step for step in self.steps if not step.converged]:
+            notes.append(
+                f"The solver did not converge at {len(short)} of {len(self.steps)} values of λ "
+                f"(relative gap up to {np.max([step.gap for step in short]):.1e})."
+            )
+        if not self.steps:
+            notes.append(
+                "No penalty is a norm, so there is no path, and the search ran without one."
+            )
+        elif any(c.total_variation is None for c in self.loss.design.components):
+            notes.append(
+                "Penalties and constraints shape the path only; effects are refitted blocks."
+            )
+        return notes
+
     def blocks(self, steps: Sequence[int]) -> list[Block]:
         """The groups of these steps as blocks, each once."""
         found: dict[Block, None] = {}
@@ -68,14 +99,36 @@ class Path:
         return list(found)
 
 
-def walk(
+class PathSolver:
+    """Solves a model's path on some cells. Balanced weights are drawn once, for the first cells."""
+
+    def __init__(self, model: Specification, grid: Grid, criterion: Criterion) -> None:
+        self._model, self._grid, self._criterion = model, grid, criterion
+        self._weights = model.weights
+
+    def solve(self, cells: Cells, loss: Loss, dispersion: float) -> Path:
+        """The path of `loss`, which is the model's on these cells."""
+        model, grid = self._model, self._grid
+        if self._weights is None:
+            self._weights = balanced_weights(loss, model.samples or grid.weight_samples)
+        noise_enters = math.sqrt(dispersion) if model.weights is None else 0.0
+        return _descend(
+            Objective(loss, tuple(self._weights)),
+            [cells.layout.find(term.names) for term in model.terms],
+            grid._replace(floor=grid.floor * noise_enters),
+            dispersion,
+            self._criterion(len(cells.response)),
+        )
+
+
+def _descend(
     objective: Objective,
     axes: Sequence[tuple[int, ...]],
-    pace: Pace,
+    grid: Grid,
     dispersion: float,
     per_group: float,
 ) -> Path:
-    """Lower λ from the threshold, as far as `pace` says or until groups are plainly fitting noise.
+    """Lower λ from λ_max, as far as `grid` says or until groups are plainly fitting noise.
 
     The criterion is the refit's residual sum of squares over `dispersion`, plus `per_group`
     for each degree of freedom. The path is empty if no penalty is a norm.
@@ -86,10 +139,10 @@ def walk(
     name, top = backends.automatic(objective), threshold.of_norms or 1.0
     solve = backends.backend(Certifier(threshold), name, {})
     ties = joined([graph_network(c.graph, 1.0, 1.0) for c in loss.design.components])
-    lowest = max(min(pace.floor, top / 2), _DEPTH * top)
+    lowest = max(min(grid.floor, top / 2), _DEPTH * top)
     steps: list[Step] = []
     labels: list[Ints] = []
-    for lam in top * pace.ratio ** np.arange(int(math.log(lowest / top, pace.ratio)) + 1):
+    for lam in top * grid.ratio ** np.arange(int(math.log(lowest / top, grid.ratio)) + 1):
         result = solve(float(lam))
         label, values = fused_groups(ties, backends.centred(objective, result).coefficients, -1)
         if len(values) > _MOST_REFITTED and steps:
@@ -101,7 +154,7 @@ def walk(
         steps.append(Step(float(lam), len(values), criterion, *measures))
         labels.append(label)
         best = min(steps, key=lambda step: step.criterion)
-        most = min(2 * best.groups + _PATIENCE, pace.groups)
+        most = min(2 * best.groups + _PATIENCE, grid.groups)
         if len(values) > most or rank >= len(loss.design.response):
             break
     return Path(tuple(steps), tuple(labels), loss, axes)

@@ -6,39 +6,43 @@ from dataclasses import replace
 
 from tvmodel.data.tabulation import Data, Tabulation
 from tvmodel.errors import TVModelError, counted
+from tvmodel.summary.blocks import block_of
 from tvmodel.summary.effects import Summary
-from tvmodel.summary.inference.estimation import Estimation
-from tvmodel.summary.inference.measuring import average_of, block_of, effects_of, expanded, finite
+from tvmodel.summary.inference.dispersion import is_estimated
+from tvmodel.summary.inference.estimation import fisher_scoring
+from tvmodel.summary.inference.measuring import Chosen, measure, t_estimate
 from tvmodel.summary.prepare.preparation import is_sparse
 from tvmodel.summary.prepare.tidying import tidy
 from tvmodel.summary.ranges import with_ranges_filled
-from tvmodel.summary.stepwise.overdispersion import is_estimated
+from tvmodel.summary.selection import METHODS
+from tvmodel.summary.wording import effects_of
 
 
-def remeasure(summary: Summary, data: Data) -> Summary:
+def refit(summary: Summary, data: Data) -> Summary:
     """The same effects, in the same order. Cells are those of the fit, as far as the data allow."""
-    robust, used = summary.method == "concise", summary.used
+    method, used = METHODS[summary.method], summary.used
     table = data.tabulate([c for c in summary.codings if c.name in used or data.table.has(c.name)])
     filled = with_ranges_filled(summary, data.table)
     notes = [*table.notes, *_new_levels(summary, filled, table)]
     table, said = tidy(table, fixed=used, needed=used)
-    if not robust and is_sparse(table):
-        kept = sorted(table.layout.find(used))
-        table = table.regrouped([table.layout.axes[a] for a in kept], table.layout.codes[:, kept])
+    if is_sparse(table):
+        table = method.cell_rule.restricted(table, table.layout.find(used))
+    null_cells = method.cell_rule.cells(table)
+
     blocks = [block_of(effect.where, table.layout) for effect in filled.effects]
-    first = table.cells(robust)
-    cells = expanded(table, first, blocks, summary.intercept)
-    estimation = Estimation.of(cells, blocks, summary.intercept)
+    cells = fisher_scoring(null_cells, blocks, summary.intercept)
+    estimated = not cells.scaled or (method.allows_overdispersion and is_estimated(cells))
+    chosen = Chosen(blocks, summary.intercept, cells, null_cells, None if estimated else 1.0)
+    measured = measure(chosen, data.relative)
     for effect, block in zip(summary.effects, blocks, strict=True):
-        if block not in estimation.blocks or blocks.count(block) > 1:
+        if block not in (own.block for own in measured.blocks) or blocks.count(block) > 1:
             raise TVModelError(
                 f"These data cannot measure {effect.label}: it has no usable rows here, or the "
                 "other effects already cover the same ones."
             )
-    estimated = not cells.scaled or (robust and is_estimated(cells))
-    dispersion = estimation.dispersion.factor if estimated else 1.0
-    baseline, effects = effects_of(table, estimation, dispersion, data.relative)
-    effects, halves = finite(effects, estimation, first, dispersion)
+
+    effects, halves = effects_of(measured, table.layout, table.size, {})
+    average = table.overall()
     pairs = zip(effects, summary.effects, strict=True)
     earlier = "The effects were chosen earlier. Intervals hold if these data had no part in that."
     return replace(
@@ -46,8 +50,8 @@ def remeasure(summary: Summary, data: Data) -> Summary:
         title=data.title,
         relative=data.relative,
         honest=True,
-        baseline=baseline,
-        average=average_of(table.overall(), data.relative),
+        baseline=measured.baseline,
+        average=t_estimate(average.estimate, average.se, average.freedom, data.relative),
         effects=tuple(replace(new, where=old.where, label=old.label) for new, old in pairs),
         notes=(*notes, *said, *cells.notes, *halves, earlier),
         path=(),

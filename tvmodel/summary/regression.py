@@ -9,25 +9,38 @@ from functools import cached_property
 import numpy as np
 
 from tvmodel._types import Floats, Ints
+from tvmodel.compiler.design import build_design
+from tvmodel.data.cells import Cells
+from tvmodel.dsl.penalties.fusion import TV
+from tvmodel.dsl.specification import Specification
 from tvmodel.linalg.csr import transposed_times
 from tvmodel.linalg.least_squares import LeastSquares
 from tvmodel.solvers.loss import Loss
-from tvmodel.summary.blocks import Block
+from tvmodel.summary.blocks import Block, with_lower_orders
 
 _MOST_CACHED = 20_000_000
 """The most numbers kept for blocks that were seen before."""
 
 
-class Span:
-    """The terms in which blocks lie, as their `axes`, in the order of the loss's design."""
+class BlockGram:
+    """Inner products of blocks. They lie in the terms `axes`, which are in the design's order."""
 
     def __init__(self, loss: Loss, axes: Sequence[tuple[int, ...]]) -> None:
         self.loss = loss
         self.terms = dict(zip(axes, loss.design.components, strict=True))
         self._known: dict[Block, tuple[Ints, Floats]] = {}
 
-    def gram(self, blocks: Sequence[Block]) -> tuple[Floats, Floats, Floats]:
-        """The Gram matrix and moments of any intercept and the blocks; and their margins."""
+    @staticmethod
+    def of(model: Specification, cells: Cells, loss: Loss) -> BlockGram:
+        """For the model's terms, whose `loss` is given, and all their lower-order terms."""
+        own = [cells.layout.find(term.names) for term in model.terms]
+        if set(terms := with_lower_orders(own)) == set(own):
+            return BlockGram(loss, own)
+        named = [([cells.layout.axes[axis].name for axis in axes], TV()) for axes in terms]
+        return BlockGram(Loss(build_design(named, cells, model.intercept)), terms)
+
+    def normal_equations(self, blocks: Sequence[Block]) -> tuple[Floats, Floats, Floats]:
+        """XᵀWX and XᵀWy, where X has any intercept and the blocks; and XᵀW times the design."""
         loss = self.loss
         features = [(np.array([loss.size - 1]), loss.diagonal)] * loss.design.intercept
         features += [self._feature(block) for block in blocks]
@@ -38,7 +51,7 @@ class Span:
 
     def regress(self, blocks: Sequence[Block]) -> Regression:
         """The fit of these blocks, less any that the earlier ones already span."""
-        gram, moments, margins = self.gram(blocks)
+        gram, moments, margins = self.normal_equations(blocks)
         factor = LeastSquares(gram)
         kept, whitener = factor.kept, factor.whitener
         skipped = int(self.loss.design.intercept)
@@ -61,7 +74,7 @@ class Span:
 class Regression:
     """`whitener` makes the columns orthonormal, and `scores` are the response's coordinates."""
 
-    span: Span
+    gram: BlockGram
     blocks: tuple[Block, ...]
     whitener: Floats
     scores: Floats
@@ -70,7 +83,7 @@ class Regression:
     @cached_property
     def squares(self) -> float:
         """The weighted residual sum of squares."""
-        return max(2 * self.span.loss.design.null_loss - self.explained, 0.0)
+        return max(2 * self.gram.loss.design.null_loss - self.explained, 0.0)
 
     @property
     def gains(self) -> Floats:
@@ -85,15 +98,17 @@ class Regression:
 
     def without(self, place: int) -> Regression:
         """The fit with one block dropped."""
-        return self.span.regress(self.blocks[:place] + self.blocks[place + 1 :])
+        return self.gram.regress(self.blocks[:place] + self.blocks[place + 1 :])
 
     def tables(self, axes: tuple[int, ...]) -> tuple[Floats, Floats]:
-        """A term's residual force, and its mass and overlaps, as a climber takes them."""
-        nodes = self.span.terms[axes].nodes
+        """For each node of a term: the sum of its weighted residuals; and a row with its precision,
+        then its inner products with the orthonormal columns. `CoordinateAscent.run` takes these.
+        """
+        nodes = self.gram.terms[axes].nodes
         return self._tables[0][nodes], self._tables[1][nodes]
 
     @cached_property
     def _tables(self) -> tuple[Floats, Floats]:
-        loss, overlaps = self.span.loss, self.whitener @ self.margins
-        fixed = np.ascontiguousarray(np.vstack([loss.diagonal, overlaps]).T)
-        return loss.linear - self.scores @ overlaps, fixed
+        loss, overlaps = self.gram.loss, self.whitener @ self.margins
+        projections = np.ascontiguousarray(np.vstack([loss.diagonal, overlaps]).T)
+        return loss.linear - self.scores @ overlaps, projections

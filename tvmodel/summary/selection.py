@@ -1,162 +1,132 @@
-"""The two ways from cells to blocks: the paper's procedure, and the concise method."""
+"""The second step of a fit: choose blocks by a method, with any holdout, cap and resamples."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tvmodel.compiler.design import build_design
+from tvmodel._runtime.progress import stage
 from tvmodel.data.cells import Cells
-from tvmodel.dsl.penalties.fusion import TV
-from tvmodel.errors import TVModelError, check_choice, check_count, check_number, counted
-from tvmodel.solvers.duality.weights import balanced_weights
-from tvmodel.solvers.loss import Loss
-from tvmodel.solvers.objective import Objective
+from tvmodel.errors import check_choice, check_count, check_number, counted
 from tvmodel.summary.blocks import Block
-from tvmodel.summary.effects import TRIMMED, Step, best_step
-from tvmodel.summary.inference.dispersion import pilot_dispersion
-from tvmodel.summary.inference.estimation import Estimation
-from tvmodel.summary.paper.reprocess import reprocess
-from tvmodel.summary.path import Pace, Path, walk
+from tvmodel.summary.effects import TRIMMED
+from tvmodel.summary.inference.estimation import Estimation, fisher_scoring
+from tvmodel.summary.inference.holdout import NO_HOLDOUT, Holdout
+from tvmodel.summary.inference.measuring import Chosen
+from tvmodel.summary.method import Method, Selection
+from tvmodel.summary.orientation import orient
+from tvmodel.summary.paper.method import Published
+from tvmodel.summary.path import CRITERIA
 from tvmodel.summary.prepare.preparation import Prepared
-from tvmodel.summary.regression import Regression, Span
-from tvmodel.summary.stepwise.calibration import Rivals, closure
-from tvmodel.summary.stepwise.method import Concise
+from tvmodel.summary.stepwise.method import Stepwise
 
-_MOST_EFFECTS = 25
-_MOST_CAUSES = 10
-_SEEDING_DRAWS = 4
-"""The concise method uses the path only for places to start from, so rougher weights do."""
+METHODS: dict[str, type[Stepwise | Published]] = {own.name: own for own in (Stepwise, Published)}
+"""Each is made from `level`, `seed` and `criterion`."""
+LEVELS = 1e-12, 0.99
+"""The least and the greatest `level`."""
+_MOST_SHRINKAGE = 20
+"""A pilot fit is not used if it divides the least precision by this much."""
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `Model.fit`, checked. A `diagnostic` fit prefers coarse blocks."""
+    """How blocks are chosen. `Settings.of` makes this from the arguments of `Model.fit`."""
 
-    method: str = "concise"
-    level: float = 0.05
-    holdout: float | None = None
+    method: Method
+    holdout: Holdout = NO_HOLDOUT
     max_effects: int | None = None
-    seed: int = 0
-    criterion: str = "bic"
     resamples: int = 0
-    diagnostic: bool = False
+    seed: int = 0
 
-    def __post_init__(self) -> None:
-        check_choice("method", self.method, ("concise", "paper"))
-        check_choice("criterion", self.criterion, ("bic", "aic"))
-        check_number("level", self.level, 1e-12, 0.99)
-        check_count("seed", self.seed, 0)
-        check_count("resamples", self.resamples, 0)
-        if self.holdout is not None:
-            check_number("holdout", self.holdout, 0.01, 0.99)
-        if self.max_effects is not None:
-            check_count("max_effects", self.max_effects, 0)
-
-
-@dataclass(frozen=True, eq=False)
-class Selection:
-    """The chosen blocks, the path behind them, and the dispersion at which they were judged."""
-
-    blocks: tuple[Block, ...]
-    steps: tuple[Step, ...] = ()
-    dispersion: float = 1.0
-    notes: tuple[str, ...] = ()
-
-
-class Selector:
-    """Chooses blocks. Weights, calibration and seeds are found once, and serve resamples too."""
-
-    def __init__(self, prepared: Prepared, settings: Settings) -> None:
-        self.prepared, self.model, self.settings = prepared, prepared.model, settings
-        self._axes = [prepared.cells.layout.find(term.names) for term in self.model.terms]
-        self._weights = self.model.weights
-        self._path: Path | None = None
-
-    def select(self, cells: Cells, known: float | None = None) -> Selection:
-        """The blocks for these cells, which must be the prepared ones or a variant of them.
-
-        The dispersion is estimated, unless it is `known`.
-        """
-        settings, intercept = self.settings, self.model.intercept
-        loss = Loss(build_design(self.model.penalties, cells, intercept))
-        span, dispersion = self._span(loss, cells), known or pilot_dispersion(cells)
-        per_group = math.log(len(cells.response)) if settings.criterion == "bic" else 2.0
-        if settings.method == "paper" or self._path is None:
-            self._path = self._walk(loss, dispersion, per_group)
-        path, notes = self._path, _path_notes(self._path)
-        if settings.method == "paper":
-            fit = self._as_published(path, span, dispersion, per_group)
-            if cells.clustered:
-                notes.append(
-                    "The paper's procedure takes cells as independent, which units make them not, "
-                    "so expect false effects; the default method allows for units."
-                )
-            if not cells.scaled:
-                dispersion = Estimation.of(cells, fit.blocks, intercept).dispersion.factor
-        else:
-            most = _MOST_CAUSES if settings.diagnostic else _MOST_EFFECTS
-            fit, dispersion, said = self._concise.choose(cells, span, path.seeds, known, most)
-            notes += said
-        found = len(fit.blocks)
-        while settings.max_effects is not None and len(fit.blocks) > settings.max_effects:
-            fit = fit.without(int(fit.gains.argmin()))
-        if left := found - len(fit.blocks):
-            notes.append(f"Left out {counted(left, 'weaker effect')}, {TRIMMED}")
-        return Selection(fit.blocks, path.steps, dispersion, tuple(notes))
-
-    def _walk(self, loss: Loss, dispersion: float, per_group: float) -> Path:
-        """A fine path for the paper's method; a coarse one where it only seeds the search."""
-        paper = self.settings.method == "paper"
-        if self._weights is None:
-            samples = self.model.samples or (None if paper else _SEEDING_DRAWS)
-            self._weights = balanced_weights(loss, samples)
-        noise_enters = math.sqrt(dispersion) if self.model.weights is None else 0.0
-        if paper:
-            pace = Pace(ratio=0.92, floor=0.2 * noise_enters, groups=400)
-        else:
-            pace = Pace(ratio=0.7, floor=0.7 * noise_enters, groups=20)
-        return walk(Objective(loss, tuple(self._weights)), self._axes, pace, dispersion, per_group)
-
-    @cached_property
-    def _concise(self) -> Concise:
-        prepared, settings = self.prepared, self.settings
-        terms = closure(prepared.cells.layout.find(term.names) for term in prepared.searched.terms)
-        searched, intercept = Rivals(prepared.cells, terms), self.model.intercept
-        return Concise(searched, prepared.rivals, intercept, settings.level, settings.seed)
-
-    def _span(self, loss: Loss, cells: Cells) -> Span:
-        """Blocks may lie in any lower-order term of the model's terms, named or not."""
-        terms: Sequence[tuple[int, ...]] = closure(self._axes)
-        if set(terms) == set(self._axes):
-            return Span(loss, self._axes)
-        named = [([cells.layout.axes[axis].name for axis in axes], TV()) for axes in terms]
-        return Span(Loss(build_design(named, cells, self.model.intercept)), terms)
-
-    def _as_published(
-        self, path: Path, span: Span, dispersion: float, per_group: float
-    ) -> Regression:
-        if not path.steps or path.steps[0].solver != "admm":
-            raise TVModelError(
-                "method='paper' reads groups from exact ties, which need a norm penalty that ADMM "
-                "can carry, such as tv.TV; use method='concise', or compile and solve the model."
-            )
-        return reprocess(span, path.blocks([best_step(path.steps)]), dispersion, per_group)
+    @staticmethod
+    def of(
+        method: str,
+        level: float,
+        holdout: float | None,
+        max_effects: int | None,
+        seed: int,
+        criterion: str,
+        resamples: int,
+    ) -> Settings:
+        """Check the arguments, and turn names into objects."""
+        check_choice("criterion", criterion, list(CRITERIA))
+        check_choice("method", method, list(METHODS))
+        check_number("level", level, *LEVELS)
+        check_count("seed", seed, 0)
+        check_count("resamples", resamples, 0)
+        if holdout is not None:
+            check_number("holdout", holdout, 0.01, 0.99)
+        if max_effects is not None:
+            check_count("max_effects", max_effects, 0)
+        chosen = METHODS[method](level=level, seed=seed, criterion=CRITERIA[criterion])
+        return Settings(chosen, Holdout(holdout, seed), max_effects, resamples, seed)
 
 
-def _path_notes(path: Path) -> list[str]:
-    notes = []
-    if short := [step for step in path.steps if not step.converged]:
-        notes.append(
-            f"The solver did not converge at {len(short)} of {len(path.steps)} values of λ "
-            f"(relative gap up to {np.max([step.gap for step in short]):.1e})."
-        )
-    if not path.steps:
-        notes.append("No penalty is a norm, so there is no path, and the search ran without one.")
-    elif any(c.total_variation is None for c in path.loss.design.components):
-        notes.append("Penalties and constraints shape the path only; effects are refitted blocks.")
-    return notes
+def choose_blocks(prepared: Prepared, settings: Settings) -> Chosen:
+    """Select blocks, and name the smaller group wherever its complement gives the same fit."""
+    cells, intercept, holdout = prepared.cells, prepared.model.intercept, settings.holdout
+    if not prepared.model.terms:
+        fitted = fisher_scoring(cells, (), intercept)
+        dispersion = 1.0 if fitted.scaled else None
+        return Chosen((), intercept, fitted, cells, dispersion, holdout, notes=tuple(holdout.notes))
+    if holdout.share is not None and not cells.scaled:
+        rough = settings.method.selector(prepared).select(cells)
+        holdout = replace(holdout, dispersion=rough.dispersion)
+    selector = settings.method.selector(prepared)
+
+    def select(cells: Cells, known: float | None = None) -> Selection:
+        return _capped(selector.select(cells, known), settings.max_effects)
+
+    def oriented(selection: Selection) -> list[Block]:
+        return orient(selection.fit.blocks, prepared.layout, prepared.size, intercept)
+
+    selection = select(holdout.choosing(cells))
+    if cells.relinearise is not None and selection.fit.blocks:
+        # A relative effect is linearised about this first choice, which is then made again.
+        pilot = fisher_scoring(cells, selection.fit.blocks, intercept)
+        # An arm with no events has an infinite ratio, about which its cells would weigh nothing.
+        if pilot.precision.min() > cells.precision.min() / _MOST_SHRINKAGE:
+            cells, selection = pilot, select(holdout.choosing(pilot))
+    blocks, recurrences = oriented(selection), {}
+    if settings.resamples and blocks:
+        resamples = _wild_bootstrap(holdout.choosing(cells), selection, intercept, settings)
+        found = [set(oriented(select(own, selection.dispersion))) for own in resamples]
+        recurrences = {b: sum(b in own for own in found) / len(found) for b in blocks}
+    fitted = fisher_scoring(prepared.cells, blocks, intercept)
+    return Chosen(
+        blocks,
+        intercept,
+        cells=fitted,
+        null_cells=prepared.cells,
+        dispersion=selection.dispersion if fitted.scaled else None,
+        holdout=holdout,
+        path=selection.path,
+        recurrences=recurrences,
+        notes=(*selection.notes, *holdout.notes),
+    )
+
+
+def _capped(selection: Selection, most: int | None) -> Selection:
+    """Drop the weakest block until at most `most` are left."""
+    fit = selection.fit
+    while most is not None and len(fit.blocks) > most:
+        fit = fit.without(int(fit.gains.argmin()))
+    if not (left := len(selection.fit.blocks) - len(fit.blocks)):
+        return selection
+    note = f"Left out {counted(left, 'weaker effect')}, {TRIMMED}"
+    return replace(selection, fit=fit, notes=(*selection.notes, note))
+
+
+def _wild_bootstrap(
+    cells: Cells, selection: Selection, intercept: bool, settings: Settings
+) -> Iterator[Cells]:
+    """Copies of the cells, each with a new draw of their own noise added."""
+    fitted = Estimation.of(cells, selection.fit.blocks, intercept).fitted
+    rng = np.random.default_rng([settings.seed, 2])
+    for done in range(settings.resamples):
+        stage(f"resample {done + 1} of {settings.resamples}")
+        noise = cells.noise.draw(rng, fitted) * math.sqrt(selection.dispersion)
+        yield replace(cells, response=cells.response + noise)

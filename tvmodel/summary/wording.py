@@ -1,91 +1,71 @@
-"""A block in words: `x1 in {4, 5, 6, 7} and x3 in {3, 4}`, `age from 18 to 30`."""
+"""The last step of a fit: measured blocks become effects, with their levels, labels and notes."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
-import pandas as pd
 
-from tvmodel.data.levels.coding import Coding
-from tvmodel.dsl.covariates import ORDERED
-from tvmodel.dsl.levels import spelling
-from tvmodel.summary.effects import Where
-
-_MOST_LISTED = 12
-
-
-def describe(where: Where, codings: Mapping[str, Coding]) -> str:
-    """The conditions, joined by "and"."""
-    return " and ".join(_condition(codings[name], levels) for name, levels in where.items())
+from tvmodel._types import Floats
+from tvmodel.data.levels.layout import Layout
+from tvmodel.summary.blocks import Block
+from tvmodel.summary.effects import Effect, Summary, Where
+from tvmodel.summary.inference.measuring import Chosen, Measured, t_estimate
+from tvmodel.summary.labels import describe
+from tvmodel.summary.prepare.preparation import Prepared
 
 
-def _condition(coding: Coding, levels: Sequence[Hashable]) -> str:
-    name, present = _visible(coding.name), [level for level in levels if level is not None]
-    if not present:
-        return f"{name} is missing"
-    missing = len(present) < len(levels)
-    if not missing and len(present) == len(coding.levels) - 1 > 1 and coding.levels[-1] is None:
-        return f"{name} is not missing"
-    words = f"{name} {_set(coding, present)}"
-    return f"({words} or missing)" if missing else words
-
-
-def _set(coding: Coding, levels: list[Hashable]) -> str:
-    if coding.topology not in ORDERED:
-        chosen = set(levels)
-        others = [level for level in coding.levels if level not in chosen and level is not None]
-        if len(levels) > _MOST_LISTED and 0 < len(others) <= _MOST_LISTED:
-            return f"not in {_braces([_word(level) for level in others])}"
-        words = [_word(level) for level in levels]
-        return f"= {words[0]}" if len(words) == 1 else f"in {_braces(words)}"
-    runs = _runs(coding, levels)
-    if coding.binned:
-        spans = [_span(coding, run) for run in runs]
-        return spans[0] if len(spans) == 1 else f"({' or '.join(spans)})"
-    if len(runs) == 1 and len(levels) != 2:
-        first, last = _word(runs[0][0]), _word(runs[0][-1])
-        return f"= {first}" if len(levels) == 1 else f"from {first} to {last}"
-    pieces = [[f"{_word(r[0])} to {_word(r[-1])}"] if len(r) > 2 else map(_word, r) for r in runs]
-    return f"in {_braces([word for piece in pieces for word in piece])}"
-
-
-def _runs(coding: Coding, levels: list[Hashable]) -> list[list[Hashable]]:
-    """Stretches of neighbouring levels. On a cycle, one may run through the end."""
-    places = np.sort(coding.places(levels))
-    stretches = np.split(places, np.flatnonzero(np.diff(places) > 1) + 1)
-    last = len(coding.levels) - 1 - (coding.levels[-1] is None)
-    if coding.topology == "cyclic" and len(stretches) > 1 and (places[0], places[-1]) == (0, last):
-        stretches = [np.append(stretches[-1], stretches[0]), *stretches[1:-1]]
-    return [[coding.levels[place] for place in stretch] for stretch in stretches]
-
-
-def _span(coding: Coding, run: list[Hashable]) -> str:
-    first, last = run[0], run[-1]
-    assert isinstance(first, pd.Interval)
-    assert isinstance(last, pd.Interval)
-    if first == coding.levels[0]:
-        return f"< {spelling(last.right)}"
-    if last.closed_right:
-        return f">= {spelling(first.left)}"
-    return f"in [{spelling(first.left)}, {spelling(last.right)})"
-
-
-def _braces(words: list[str]) -> str:
-    if len(words) > _MOST_LISTED:
-        words = [*words[: _MOST_LISTED - 4], f"and {len(words) - _MOST_LISTED + 4:,} more"]
-    return "{" + ", ".join(words) + "}"
-
-
-def _word(level: Hashable) -> str:
-    """A level, quoted if it could otherwise be misread."""
-    text = _visible(spelling(level))
-    unclear = not text or text != text.strip() or ", " in text or text == spelling(None)
-    return f'"{text}"' if unclear else text
-
-
-def _visible(text: str) -> str:
-    """Line breaks and other control characters, spelt out."""
-    return "".join(
-        c if c.isprintable() or (c.isspace() and c > "\x85") else repr(c)[1:-1] for c in text
+def put_in_words(
+    prepared: Prepared, chosen: Chosen, measured: Measured, title: str, relative: bool, method: str
+) -> Summary:
+    """The whole of a fit, as values that hold no data. The most important effect is first."""
+    effects, notes = effects_of(measured, prepared.layout, prepared.size, chosen.recurrences)
+    average = prepared.average
+    return Summary(
+        title=title,
+        method=method,
+        relative=relative,
+        intercept=chosen.intercept,
+        honest=chosen.holdout.share is not None,
+        baseline=measured.baseline,
+        average=t_estimate(average.estimate, average.se, average.freedom, relative),
+        effects=tuple(sorted(effects, key=lambda effect: -effect.importance)),
+        codings=prepared.codings,
+        notes=(*prepared.notes, *chosen.cells.notes, *chosen.notes, *notes),
+        path=chosen.path,
     )
+
+
+def effects_of(
+    measured: Measured, layout: Layout, size: Floats, recurrences: Mapping[Block, float]
+) -> tuple[list[Effect], list[str]]:
+    """An effect for each block, and notes. `size` is each cell's part of the population."""
+    codings, effects, notes = {axis.name: axis.coding for axis in layout.axes}, [], []
+    for block, estimate, importance, separated in measured.blocks:
+        where = _where(block, layout)
+        label = describe(where, codings)
+        share = float(size @ block.holds(layout.codes) / size.sum())
+        effects.append(
+            Effect(
+                **vars(estimate),
+                where=where,
+                label=label,
+                share=share,
+                importance=importance,
+                recurrence=recurrences.get(block),
+            )
+        )
+        if separated:
+            notes.append(f"One arm has no events where {label}; its ratio assumes half an event.")
+    return effects, notes
+
+
+def _where(block: Block, layout: Layout) -> Where:
+    """The block's levels, less the nominal ones that have no rows in it."""
+    inside, where = block.holds(layout.codes), {}
+    for place, side in block.sides.items():
+        axis = layout.axes[place]
+        if axis.graph.kind == "complete":
+            side = np.bincount(layout.codes[inside, place], minlength=len(side)) > 0
+        where[axis.name] = axis.levels_of(side)
+    return where

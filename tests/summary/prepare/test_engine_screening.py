@@ -10,7 +10,7 @@ import tvmodel as tv
 from benchmarks import scenarios
 from tests.posing import ab, wheres
 from tvmodel.summary.prepare import engine_screening
-from tvmodel.summary.stepwise import method as concise
+from tvmodel.summary.stepwise import method as stepwise
 
 
 @pytest.fixture(autouse=True)
@@ -42,9 +42,9 @@ def test_the_true_effects_are_found_and_can_be_refitted(trial):
 
 
 def test_the_terms_that_were_screened_out_count_in_the_false_alarm_level(trial, monkeypatch):
-    counted, entry_cost = [], concise.entry_cost
+    counted, entry_cost = [], stepwise.entry_cost
     monkeypatch.setattr(
-        concise, "entry_cost", lambda *given: counted.append(len(given[0])) or entry_cost(*given)
+        stepwise, "entry_cost", lambda *given: counted.append(len(given[0])) or entry_cost(*given)
     )
     assert "That screening saw the held-out information too." in trial.fit(holdout=0.3).notes
     assert counted == [10 + 45]

@@ -8,9 +8,9 @@ from scipy import stats
 import tvmodel as tv
 from tests.posing import ab, simulated, wheres
 from tvmodel.dsl.graphs import Graph
-from tvmodel.summary.stepwise.ascent import Climber
-from tvmodel.summary.stepwise.calibration import Margin, entry_cost
-from tvmodel.summary.stepwise.priors import shape_of
+from tvmodel.summary.stepwise.ascent import CoordinateAscent
+from tvmodel.summary.stepwise.calibration import NullTerm, entry_cost
+from tvmodel.summary.stepwise.priors import side_prior
 
 DAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 
@@ -218,9 +218,9 @@ def test_the_papers_method_refuses_a_penalty_that_never_ties():
 
 @pytest.mark.parametrize("level", [0.01, 0.05, 0.2])
 def test_the_entry_cost_of_one_split_is_the_chi_square_quantile(level):
-    shape = shape_of(Graph("a", "complete", (0, 1)))
+    shape = side_prior(Graph("a", "complete", (0, 1)))
     threshold = entry_cost(
-        [Margin(Climber([shape]), np.array([1.0, 3.0]), 0.0)], True, level, 0
+        [NullTerm(CoordinateAscent([shape]), np.array([1.0, 3.0]), 0.0)], True, level, 0
     ) + 2 * np.log(2)
     assert stats.chi2.sf(threshold, 1) == pytest.approx(level, rel=0.25)
 
@@ -228,12 +228,12 @@ def test_the_entry_cost_of_one_split_is_the_chi_square_quantile(level):
 @pytest.mark.parametrize("kind", ["complete", "chain", "cycle"])
 @pytest.mark.parametrize("missing", [(), (None,)])
 def test_a_sides_prior_sums_to_one_and_climbing_finds_the_best_side(kind, missing):
-    shape, rng = shape_of(Graph("a", kind, (*range(7), *missing))), np.random.default_rng(0)
+    shape, rng = side_prior(Graph("a", kind, (*range(7), *missing))), np.random.default_rng(0)
     sides = np.array(list(itertools.product([False, True], repeat=shape.size)))
     costs, mass = np.array([shape.cost(side) for side in sides]), np.ones(shape.size)
     assert np.exp(-costs / 2).sum() == pytest.approx(1)
     force = 2 * rng.normal(size=(30, shape.size))
-    found = Climber([shape]).climb(force, mass[:, None])
+    found = CoordinateAscent([shape]).run(force, mass[:, None])
     assert found.score[:, 0] == pytest.approx(
         ((force @ sides.T) ** 2 / (sides @ mass).clip(1) - costs).max(axis=1)
     )

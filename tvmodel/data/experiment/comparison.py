@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from tvmodel._types import Floats, Ints
-from tvmodel.data.cells import Cells, Overall
+from tvmodel.data.cells import Cells, Overall, Pilot
 from tvmodel.data.experiment.contrast import Contrast, Metric, Units
+from tvmodel.data.experiment.expansion import (
+    ArmTotals,
+    Expansion,
+    difference,
+    linearised_ratio,
+    log_ratio,
+)
 from tvmodel.data.levels.axes import Axis
 from tvmodel.data.levels.coding import number_rows
 from tvmodel.data.levels.layout import Layout
@@ -30,7 +37,7 @@ class Comparison:
     """`groups[i]` lies in cell `cell[i]` of arm `arm[i]` (1 is treatment), and of unit `unit[i]`.
 
     `known[i]` is the group's sum of known row variances, where a column gives them.
-    `for_average` stands in for `groups` where an adjustment that suits cells would not suit that.
+    `for_average` replaces `groups` in the average effect, where CUPED centres the two differently.
     """
 
     layout: Layout
@@ -89,20 +96,35 @@ class Comparison:
         freedom = variance.sum() ** 2 / spread if known is None and spread > 0 else math.inf
         return Overall(float(estimate), math.sqrt(variance.sum()), float(freedom))
 
-    def cells(self, robust: bool = False, pilot: Floats | None = None) -> Cells:
-        """The paper's cells; with `robust`, small cells borrow a baseline if that pays."""
+    def cells(self) -> Cells:
+        """The paper's difference of means, or log ratio, in each cell that has both arms."""
+        expand = log_ratio if self.metric.relative else difference
+        return self._most_precise([expand(self._arms)])
+
+    def robust_cells(self, pilot: Pilot | None = None) -> Cells:
+        """Small cells borrow a baseline if that gains precision. A ratio is linearised."""
+        arms, unpaired = self._arms, self.unpaired(range(len(self.layout.axes)))
+        choices = [False] * (unpaired < _MUST_BORROW) + [True] * (unpaired > _WORTH_BORROWING)
+        if not self.metric.relative:
+            return self._most_precise(difference(arms, borrow) for borrow in choices)
+        effect = None if pilot is None else pilot(self.layout.codes)
+        cells = self._most_precise(linearised_ratio(arms, effect, borrow) for borrow in choices)
+        return replace(cells, relinearise=self.robust_cells)
+
+    def _most_precise(self, expansions: Iterable[Expansion]) -> Cells:
         contrast = Contrast(self.layout, self.metric, self.totals, self._units, self._known())
-        unpaired = self.unpaired(range(len(self.layout.axes))) if robust else 0.0
-        choices = [False] if unpaired < _MUST_BORROW else []
-        choices += [True] if unpaired > _WORTH_BORROWING else []
-        tried = (contrast.cells(robust, pilot, borrow) for borrow in choices)
-        found = max(filter(None, tried), key=lambda cells: cells.precision.sum(), default=None)
+        tried = filter(None, map(contrast.cells, expansions))
+        found = max(tried, key=lambda cells: cells.precision.sum(), default=None)
         if found is None:
             raise TVModelError(
                 "No cell has usable rows from both arms, so no effect can be measured; use fewer "
                 "covariates, bin or group their levels, or check that none follows the arm."
             )
         return found
+
+    @property
+    def _arms(self) -> ArmTotals:
+        return ArmTotals(self.totals, self.layout.codes, self.metric.shift)
 
     @cached_property
     def _units(self) -> Units | None:
@@ -121,6 +143,6 @@ class Comparison:
         if self.known is not None:
             added = sums(self.arm * count + self.cell, self.known, 2 * count)
             return divide(added.reshape(2, count), self.totals.rows)
-        if isinstance(self.metric.variance, tuple):
-            return np.repeat(np.array(self.metric.variance)[:, None], count, axis=1)
+        if self.metric.known is not None:
+            return np.repeat(np.array(self.metric.known)[:, None], count, axis=1)
         return None

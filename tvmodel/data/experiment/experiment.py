@@ -17,7 +17,7 @@ from tvmodel.data.experiment.arms import choose_arms
 from tvmodel.data.experiment.comparison import Comparison
 from tvmodel.data.experiment.two_arms import TwoArms, describe_metric
 from tvmodel.data.experiment.units import MOST_UNITS, bucket_units, count_units, number_units
-from tvmodel.data.experiment.variances import METHODS
+from tvmodel.data.experiment.variances import ESTIMATORS
 from tvmodel.data.levels.coding import factorize
 from tvmodel.data.query import moments
 from tvmodel.data.query.grouping import Declared, Grouping
@@ -119,7 +119,7 @@ def experiment(
     that take noise out (CUPED). `allocation` is the planned share of treatment.
     """
     table = Table(frame)
-    in_column = isinstance(variance, str) and variance not in METHODS and table.has(variance)
+    in_column = isinstance(variance, str) and variance not in ESTIMATORS and table.has(variance)
     named = {"y": outcome, "d": denominator, "v": variance if in_column else None}
     measures, column = _find_measures(table, named, adjust, unit), table.find(arm, "arm")
     _check_roles(measures, column, known=in_column or not isinstance(variance, str))

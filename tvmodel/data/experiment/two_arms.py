@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from tvmodel._types import Floats
 from tvmodel.data.experiment.arms import Arms
 from tvmodel.data.experiment.contrast import Metric
-from tvmodel.data.experiment.variances import METHODS
+from tvmodel.data.experiment.variances import ESTIMATORS
 from tvmodel.data.levels.matching import match
 from tvmodel.data.query.table import Table
 from tvmodel.dsl.levels import spelling
@@ -37,14 +37,15 @@ def describe_metric(
                 f"in arm {label!r}; use effect='absolute'."
             )
     shift = float(total.sum() / exposure.sum())
-    return Metric(name, effect == "relative", _variance(variance, arms), shift)
+    metric = Metric(name, effect == "relative", shift)
+    if not isinstance(variance, str):
+        return replace(metric, known=_known(variance, arms))
+    check_choice("variance", variance, list(ESTIMATORS))
+    return replace(metric, variance=ESTIMATORS[variance])
 
 
-def _variance(variance: Any, arms: Arms) -> str | tuple[float, float]:
-    """A method's name, or known variances as (control, treatment)."""
-    if isinstance(variance, str):
-        check_choice("variance", variance, METHODS)
-        return variance
+def _known(variance: Any, arms: Arms) -> tuple[float, float]:
+    """The user's variances as (control, treatment)."""
     if isinstance(variance, Mapping):
         keys: list[Hashable] = list(variance)
         try:

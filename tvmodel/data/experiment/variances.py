@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +11,6 @@ from tvmodel._types import Bools, Floats, Ints
 from tvmodel.data.smoothing import multiplicative_fit
 from tvmodel.errors import counted
 from tvmodel.linalg.sums import divide, sums
-
-METHODS = ("moderated", "cell", "pooled")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +29,23 @@ class Evidence:
         return np.where(exposure > 0, divide(scatter, exposure), both)[:, None]
 
 
-def estimate(method: str, evidence: Evidence, codes: Ints, used: Bools) -> tuple[Floats, list[str]]:
-    """The variances by one of `METHODS`, and notes on the `used` cells."""
-    pooled = np.broadcast_to(evidence.pooled, evidence.scatter.shape)
-    if method == "pooled":
-        return pooled, []
-    if method == "moderated":
-        return pooled * _moderation(evidence, codes), []
+@dataclass(frozen=True)
+class Estimator:
+    """`estimate(evidence, codes, used)` gives the variances, and notes on the `used` cells.
+
+    With `sandwich`, standard errors are also checked against the rows' own residuals.
+    """
+
+    estimate: Callable[[Evidence, Ints, Bools], tuple[Floats, list[str]]]
+    sandwich: bool = False
+
+
+def _pooled(evidence: Evidence, codes: Ints, used: Bools) -> tuple[Floats, list[str]]:
+    return np.broadcast_to(evidence.pooled, evidence.scatter.shape), []
+
+
+def _by_cell(evidence: Evidence, codes: Ints, used: Bools) -> tuple[Floats, list[str]]:
+    pooled = evidence.pooled
     own = divide(evidence.scatter, evidence.exposure)
     variances = np.where(evidence.exposure > 0, own, pooled)
     constant = variances.sum(axis=0) == 0
@@ -48,21 +57,22 @@ def estimate(method: str, evidence: Evidence, codes: Ints, used: Bools) -> tuple
     return np.where(constant, pooled, variances), [note] * (lacking > 0)
 
 
-def _moderation(evidence: Evidence, codes: Ints) -> Floats:
-    """A factor on the pooled variances for each cell.
+def _moderated(evidence: Evidence, codes: Ints, used: Bools) -> tuple[Floats, list[str]]:
+    """The pooled variances, times an empirical-Bayes factor for each cell.
 
     Both arms share it. A skewed outcome ties an arm's sample variance to its mean, but the two ties
     cancel in the difference, so a cell's weight does not depend on its own noise.
     """
     expected = evidence.pooled * evidence.exposure
-    information = evidence.freedom.sum(axis=0) / _unsteadiness(evidence, expected, codes)
-    return multiplicative_fit(
+    information = evidence.freedom.sum(axis=0) / _kurtosis_less_one(evidence, expected, codes)
+    factor = multiplicative_fit(
         codes, evidence.scatter.sum(axis=0), expected.sum(axis=0), information
     )
+    return evidence.pooled * factor, []
 
 
-def _unsteadiness(evidence: Evidence, expected: Floats, codes: Ints) -> float:
-    """Kurtosis less one: a sample variance's relative variance, times its degrees of freedom.
+def _kurtosis_less_one(evidence: Evidence, expected: Floats, codes: Ints) -> float:
+    """This is a sample variance's relative variance, times its degrees of freedom.
 
     It is read from how the two arms' variances differ at each level. A normal outcome has 2.
     """
@@ -79,3 +89,8 @@ def _unsteadiness(evidence: Evidence, expected: Floats, codes: Ints) -> float:
         )
         products += ratio[0] @ ratio[1]
     return max(differences / products, 2.0) if products > 0 else max(differences, 2.0)
+
+
+MODERATED = Estimator(_moderated, sandwich=True)
+ESTIMATORS = {"moderated": MODERATED, "cell": Estimator(_by_cell), "pooled": Estimator(_pooled)}
+"""By the name that `variance=` gives."""

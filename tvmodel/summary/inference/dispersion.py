@@ -9,6 +9,10 @@ import numpy as np
 from tvmodel._types import Floats
 from tvmodel.data.cells import Cells
 
+_FEWEST_CELLS = 40
+"""With fewer cells, known precisions are believed: their spread is the finding, and not noise."""
+_FEWEST_IN_DOUBT = 5
+"""The same, for precisions that are only a floor on the noise."""
 _ENOUGH = 8
 _MEDIAN_SQUARE = 0.4549364  # of a standard normal
 
@@ -21,6 +25,12 @@ class Dispersion(NamedTuple):
 
 
 _AS_STATED = Dispersion(1.0, np.inf)
+
+
+def is_estimated(cells: Cells) -> bool:
+    """Whether to estimate the dispersion. Clustered standard errors already include it."""
+    fewest = _FEWEST_IN_DOUBT if cells.may_be_overdispersed else _FEWEST_CELLS
+    return not cells.scaled or (len(cells.response) >= fewest and not cells.clustered)
 
 
 def pilot_dispersion(cells: Cells) -> float:

@@ -1,7 +1,8 @@
-"""Weighted least squares of the cells on chosen blocks, with errors from the rows' own noise."""
+"""Weighted least squares of the cells on chosen blocks, with sandwich standard errors."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +14,9 @@ from tvmodel.data.cells import Cells
 from tvmodel.linalg.least_squares import LeastSquares
 from tvmodel.summary.blocks import Block, columns
 from tvmodel.summary.inference.dispersion import Dispersion, residual_dispersion
+
+_SCORING_STEPS = 25
+_LARGEST_LOG_RATIO = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +63,10 @@ class Estimation:
         """The cells' dispersion about this fit."""
         return residual_dispersion(self.cells, self.fitted, len(self.estimates))
 
+    def pilot(self, codes: Ints) -> Floats:
+        """The log ratio in any cells, kept finite, about which to linearise next."""
+        return self.predict(codes).clip(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
+
     def predict(self, codes: Ints) -> Floats:
         """The effect in any cells."""
         return columns(self.blocks, codes, self.intercept) @ self.estimates
@@ -66,8 +74,8 @@ class Estimation:
     def errors(self, dispersion: float) -> tuple[Floats, Floats]:
         """Standard errors, and their degrees of freedom.
 
-        For independent rows it is the larger of the model's error and the rows' own, since each
-        fails in its own way: one under heavy tails, the other where events are few.
+        For independent rows it is the larger of the model-based error and the sandwich. The first
+        fails under heavy tails, and the second where events are few.
         """
         cells = self.cells
         variances = cells.noise.variances(self.weights, self.fitted)
@@ -77,11 +85,11 @@ class Estimation:
         freedom = np.full(len(freedom), cells.freedom if cells.scaled else self.dispersion.freedom)
         return np.sqrt(np.maximum(variances, self.inverse.diagonal()) * dispersion), freedom
 
-    def evidence(self) -> Floats:
-        """Each block's squared z-score by the rows' own noise, measured as if it were not there.
+    def score_statistics(self) -> Floats:
+        """Each block's squared z-score, with the sandwich taken at the fit without that block.
 
         A block that rests on a few outliers or units then cannot score highly. For independent
-        rows, half of the block's effect is taken out first, so that a small clear block can.
+        rows only half of the block's effect is taken out, so that a small but clear block can.
         """
         cells, found = self.cells, []
         for place in range(int(self.intercept), len(self.estimates)):
@@ -92,3 +100,17 @@ class Estimation:
             )[0]
             found.append(estimate**2 / variance if variance > 0 else np.inf)
         return np.array(found)
+
+
+def fisher_scoring(cells: Cells, blocks: Sequence[Block], intercept: bool) -> Cells:
+    """Linearise a relative effect about the blocks' fit until that settles. Other cells stay."""
+    for _ in range(_SCORING_STEPS):
+        if cells.relinearise is None:
+            break
+        fit = Estimation.of(cells, blocks, intercept)
+        cells = cells.relinearise(fit.pilot)
+        again = Estimation.of(cells, fit.blocks, intercept)
+        moved = np.abs(again.fitted - fit.predict(cells.layout.codes)).max()
+        if moved <= 1e-3 / math.sqrt(cells.precision.sum()):
+            break
+    return cells

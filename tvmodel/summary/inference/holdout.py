@@ -1,4 +1,4 @@
-"""Two independent views of the same cells: one to choose effects, the other to measure them.
+"""Data fission: two uncorrelated copies of the cells, to choose effects and to measure them.
 
 Adding c times a draw of the cells' own noise to one copy, and taking 1/c times it from the other,
 makes them uncorrelated. It stands in for a split of the rows, works as well on aggregates, keeps
@@ -51,3 +51,6 @@ class Holdout:
             precision=cells.precision / (1 + factor**2),
             noise=AddedNoise(cells.noise, factor, level),
         )
+
+
+NO_HOLDOUT = Holdout(None, seed=0)

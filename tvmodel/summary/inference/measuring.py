@@ -1,111 +1,103 @@
-"""From chosen blocks to effects with their numbers and words."""
+"""From chosen blocks to their estimates, intervals and importances."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from tvmodel.data.cells import Cells, Overall
-from tvmodel.data.levels.layout import Layout
-from tvmodel.data.tabulation import Tabulation
+from tvmodel.data.cells import Cells
 from tvmodel.summary.blocks import Block
-from tvmodel.summary.effects import Effect, Estimate, Where
+from tvmodel.summary.effects import Estimate, Step
 from tvmodel.summary.inference.estimation import Estimation
-from tvmodel.summary.wording import describe
+from tvmodel.summary.inference.holdout import NO_HOLDOUT, Holdout
 
-_EXPANSIONS = 25
-_LARGEST_LOG_RATIO = 8.0
 _RUNAWAY_LOG_RATIO, _RUNAWAY_VARIANCE = 4.0, 9.0
 """A log ratio beyond both is on its way to infinity."""
 
 
-def expanded(table: Tabulation, cells: Cells, blocks: Sequence[Block], intercept: bool) -> Cells:
-    """The cells; a linearised response is expanded about the blocks' fit until that settles."""
-    for _ in range(_EXPANSIONS if cells.linearised else 0):
-        fit = Estimation.of(cells, blocks, intercept)
-        pilot = fit.predict(table.layout.codes).clip(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
-        cells = table.cells(True, pilot)
-        again = Estimation.of(cells, fit.blocks, intercept)
-        moved = np.abs(again.fitted - fit.predict(cells.layout.codes)).max()
-        if moved <= 1e-3 / math.sqrt(cells.precision.sum()):
-            break
-    return cells
+@dataclass(frozen=True, eq=False)
+class Chosen:
+    """Blocks to measure, and what is known from choosing them."""
+
+    blocks: Sequence[Block]
+    intercept: bool
+    cells: Cells
+    """For a relative effect, these are linearised about the blocks' fit."""
+    null_cells: Cells
+    """The same, linearised about one effect common to all cells."""
+    dispersion: float | None
+    """None, if it is to be estimated from the residuals."""
+    holdout: Holdout = NO_HOLDOUT
+    path: tuple[Step, ...] = ()
+    recurrences: Mapping[Block, float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
 
-def average_of(overall: Overall, relative: bool) -> Estimate:
-    """The effect over all rows."""
-    return _estimate(overall.estimate, overall.se, overall.freedom, relative)
+class Measurement(NamedTuple):
+    """One block's numbers. It is `separated` if one arm has no events in it."""
+
+    block: Block
+    estimate: Estimate
+    importance: float
+    separated: bool = False
 
 
-def effects_of(
-    table: Tabulation, estimation: Estimation, dispersion: float, relative: bool
-) -> tuple[float, list[Effect]]:
-    """The baseline, and an effect for each of the estimation's blocks."""
-    layout, size, skipped = table.layout, table.size, int(estimation.intercept)
-    codings = {axis.name: axis.coding for axis in layout.axes}
-    errors, freedom = estimation.errors(dispersion)
-    effects = []
-    for place, block in enumerate(estimation.blocks, skipped):
-        value, where = estimation.estimates[place], _where(block, layout)
-        variance = max(estimation.inverse[place, place] * dispersion, (1e-15 * value) ** 2, 1e-300)
-        effects.append(
-            Effect(
-                **vars(_estimate(value, errors[place], freedom[place], relative)),
-                where=where,
-                label=describe(where, codings),
-                share=float(size @ block.holds(layout.codes) / size.sum()),
-                importance=float(value**2 / variance) - 2,
-            )
-        )
-    baseline = float(estimation.estimates[0]) if skipped else 0.0
-    return math.expm1(baseline) if relative else baseline, effects
+class Measured(NamedTuple):
+    """The baseline, and each block that the cells can tell from the others."""
+
+    baseline: float
+    blocks: list[Measurement]
 
 
-def finite(
-    effects: list[Effect], estimation: Estimation, first: Cells, dispersion: float
-) -> tuple[list[Effect], list[str]]:
-    """Mend each relative effect that ran off to infinity because an arm has no events there.
+def measure(chosen: Chosen, relative: bool) -> Measured:
+    """Weighted least squares on the blocks, in the part of the information that is held out."""
+    fit = Estimation.of(chosen.holdout.measuring(chosen.cells), chosen.blocks, chosen.intercept)
+    dispersion = fit.dispersion.factor if chosen.dispersion is None else chosen.dispersion
+    errors, freedom = fit.errors(dispersion)
+    found = []
+    for place, block in enumerate(fit.blocks, int(fit.intercept)):
+        value = fit.estimates[place]
+        variance = max(fit.inverse[place, place] * dispersion, (1e-15 * value) ** 2, 1e-300)
+        estimate = t_estimate(value, errors[place], freedom[place], relative)
+        found.append(Measurement(block, estimate, importance=float(value**2 / variance) - 2))
+    if fit.cells.relinearise is not None:
+        for place, corrected in _continuity_corrections(chosen, fit, dispersion):
+            found[place] = corrected
+    baseline = float(fit.estimates[0]) if fit.intercept else 0.0
+    return Measured(math.expm1(baseline) if relative else baseline, found)
 
-    The cells as `first` expanded give its score test, whose z² is about the events that were due.
-    Half an event then stands in for none.
+
+def _continuity_corrections(
+    chosen: Chosen, fit: Estimation, dispersion: float
+) -> Iterator[tuple[int, Measurement]]:
+    """New numbers for each ratio that diverged because one arm has no events in its block.
+
+    The p-value is that of the score test, whose z² is about the number of events that were
+    expected. The estimate sets half an event against that number.
     """
-    skipped = int(estimation.intercept)
-    notes: list[str] = []
-    values, variances = estimation.estimates[skipped:], estimation.inverse.diagonal()[skipped:]
+    skipped = int(fit.intercept)
+    values, variances = fit.estimates[skipped:], fit.inverse.diagonal()[skipped:]
     runaway = (np.abs(values) > _RUNAWAY_LOG_RATIO) & (variances > _RUNAWAY_VARIANCE)
-    if not (estimation.cells.linearised and runaway.any()):
-        return effects, notes
-    test = Estimation.of(first, estimation.blocks, estimation.intercept)
-    if test.blocks != estimation.blocks:
-        return effects, notes
-    effects, scores = list(effects), test.estimates / test.errors(dispersion)[0]
-    for place in np.flatnonzero(runaway):
+    if not runaway.any():
+        return
+    test = Estimation.of(chosen.holdout.measuring(chosen.null_cells), fit.blocks, fit.intercept)
+    if test.blocks != fit.blocks:
+        return
+    scores = test.estimates / test.errors(dispersion)[0]
+    for place in np.flatnonzero(runaway).tolist():
         z = abs(float(scores[skipped + place]))
-        half = _estimate(
-            math.copysign(math.log1p(2 * z**2), values[place]), math.sqrt(2), math.inf, True
-        )
-        numbers = {**vars(half), "p_value": math.erfc(z / math.sqrt(2)), "importance": z**2 - 2}
-        effects[place] = replace(effects[place], **numbers)
-        notes.append(
-            f"One arm has no events where {effects[place].label}; its ratio assumes half an event."
-        )
-    return effects, notes
+        log_ratio = math.copysign(math.log1p(2 * z**2), values[place])
+        estimate = t_estimate(log_ratio, math.sqrt(2), math.inf, relative=True)
+        estimate = replace(estimate, p_value=math.erfc(z / math.sqrt(2)))
+        yield place, Measurement(fit.blocks[place], estimate, z**2 - 2, separated=True)
 
 
-def block_of(where: Where, layout: Layout) -> Block:
-    """The block of these levels. Levels that the layout lacks are passed over."""
-    sides = {}
-    for place, levels in zip(layout.find(where), where.values(), strict=True):
-        axis = layout.axes[place]
-        sides[place] = np.isin(np.arange(axis.graph.size), axis.coding.places(levels))
-    return Block.of(sides)
-
-
-def _estimate(value: float, se: float, freedom: float, relative: bool) -> Estimate:
-    """From the scale of the response. A log ratio becomes a fractional change."""
+def t_estimate(value: float, se: float, freedom: float, relative: bool) -> Estimate:
+    """A value with Student's interval and p-value. A log ratio becomes a fractional change."""
     from scipy.special import stdtr, stdtrit
 
     value, se, freedom = float(value), float(se), min(freedom, 1e12)
@@ -116,14 +108,3 @@ def _estimate(value: float, se: float, freedom: float, relative: bool) -> Estima
         change, low, high = (math.expm1(min(v, 700.0)) for v in (value, low, high))
         return Estimate(change, se * (1 + change), (low, high), p_value)
     return Estimate(value, se, (low, high), p_value)
-
-
-def _where(block: Block, layout: Layout) -> Where:
-    """The block's levels, less the nominal ones that have no rows in it."""
-    inside, where = block.holds(layout.codes), {}
-    for place, side in block.sides.items():
-        axis = layout.axes[place]
-        if axis.graph.kind == "complete":
-            side = np.bincount(layout.codes[inside, place], minlength=len(side)) > 0
-        where[axis.name] = axis.levels_of(side)
-    return where

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tvmodel.summary.blocks import Block
-from tvmodel.summary.regression import Regression, Span
+from tvmodel.summary.regression import BlockGram, Regression
 
 _RIDGE = 0.01
 _STEPS = 60
@@ -16,7 +16,7 @@ _DEPTH = 1e-4
 
 
 def reprocess(
-    span: Span, blocks: Sequence[Block], dispersion: float, per_group: float
+    block_gram: BlockGram, blocks: Sequence[Block], dispersion: float, per_group: float
 ) -> Regression:
     """The support on the elastic net's path whose least-squares refit has the best criterion.
 
@@ -26,14 +26,14 @@ def reprocess(
     from scipy.linalg import cholesky, solve_triangular
     from scipy.optimize import nnls
 
-    intercept = span.loss.design.intercept
+    intercept = block_gram.loss.design.intercept
     candidates = _with_complements(blocks, intercept)
-    gram, moments, _ = span.gram(candidates)
-    mass = gram.diagonal()[int(intercept) :]
+    gram, moments, _ = block_gram.normal_equations(candidates)
+    uncentred = gram.diagonal()[int(intercept) :]
     if intercept:
         gram, moments = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / gram[0, 0], moments[1:]
-    useful = np.flatnonzero(gram.diagonal() > 1e-9 * mass)
-    fits = [span.regress([])]
+    useful = np.flatnonzero(gram.diagonal() > 1e-9 * uncentred)
+    fits = [block_gram.regress([])]
     if len(useful):
         unit = np.sqrt(gram.diagonal()[useful])
         gram, moments = gram[np.ix_(useful, useful)] / unit / unit[:, None], moments[useful] / unit
@@ -45,7 +45,7 @@ def reprocess(
             support = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
             if frozenset(support) not in supports:
                 supports.add(frozenset(support))
-                fits.append(span.regress([candidates[place] for place in useful[support]]))
+                fits.append(block_gram.regress([candidates[place] for place in useful[support]]))
     return min(fits, key=lambda fit: fit.squares / dispersion + per_group * len(fit.blocks))
 
 

@@ -18,39 +18,47 @@ from tvmodel.data.query.counting import count_levels, count_rows
 from tvmodel.data.query.grouping import Declared
 from tvmodel.data.tabulation import Data
 from tvmodel.dsl.specification import Specification
-from tvmodel.summary.prepare.screening import ALWAYS_KEPT, how_many_kept, screen, screening_notes
+from tvmodel.summary.blocks import with_lower_orders
+from tvmodel.summary.prepare.screening import (
+    ALWAYS_KEPT,
+    TermFamily,
+    how_many_kept,
+    screen,
+    screening_notes,
+)
 from tvmodel.summary.prepare.tidying import tidy
-from tvmodel.summary.stepwise.calibration import Rivals, closure
 
 MOST_CELLS = 2_000_000
-"""Covariates are shortlisted if there could be more cells than this, and until there cannot."""
+"""Covariates are screened out if there could be more cells than this, and until there cannot."""
 _CELLS_AT_A_TIME = 100_000
 
 Names = tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Shortlist:
-    """`model` is what is left. The `rivals` are the terms that had their chance and lost it."""
+class Screened:
+    """`model` is what is left. The terms `screened_out` still count towards false alarms."""
 
     model: Specification
-    rivals: tuple[Rivals, ...] = ()
+    screened_out: tuple[TermFamily, ...] = ()
     notes: tuple[str, ...] = ()
 
 
-def shortlist(model: Specification, data: Data) -> Shortlist:
+def screen_in_engine(model: Specification, data: Data) -> Screened:
     """The model on its most promising covariates, or all of it if its cells can be collected."""
     covariates = model.covariates
     if len(covariates) <= ALWAYS_KEPT or not isinstance(data, TwoArms):
-        return Shortlist(model)
+        return Screened(model)
     if count_rows(data.table, covariates[0]) <= MOST_CELLS:
-        return Shortlist(model)
+        return Screened(model)
     sizes = count_levels(data.table, covariates)
     if math.prod(sizes.values()) <= MOST_CELLS:
-        return Shortlist(model)
+        return Screened(model)
     names = [name for name, size in sizes.items() if size <= MOST_CELLS]
     notes = [f"Left out {n}: it has {sizes[n]:,} levels." for n in sizes if n not in names]
-    places = closure([names.index(n) for n in term.names if n in names] for term in model.terms)
+    places = with_lower_orders(
+        [names.index(n) for n in term.names if n in names] for term in model.terms
+    )
     terms = [tuple(names[place] for place in own) for own in places]
     scores, tables = _scores(model, data, terms, sizes)
     ranked = sorted(names, key=lambda name: -scores.get(name, 0.0))
@@ -61,7 +69,7 @@ def shortlist(model: Specification, data: Data) -> Shortlist:
             kept.append(name)
     notes += screening_notes("There would be too many cells", names, kept, entered)
     lost = [term for term in terms if not set(term) <= set(kept)]
-    return Shortlist(model.within(kept), _rivals(tables, lost), tuple(notes))
+    return Screened(model.within(kept), _families(tables, lost), tuple(notes))
 
 
 def cover(terms: Sequence[Names], sizes: Mapping[str, int], cells: int) -> list[Names]:
@@ -98,18 +106,20 @@ def _scores(
         table = tidy(table, fixed=())[0]
         present = [axis.name for axis in table.layout.axes]
         if own := [table.layout.find(term) for term in terms if set(term) <= set(present)]:
-            tables.append(table.cells(robust=True))
+            tables.append(table.robust_cells())
             for name, score in zip(present, screen(tables[-1], own, len(terms)), strict=True):
                 scores[name] = max(scores.get(name, 0.0), float(score))
     return scores, tables
 
 
-def _rivals(tables: Sequence[Cells], terms: Sequence[Names]) -> tuple[Rivals, ...]:
+def _families(tables: Sequence[Cells], terms: Sequence[Names]) -> tuple[TermFamily, ...]:
     """Each term, with the first table that it lies in."""
     found = []
     for cells in tables:
         present = {axis.name for axis in cells.layout.axes}
         inside = [set(term) <= present for term in terms]
-        found.append(Rivals(cells, list(map(cells.layout.find, itertools.compress(terms, inside)))))
+        found.append(
+            TermFamily(cells, list(map(cells.layout.find, itertools.compress(terms, inside))))
+        )
         terms = [term for term, taken in zip(terms, inside, strict=True) if not taken]
     return tuple(found)

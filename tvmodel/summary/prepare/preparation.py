@@ -2,80 +2,97 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tvmodel.data.cells import Cells
+from tvmodel._types import Floats
+from tvmodel.data.cells import Cells, Overall
 from tvmodel.data.levels.coding import Coding
+from tvmodel.data.levels.layout import Layout
 from tvmodel.data.tabulation import Data, Tabulation
 from tvmodel.dsl.penalties.base import summands
 from tvmodel.dsl.penalties.fusion import TV
 from tvmodel.dsl.specification import Specification
 from tvmodel.limits import check_unknowns
+from tvmodel.summary.blocks import with_lower_orders
 from tvmodel.summary.inference.holdout import Holdout
-from tvmodel.summary.prepare.engine_screening import shortlist
-from tvmodel.summary.prepare.screening import ALWAYS_KEPT, how_many_kept, screen, screening_notes
+from tvmodel.summary.prepare.cell_rules import CellRule
+from tvmodel.summary.prepare.engine_screening import screen_in_engine
+from tvmodel.summary.prepare.screening import TermFamily, screen, screening_notes
 from tvmodel.summary.prepare.tidying import tidy, without_identifiers
-from tvmodel.summary.stepwise.calibration import Rivals, closure
 
 _SPARSE = 0.25
 """With this share of rows in cells that lack an arm, covariates are screened."""
-_TOLERABLE = 0.1
-"""The paper's method keeps fewer covariates until that share is no more than this."""
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """`model` has the terms to fit, and `searched` also those that screening removed.
+    """All that the later steps of a fit know of the data."""
 
-    The `rivals` were removed before these cells were formed.
-    """
-
-    table: Tabulation
     cells: Cells
-    model: Specification
-    searched: Specification
-    rivals: tuple[Rivals, ...]
+    layout: Layout
+    """Every observed cell, also those that can give no response."""
+    size: Floats
+    """How much of the population each cell of `layout` is."""
+    average: Overall
     codings: tuple[Coding, ...]
+    model: Specification
+    """The terms to fit."""
+    families: tuple[TermFamily, ...]
+    """The terms that count towards false alarms: those on `cells`, then any lost in the engine."""
     notes: tuple[str, ...]
 
 
-def is_sparse(table: Tabulation) -> bool:
-    """Whether too many rows are in cells that lack an arm."""
-    return (table.unpaired(range(len(table.layout.axes))) or 0.0) > _SPARSE
-
-
-def prepare(model: Specification, data: Data, robust: bool, holdout: Holdout) -> Prepared:
-    """Tabulate, tidy, and screen if cells are sparse. `robust` is for the concise method."""
+def prepare(model: Specification, data: Data, rule: CellRule, holdout: Holdout) -> Prepared:
+    """Decide which covariates the rows can be grouped by, group them, and prepare those cells."""
     model, notes = without_identifiers(model, data)
-    listed = shortlist(model, data)
-    model, notes = listed.model, [*notes, *listed.notes]
-    if listed.rivals and holdout.share is not None:
+    listed = screen_in_engine(model, data)
+    notes += listed.notes
+    if listed.screened_out and holdout.share is not None:
         notes.append("That screening saw the held-out information too.")
-    table = data.tabulate(model.covariates)
+    table = data.tabulate(listed.model.covariates)
+    prepared = prepare_cells(listed.model, table, rule, holdout, notes)
+    return replace(prepared, families=prepared.families + listed.screened_out)
+
+
+def prepare_cells(
+    model: Specification,
+    table: Tabulation,
+    rule: CellRule,
+    holdout: Holdout,
+    notes: Sequence[str] = (),
+) -> Prepared:
+    """Tidy rows that are already grouped, and screen their covariates if cells are sparse."""
     codings = tuple(axis.coding for axis in table.layout.axes)
     shaped = [t for t in model.terms if not all(isinstance(p, TV) for _, p in summands(t.penalty))]
     table, said = tidy(table, {name for term in shaped for name in term.names})
     layout, notes = table.layout, [*table.notes, *notes, *said]
     names = [axis.name for axis in layout.axes]
-    model = searched = model.within(names)
+    model = model.within(names)
     if model.terms:
         check_unknowns(model.unknowns(dict(zip(names, layout.sizes, strict=True))))
-    if len(names) <= (ALWAYS_KEPT if robust else 1) or not is_sparse(table):
-        cells = table.cells(robust)
-        return Prepared(table, cells, model, searched, listed.rivals, codings, tuple(notes))
-    cells, terms = table.cells(robust=True), closure(layout.find(t.names) for t in model.terms)
-    scores = screen(holdout.choosing(cells), terms, len(terms))
-    ranked, entered = np.argsort(-scores, kind="stable").tolist(), int((scores > 1).sum())
-    count = how_many_kept(entered) if robust else max(entered, 1)
-    while not robust and count > 1 and (table.unpaired(ranked[:count]) or 0.0) > _TOLERABLE:
-        count -= 1
-    best = [names[axis] for axis in ranked]
-    notes += screening_notes("Cells are sparse", names, best[:count], best[:entered])
-    if not robust:
-        kept = sorted(ranked[:count])
-        table = table.regrouped([layout.axes[axis] for axis in kept], layout.codes[:, kept])
-        cells = table.cells()
-    model = model.within(best[:count])
-    return Prepared(table, cells, model, searched, listed.rivals, codings, tuple(notes))
+    terms = with_lower_orders(layout.find(term.names) for term in model.terms)
+    if len(names) <= rule.always_kept or not is_sparse(table):
+        cells = rule.cells(table)
+        family = TermFamily(cells, terms)
+    else:
+        cells = table.robust_cells()
+        family = TermFamily(cells, terms)
+        scores = screen(holdout.choosing(cells), terms, len(terms))
+        ranked, entered = np.argsort(-scores, kind="stable").tolist(), int((scores > 1).sum())
+        best, count = [names[axis] for axis in ranked], rule.how_many(table, ranked, entered)
+        notes += screening_notes("Cells are sparse", names, best[:count], best[:entered])
+        model = model.within(best[:count])
+        if (coarser := rule.restricted(table, ranked[:count])) is not table:
+            table, cells = coarser, rule.cells(coarser)
+    average = table.overall()
+    return Prepared(
+        cells, table.layout, table.size, average, codings, model, (family,), tuple(notes)
+    )
+
+
+def is_sparse(table: Tabulation) -> bool:
+    """Whether too many rows are in cells that lack an arm."""
+    return (table.unpaired(range(len(table.layout.axes))) or 0.0) > _SPARSE

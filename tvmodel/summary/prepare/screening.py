@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,13 @@ ALWAYS_KEPT, _MOST_KEPT = 6, 10
 """The fewest and the most covariates that the concise method keeps."""
 _FALSE_ENTRIES = 0.5
 _SWEEPS = 6
+
+
+class TermFamily(NamedTuple):
+    """Terms that count towards false alarms, and cells that have their covariates."""
+
+    cells: Cells
+    terms: Sequence[tuple[int, ...]]
 
 
 def screen(cells: Cells, terms: Sequence[tuple[int, ...]], among: int) -> Floats:
@@ -62,22 +70,24 @@ class _Group:
         self.cells, self.axes, self.chance, self.score = cells, axes, chance, 0.0
         self.shape = [cells.layout.sizes[axis] for axis in axes]
         self.values = np.zeros(self.shape)
-        self.mass: Floats | None = None
+        self.precision: Floats | None = None
 
     def update(self, weighted: Floats) -> bool:
         """One exact step, which also updates the weighted residual. Says if the group is in."""
         from scipy.special import chdtri
 
         nodes, size = self.cells.layout.nodes(self.axes), self.values.size
-        if self.mass is None:
-            self.mass = sums(nodes, self.cells.precision, size).reshape(self.shape)
-        mass, each = self.mass, range(len(self.shape))
-        fit = self.values + divide(sums(nodes, weighted, size).reshape(self.shape), mass)
+        if self.precision is None:
+            self.precision = sums(nodes, self.cells.precision, size).reshape(self.shape)
+        precision, each = self.precision, range(len(self.shape))
+        fit = self.values + divide(sums(nodes, weighted, size).reshape(self.shape), precision)
         for axis in [*each] * len(self.shape):
-            fit -= divide((mass * fit).sum(axis, keepdims=True), mass.sum(axis, keepdims=True))
-        occupied = np.count_nonzero(mass) / size
+            fit -= divide(
+                (precision * fit).sum(axis, keepdims=True), precision.sum(axis, keepdims=True)
+            )
+        occupied = np.count_nonzero(precision) / size
         freedom = max(occupied * np.prod(np.array(self.shape) - 1), 1.0)
-        self.score = float(np.sqrt((mass * fit**2).sum() / chdtri(freedom, self.chance)))
+        self.score = float(np.sqrt((precision * fit**2).sum() / chdtri(freedom, self.chance)))
         change = (fit * (1 - 1 / self.score) if self.score > 1 else 0.0) - self.values
         if change.any():
             self.values += change

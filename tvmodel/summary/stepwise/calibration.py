@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,25 +12,13 @@ import numpy as np
 
 from tvmodel._runtime.threads import in_threads
 from tvmodel._types import Floats
-from tvmodel.data.cells import Cells
-from tvmodel.summary.stepwise.ascent import Climber
+from tvmodel.summary.stepwise.ascent import CoordinateAscent
 
 _DRAWS_IN_ALL = 1_500
 _NODE_DRAWS = 100_000
 """Budgets: the draws that all terms share, and the draws times nodes of any one term."""
 _TAIL = 0.3
 """The share of a term's draws to which its tail is fitted."""
-
-
-def closure(terms: Iterable[Sequence[int]]) -> list[tuple[int, ...]]:
-    """The terms and all their lower-order terms, which they span; lowest order first."""
-    found = {
-        subset
-        for axes in terms
-        for order in range(1, len(axes) + 1)
-        for subset in itertools.combinations(sorted(axes), order)
-    }
-    return sorted(found, key=lambda axes: (len(axes), axes))
 
 
 def order_costs(terms: Sequence[tuple[int, ...]]) -> dict[int, float]:
@@ -46,19 +33,12 @@ def order_costs(terms: Sequence[tuple[int, ...]]) -> dict[int, float]:
     }
 
 
-class Rivals(NamedTuple):
-    """Terms among which an effect could have been found, and cells that have their covariates."""
-
-    cells: Cells
-    terms: Sequence[tuple[int, ...]]
-
-
 @dataclass(frozen=True, eq=False)
-class Margin:
-    """One term that is searched: its climber, each node's mass, and the term's own cost."""
+class NullTerm:
+    """One term that is searched: its ascent, each node's precision, and the term's own cost."""
 
-    climber: Climber
-    mass: Floats
+    ascent: CoordinateAscent
+    precision: Floats
     cost: float
 
 
@@ -70,7 +50,7 @@ class _Tail(NamedTuple):
     scale: float
 
 
-def entry_cost(margins: Sequence[Margin], intercept: bool, level: float, seed: int) -> float:
+def entry_cost(null_terms: Sequence[NullTerm], intercept: bool, level: float, seed: int) -> float:
     """The cost c at which some block's gain exceeds its own cost plus c with chance `level`.
 
     Each term's best score under noise is simulated, and its upper tail is extended as that of a
@@ -80,10 +60,10 @@ def entry_cost(margins: Sequence[Margin], intercept: bool, level: float, seed: i
 
     def tail(place: int) -> _Tail:
         rng = np.random.default_rng([seed, place])
-        return _tail(margins[place], intercept, len(margins), rng)
+        return _tail(null_terms[place], intercept, len(null_terms), rng)
 
-    work = 2_000 * sum(margin.mass.size for margin in margins)
-    rates, starts, scales = np.array(in_threads(tail, range(len(margins)), work)).T
+    work = 2_000 * sum(term.precision.size for term in null_terms)
+    rates, starts, scales = np.array(in_threads(tail, range(len(null_terms)), work)).T
     if not rates.any():
         return 0.0
 
@@ -93,18 +73,18 @@ def entry_cost(margins: Sequence[Margin], intercept: bool, level: float, seed: i
     return float(brentq(excess, starts[rates > 0].min() - 20, starts.max() + 2_000))
 
 
-def _tail(margin: Margin, intercept: bool, terms: int, rng: np.random.Generator) -> _Tail:
+def _tail(term: NullTerm, intercept: bool, terms: int, rng: np.random.Generator) -> _Tail:
     """The upper tail of one term's best score under noise, among this many `terms`."""
-    mass = margin.mass / margin.mass.sum()
+    precision = term.precision / term.precision.sum()
     draws = max(min(_DRAWS_IN_ALL // terms, 1_000), 40)
-    draws = max(min(draws, _NODE_DRAWS // mass.size), 16)
-    force = rng.standard_normal((draws, mass.size)) * np.sqrt(mass)
+    draws = max(min(draws, _NODE_DRAWS // precision.size), 16)
+    residuals = rng.standard_normal((draws, precision.size)) * np.sqrt(precision)
     if intercept:
-        force -= np.outer(force.sum(axis=1), mass)
-    found = margin.climber.climb(force, np.column_stack([mass] * (1 + intercept)))
+        residuals -= np.outer(residuals.sum(axis=1), precision)
+    found = term.ascent.run(residuals, np.column_stack([precision] * (1 + intercept)))
     tail = np.argsort(-found.score.max(axis=1))[: round(_TAIL * draws)]
     best = tail, found.score[tail].argmax(axis=1)
-    scores, gains = found.score[best] - margin.cost, found.gain[best]
+    scores, gains = found.score[best] - term.cost, found.gain[best]
     if not (np.isfinite(scores[-1]) and gains[-1] > 0):
         return _Tail(0.0, 0.0, 1.0)
     scale = 2 / (1 + 1 / gains.mean())

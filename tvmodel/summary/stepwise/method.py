@@ -1,24 +1,34 @@
-"""The concise method: a calibrated block search, checked against the rows' own noise."""
+"""The stepwise method from end to end: calibrate, seed, search, check, and shorten."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from tvmodel._types import Floats
+from tvmodel.compiler.design import build_design
 from tvmodel.data.cells import Cells
 from tvmodel.dsl.graphs import Graph
 from tvmodel.errors import counted
 from tvmodel.linalg.sums import sums
 from tvmodel.solvers.duality.weights import canonical_order
+from tvmodel.solvers.loss import Loss
 from tvmodel.summary.blocks import Block
+from tvmodel.summary.inference.dispersion import is_estimated, pilot_dispersion
 from tvmodel.summary.inference.estimation import Estimation
-from tvmodel.summary.regression import Regression, Span
-from tvmodel.summary.stepwise.calibration import Margin, Rivals, entry_cost, order_costs
-from tvmodel.summary.stepwise.overdispersion import is_estimated, search_and_scale
-from tvmodel.summary.stepwise.priors import shape_of
-from tvmodel.summary.stepwise.search import Axes, Catalogue, Search
+from tvmodel.summary.method import Selection, Selector
+from tvmodel.summary.path import CRITERIA, Criterion, Grid, Path, PathSolver
+from tvmodel.summary.prepare.cell_rules import CellRule, RobustCells
+from tvmodel.summary.prepare.preparation import Prepared
+from tvmodel.summary.prepare.screening import TermFamily
+from tvmodel.summary.regression import BlockGram, Regression
+from tvmodel.summary.stepwise.calibration import NullTerm, entry_cost, order_costs
+from tvmodel.summary.stepwise.overdispersion import search_and_scale
+from tvmodel.summary.stepwise.priors import side_prior
+from tvmodel.summary.stepwise.search import Axes, Candidates, Search
 
 _ALWAYS_SHOWN = 5
 _SLIGHT = 0.01
@@ -27,42 +37,71 @@ _NOTABLE_DISPERSION = 1.1
 _CLUSTER_DRAWS = 100
 
 
-class Concise:
-    """`level` is to hold over the `searched` terms, and over `others` that are gone by now."""
+_COARSE = Grid(ratio=0.7, floor=0.7, groups=20, weight_samples=4)
+"""The path only gives places to start from, so few values of λ and rough weights will do."""
 
-    def __init__(
-        self, searched: Rivals, others: Sequence[Rivals], intercept: bool, level: float, seed: int
-    ) -> None:
-        self._intercept, self._seed = intercept, seed
-        self._catalogue = _catalogue(searched)
-        costs = order_costs([axes for rivals in (searched, *others) for axes in rivals.terms])
-        margins = _margins(searched, self._catalogue, costs)
-        for rivals in others:
-            margins += _margins(rivals, _catalogue(rivals), costs)
-        entry = entry_cost(margins, intercept, level, seed)
-        self._catalogue.entry = {axes: entry + costs[len(axes)] for axes in searched.terms}
 
-    def choose(
-        self, cells: Cells, span: Span, seeds: Sequence[Block], known: float | None, most: int
+@dataclass(frozen=True)
+class Stepwise:
+    """`level` is the chance of any block under pure noise. The search stops at `most` blocks.
+
+    `criterion` scores the path's steps for the report, and says when the path has gone far enough.
+    """
+
+    name: ClassVar[str] = "concise"
+    cell_rule: ClassVar[CellRule] = RobustCells()
+    allows_overdispersion: ClassVar[bool] = True
+
+    level: float
+    seed: int
+    criterion: Criterion = CRITERIA["bic"]
+    most: int = 25
+
+    def selector(self, prepared: Prepared) -> Selector:
+        return _Selector(self, prepared)
+
+
+class _Selector:
+    """Calibrates once, and seeds every search from the path of the first cells that it is given."""
+
+    def __init__(self, method: Stepwise, prepared: Prepared) -> None:
+        self._method, self._model = method, prepared.model
+        self._intercept = intercept = prepared.model.intercept
+        self._candidates = _calibrated(prepared.families, intercept, method.level, method.seed)
+        self._path: Path | None = None
+
+    def select(self, cells: Cells, known: float | None = None) -> Selection:
+        model = self._model
+        loss = Loss(build_design(model.penalties, cells, model.intercept))
+        if self._path is None:
+            paths = PathSolver(model, _COARSE, self._method.criterion)
+            self._path = paths.solve(cells, loss, known or pilot_dispersion(cells))
+        gram = BlockGram.of(model, cells, loss)
+        fit, dispersion, notes = self._search(cells, gram, self._path.seeds, known)
+        return Selection(fit, self._path.steps, dispersion, (*self._path.notes, *notes))
+
+    def _search(
+        self, cells: Cells, gram: BlockGram, seeds: Sequence[Block], known: float | None
     ) -> tuple[Regression, float, list[str]]:
         """The blocks, the dispersion about them, which may be `known`, and notes."""
+        most = self._method.most
         inflation = (
-            self._inflation(cells, span)
+            self._design_effects(cells, gram)
             if cells.clustered
-            else dict.fromkeys(span.terms, _caution(cells))
+            else dict.fromkeys(gram.terms, _student_factor(cells))
         )
 
-        starts = {axes: [seed for seed in seeds if seed.axes == axes] for axes in span.terms}
+        starts = {axes: [seed for seed in seeds if seed.axes == axes] for axes in gram.terms}
 
         def search_at(dispersion: float) -> Search:
             noise = {axes: dispersion * factor for axes, factor in inflation.items()}
-            return Search(span, self._catalogue, noise, starts)
+            return Search(gram, self._candidates, noise, starts)
 
         if known is None and not is_estimated(cells):
             known = 1.0
         fit = search_at(known).run((), most) if known else search_and_scale(cells, search_at, most)
         full, notes = len(fit.blocks) == most, []
-        fit, dispersion = self._vetted(cells, fit, known)
+        fit, dispersion = self._checked_by_sandwich(cells, fit, known)
         if cells.scaled and dispersion > _NOTABLE_DISPERSION:
             notes.append(
                 f"Cells vary {dispersion:.3g} times as much as sampling explains, in no simple "
@@ -80,24 +119,24 @@ class Concise:
             notes.append(f"The search stopped at {most} effects; there may be more.")
         return fit, dispersion, notes
 
-    def _vetted(
+    def _checked_by_sandwich(
         self, cells: Cells, fit: Regression, known: float | None
     ) -> tuple[Regression, float]:
-        """Drop, weakest first, the blocks that the rows' own noise does not bear out."""
+        """Drop, weakest first, the blocks whose sandwich z² is below their threshold."""
         while True:
             estimation = Estimation.of(cells, fit.blocks, self._intercept)
             dispersion = known or estimation.dispersion.factor
             if not (fit.blocks and cells.scaled):
                 return fit, dispersion
-            thresholds = [self._catalogue.threshold(block) for block in fit.blocks]
-            spare = estimation.evidence() / dispersion - thresholds
+            thresholds = [self._candidates.threshold(block) for block in fit.blocks]
+            spare = estimation.score_statistics() / dispersion - thresholds
             if spare.min() >= 0:
                 return fit, dispersion
             fit = fit.without(int(spare.argmin()))
 
-    def _inflation(self, cells: Cells, span: Span) -> dict[Axes, float]:
-        """For each term, its margins' variance under the units' noise, over that of the model."""
-        loss, rng = span.loss, np.random.default_rng(self._seed)
+    def _design_effects(self, cells: Cells, gram: BlockGram) -> dict[Axes, float]:
+        """For each term, its level totals' variance under clustering, over that without it."""
+        loss, rng = gram.loss, np.random.default_rng(self._method.seed)
         level = np.full(len(cells.response), loss.design.centre)
         squares: Floats = np.zeros(loss.size)
         for _ in range(_CLUSTER_DRAWS):
@@ -110,37 +149,44 @@ class Concise:
         )
         freedom = {
             a: np.count_nonzero(loss.diagonal[t.nodes]) - self._intercept
-            for a, t in span.terms.items()
+            for a, t in gram.terms.items()
         }
-        own = {a: ratios[t.nodes].sum() / max(freedom[a], 1) for a, t in span.terms.items()}
-        # Pieces of a noisy term must not be cheaper to name in its interactions.
+        own = {a: ratios[t.nodes].sum() / max(freedom[a], 1) for a, t in gram.terms.items()}
+        # An interaction takes the largest of its lower-order terms', whose blocks it can imitate.
         return {a: max(1e-3, *(own[b] for b in own if set(b) <= set(a))) for a in own}
 
 
-def _catalogue(rivals: Rivals) -> Catalogue:
-    return Catalogue([shape_of(axis.graph) for axis in rivals.cells.layout.axes], rivals.terms)
+def _calibrated(
+    families: Sequence[TermFamily], intercept: bool, level: float, seed: int
+) -> Candidates:
+    """The first family's blocks, with entry costs at which `level` holds over all the families."""
+    costs = order_costs([axes for family in families for axes in family.terms])
+    candidates, null_terms = [], []
+    for cells, terms in families:
+        own = Candidates([side_prior(axis.graph) for axis in cells.layout.axes], terms)
+        null_terms += [
+            NullTerm(own.ascents[axes], _node_precisions(cells, axes), costs[len(axes)])
+            for axes in terms
+        ]
+        candidates.append(own)
+    entry = entry_cost(null_terms, intercept, level, seed)
+    candidates[0].entry = {axes: entry + costs[len(axes)] for axes in families[0].terms}
+    return candidates[0]
 
 
-def _margins(rivals: Rivals, catalogue: Catalogue, costs: Mapping[int, float]) -> list[Margin]:
-    return [
-        Margin(catalogue.climbers[axes], _mass(rivals.cells, axes), costs[len(axes)])
-        for axes in rivals.terms
-    ]
-
-
-def _mass(cells: Cells, axes: Axes) -> Floats:
+def _node_precisions(cells: Cells, axes: Axes) -> Floats:
     """The precision at each node of a term, in an order that is blind to the levels' names."""
     graph = Graph.product([cells.layout.axes[axis].graph for axis in axes])
     nodes = cells.layout.nodes(axes)
-    mass = sums(nodes, cells.precision, graph.size)
+    precision = sums(nodes, cells.precision, graph.size)
     order = canonical_order(
-        graph, mass, lambda: sums(nodes, cells.precision * cells.response, graph.size)
+        graph, precision, lambda: sums(nodes, cells.precision * cells.response, graph.size)
     )
-    return mass[order]
+    return precision[order]
 
 
-def _caution(cells: Cells) -> float:
-    """The factor from a normal threshold of three to Student's, for variances from few rows."""
+def _student_factor(cells: Cells) -> float:
+    """(t / z)² at z = 3, which raises thresholds when variances rest on few rows."""
     from scipy.special import ndtr, stdtrit
 
     return float(stdtrit(cells.freedom, ndtr(-3)) / 3) ** 2 if cells.freedom < 1_000 else 1.0

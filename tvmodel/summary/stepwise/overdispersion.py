@@ -10,19 +10,9 @@ from tvmodel.summary.inference.estimation import Estimation
 from tvmodel.summary.regression import Regression
 from tvmodel.summary.stepwise.search import Search
 
-_FEWEST_CELLS = 40
-"""With fewer cells, known precisions are believed: their spread is the finding, and not noise."""
-_FEWEST_IN_DOUBT = 5
-"""The same, for precisions that are only a floor on the noise."""
 _HOPELESS = 40.0
 """The search ends once a fit is this far behind the best, in deviance plus cost."""
 _FLOOR = 1e-13
-
-
-def is_estimated(cells: Cells) -> bool:
-    """Whether the cells' dispersion is to be estimated. That of units is in their errors."""
-    fewest = _FEWEST_IN_DOUBT if cells.doubtful else _FEWEST_CELLS
-    return not cells.scaled or (len(cells.response) >= fewest and not cells.clustered)
 
 
 def search_and_scale(cells: Cells, search_at: Callable[[float], Search], most: int) -> Regression:
@@ -32,9 +22,9 @@ def search_and_scale(cells: Cells, search_at: Callable[[float], Search], most: i
     would show it to be too low.
     """
     search = search_at(1.0)
-    intercept, count = search.span.loss.design.intercept, len(cells.response) + cells.repeats
+    intercept, count = search.gram.loss.design.intercept, len(cells.response) + cells.repeats
     most = most if cells.scaled else min(most, int(count) // 2, int(count) - intercept - 1)
-    fit = best = search.span.regress([])
+    fit = best = search.gram.regress([])
     floor = 1.0 if cells.scaled else _FLOOR * (fit.squares + 2 * cells.constant)
 
     def dispersion_of(own: Regression) -> float:
@@ -45,7 +35,7 @@ def search_and_scale(cells: Cells, search_at: Callable[[float], Search], most: i
         """Over the best so far: the fall in deviance, as a squared z-score, less the added cost."""
         freedom = count - len(new.scores) - 0.5
         before, after = (_deviance(cells, own, freedom, floor) for own in (best, new))
-        costs = [sum(map(search.catalogue.threshold, own.blocks)) for own in (best, new)]
+        costs = [sum(map(search.candidates.threshold, own.blocks)) for own in (best, new)]
         return before - after - (costs[1] - costs[0])
 
     dispersion = dispersion_of(fit)

@@ -137,10 +137,10 @@ class Regions:
         return sparse.vstack([single, branches], format="csr")
 
 
-Shape = Subsets | Intervals | Regions
+SidePrior = Subsets | Intervals | Regions
 
 
-def shape_of(graph: Graph) -> Shape:
+def side_prior(graph: Graph) -> SidePrior:
     """The sides that a covariate's graph allows."""
     if graph.kind == "edges":
         return Regions(graph)

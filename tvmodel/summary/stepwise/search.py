@@ -11,9 +11,9 @@ import numpy as np
 
 from tvmodel._types import Bools
 from tvmodel.summary.blocks import Block
-from tvmodel.summary.regression import Regression, Span
-from tvmodel.summary.stepwise.ascent import Climber
-from tvmodel.summary.stepwise.priors import Shape
+from tvmodel.summary.regression import BlockGram, Regression
+from tvmodel.summary.stepwise.ascent import CoordinateAscent
+from tvmodel.summary.stepwise.priors import SidePrior
 
 _PAIRS_UP_TO = 8
 _SEEDS_PER_TERM = 16
@@ -21,26 +21,26 @@ _SEEDS_PER_TERM = 16
 Axes = tuple[int, ...]
 
 
-class Catalogue:
-    """The blocks that may be named: each term's climber, and the evidence that a block needs."""
+class Candidates:
+    """The blocks that may be named: how to search each term, and the evidence that each needs."""
 
-    def __init__(self, shapes: Sequence[Shape], terms: Iterable[Axes]) -> None:
-        self.shapes = shapes
-        self.climbers = {axes: Climber([shapes[axis] for axis in axes]) for axes in terms}
+    def __init__(self, priors: Sequence[SidePrior], terms: Iterable[Axes]) -> None:
+        self.priors = priors
+        self.ascents = {axes: CoordinateAscent([priors[axis] for axis in axes]) for axes in terms}
         self.entry: dict[Axes, float] = {}
         self._thresholds: dict[Block, float] = {}
 
     def threshold(self, block: Block) -> float:
         """The squared z-score that the block needs: its sides' costs and its term's entry cost."""
         if block not in self._thresholds:
-            own = sum(self.shapes[axis].cost(side) for axis, side in block.sides.items())
+            own = sum(self.priors[axis].cost(side) for axis, side in block.sides.items())
             self._thresholds[block] = own + self.entry[block.axes]
         return self._thresholds[block]
 
     def start(self, block: Block, axes: Axes) -> Bools:
         """The block as a start in another term: its sides end to end, whole where it has none."""
         own = dict(zip(block.axes, block.packed, strict=True))
-        packed = b"".join(own.get(axis) or b"\1" * self.shapes[axis].size for axis in axes)
+        packed = b"".join(own.get(axis) or b"\1" * self.priors[axis].size for axis in axes)
         return np.frombuffer(packed, dtype=bool)
 
 
@@ -48,56 +48,56 @@ class Catalogue:
 class Search:
     """A block of term t is worth keeping if it gains `noise[t]` times its threshold."""
 
-    span: Span
-    catalogue: Catalogue
+    gram: BlockGram
+    candidates: Candidates
     noise: Mapping[Axes, float]
     seeds: Mapping[Axes, Sequence[Block]]
 
     def run(self, start: Sequence[Block], most: int) -> Regression:
-        """Add the best block and rework the others, for as long as the criterion falls."""
-        fit = self.span.regress(start)
+        """Add the best block, and exchange or drop others, for as long as the criterion falls."""
+        fit = self.gram.regress(start)
         while True:
-            better = self._with_best(fit, self.span.terms) if len(fit.blocks) < most else fit
+            better = self._with_best(fit, self.gram.terms) if len(fit.blocks) < most else fit
             if self._improves(better, fit):
                 overlapping = [b for b in fit.blocks if set(b.axes) & set(better.blocks[-1].axes)]
-                fit = self._reworked(better, [(block,) for block in overlapping], wider=False)
+                fit = self._exchanged(better, [(block,) for block in overlapping], wider=False)
                 continue
             pairs = itertools.combinations(fit.blocks if len(fit.blocks) <= _PAIRS_UP_TO else (), 2)
-            takings = [
+            removals = [
                 *((b,) for b in fit.blocks),
                 *(p for p in pairs if set(p[0].axes) & set(p[1].axes)),
             ]
-            settled = self._reworked(fit, takings, wider=True)
+            settled = self._exchanged(fit, removals, wider=True)
             if not self._improves(settled, fit):
                 return fit
             fit = settled
 
     def _criterion(self, fit: Regression) -> float:
-        costs = sum(self.noise[b.axes] * self.catalogue.threshold(b) for b in fit.blocks)
+        costs = sum(self.noise[b.axes] * self.candidates.threshold(b) for b in fit.blocks)
         return costs - fit.explained
 
     def _improves(self, new: Regression, old: Regression) -> bool:
         rounding = 1e-7 * min(self.noise.values()) + 1e-13 * new.explained
         return self._criterion(new) < self._criterion(old) - rounding
 
-    def _reworked(
-        self, fit: Regression, takings: Iterable[Sequence[Block]], wider: bool
+    def _exchanged(
+        self, fit: Regression, removals: Iterable[Sequence[Block]], wider: bool
     ) -> Regression:
-        """Take out some blocks at a time, and put back the best one, or none.
+        """Remove each group of blocks in turn, and put in the best single block, or none.
 
         It is sought among their covariates; if `wider`, a single block may also gain a covariate.
         """
-        for taken in takings:
+        for taken in removals:
             if not set(taken) <= set(fit.blocks):
                 continue
             touched = {axis for block in taken for axis in block.axes}
             more = len(touched) + (wider and len(taken) == 1)
             near = [
                 t
-                for t in self.span.terms
+                for t in self.gram.terms
                 if touched >= set(t) or (touched < set(t) and len(t) == more)
             ]
-            rest = self.span.regress([block for block in fit.blocks if block not in taken])
+            rest = self.gram.regress([block for block in fit.blocks if block not in taken])
             for other in (rest, self._with_best(rest, near, taken)):
                 fit = other if self._improves(other, fit) else fit
         return fit
@@ -106,17 +106,19 @@ class Search:
         self, fit: Regression, terms: Iterable[Axes], hints: Sequence[Block] = ()
     ) -> Regression:
         """The fit with the block of these terms that does most for the criterion, if any does."""
-        catalogue, best, found = self.catalogue, 0.0, None
+        candidates, best, found = self.candidates, 0.0, None
         for axes in terms:
-            climber, noise = catalogue.climbers[axes], self.noise[axes]
-            force, fixed = fit.tables(axes)
+            ascent, noise = candidates.ascents[axes], self.noise[axes]
+            residuals, projections = fit.tables(axes)
             near = [block for block in hints if set(block.axes) & set(axes)]
-            given = [catalogue.start(b, axes) for b in (*near, *self.seeds[axes][:_SEEDS_PER_TERM])]
-            climbed = climber.climb(force[None] / math.sqrt(noise), fixed, given)
-            scores = climbed.score[0]
-            while noise * (scores[row := int(scores.argmax())] - catalogue.entry[axes]) > best:
-                sides = np.split(climbed.sides[0, row], climber.bounds[1:-1])
+            given = [
+                candidates.start(b, axes) for b in (*near, *self.seeds[axes][:_SEEDS_PER_TERM])
+            ]
+            optima = ascent.run(residuals[None] / math.sqrt(noise), projections, given)
+            scores = optima.score[0]
+            while noise * (scores[row := int(scores.argmax())] - candidates.entry[axes]) > best:
+                sides = np.split(optima.sides[0, row], ascent.bounds[1:-1])
                 block, scores[row] = Block.of(dict(zip(axes, sides, strict=True))), -math.inf
-                if (worth := noise * (climbed.gain[0, row] - catalogue.threshold(block))) > best:
+                if (worth := noise * (optima.gain[0, row] - candidates.threshold(block))) > best:
                     best, found = worth, block
-        return fit if found is None else self.span.regress([*fit.blocks, found])
+        return fit if found is None else self.gram.regress([*fit.blocks, found])

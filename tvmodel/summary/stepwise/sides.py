@@ -1,8 +1,8 @@
-"""The best side of one covariate while a block's other sides stand: one kernel for each shape.
+"""The best side of one covariate with the block's other sides fixed: a loop for each topology.
 
-`values[level]` holds the level's force, mass, and overlaps with an orthonormal basis of what
-is already fitted, each summed over the other sides. Every kernel writes the best side that it finds
-over `side`, and returns that side's gain less its cost, and its cost.
+`values[level]` holds the level's weighted residual, its precision, and its inner products with an
+orthonormal basis of the present fit, each summed over the other sides. Every loop overwrites `side`
+with the best one that it finds, and returns that side's gain less its cost, and its cost.
 """
 
 from __future__ import annotations
@@ -17,8 +17,8 @@ from tvmodel.solvers.maxflow.network import sorted_by
 _ALL_INTERVALS = 64
 """Up to this many levels every interval is tried; beyond, some widths, and moves of one end."""
 
-# The columns of `values`. The overlaps fill those from `_OVERLAPS` on.
-_FORCE, _MASS, _OVERLAPS = range(3)
+# The columns of `values`. The inner products fill those from `_PROJECTIONS` on.
+_RESIDUAL, _PRECISION, _PROJECTIONS = range(3)
 
 # Places in an interval's `costs`, by how its run lies in the chain.
 INSIDE, AT_AN_END, ALL_OR_NONE = range(3)
@@ -30,12 +30,12 @@ def gain(table: Floats, a: int, b: int, sign: float) -> float:
 
     A block that is already in the span of the fit, or holds no data, gains nothing.
     """
-    room = mass = table[a, _MASS] + sign * table[b, _MASS]
-    for r in range(_OVERLAPS, table.shape[1]):
-        room -= (table[a, r] + sign * table[b, r]) ** 2
-    if room <= 1e-9 * mass + 1e-13 * abs(table[a, _MASS]):
+    remaining = precision = table[a, _PRECISION] + sign * table[b, _PRECISION]
+    for r in range(_PROJECTIONS, table.shape[1]):
+        remaining -= (table[a, r] + sign * table[b, r]) ** 2
+    if remaining <= 1e-9 * precision + 1e-13 * abs(table[a, _PRECISION]):
         return 0.0
-    return float((table[a, _FORCE] + sign * table[b, _FORCE]) ** 2 / room)
+    return float((table[a, _RESIDUAL] + sign * table[b, _RESIDUAL]) ** 2 / remaining)
 
 
 @inner_loop
@@ -46,7 +46,7 @@ def _add(table: Floats, to: int, start: int, values: Floats, level: int, sign: f
 
 @subroutine
 def best_subset(values: Floats, side: Bools, by_count: Floats, work: Floats) -> tuple[float, float]:
-    """Among the top and the bottom levels, by effect and by significance; and single changes.
+    """Try adding or removing each level, and each split of the levels sorted by effect or by z.
 
     `work` has a row of zeros, and room for a running sum after it.
     """
@@ -65,8 +65,8 @@ def best_subset(values: Floats, side: Bools, by_count: Floats, work: Floats) -> 
     key, levels = np.zeros(size), np.arange(size)
     for by_effect in range(1 + (size > 3)):
         for level in range(size):
-            unit = values[level, _MASS] if by_effect else np.sqrt(values[level, _MASS])
-            key[level] = values[level, _FORCE] / unit if unit > 0 else 0.0
+            unit = values[level, _PRECISION] if by_effect else np.sqrt(values[level, _PRECISION])
+            key[level] = values[level, _RESIDUAL] / unit if unit > 0 else 0.0
         order, cut, top = sorted_by(levels, key), 0, False
         for place in range(size):
             _add(work, place + 1, place, values, order[place], 1.0)
@@ -85,7 +85,7 @@ def best_subset(values: Floats, side: Bools, by_count: Floats, work: Floats) -> 
 def best_interval(
     values: Floats, side: Bools, length: int, cyclic: bool, costs: Floats, work: Floats
 ) -> tuple[float, float]:
-    """A run is a start and a count, and may wrap round; the missing level may come with it."""
+    """Try runs by prefix sums. One may wrap round a cycle, and may include the missing level."""
     size, first, width = len(side), 0, 0
     for level in range(length):
         width += side[level]
@@ -128,9 +128,9 @@ def best_region(
     mesh: bool,
     work: Floats,
 ) -> tuple[float, float]:
-    """From the side itself, or the family's best if that is better, change nodes while it pays.
+    """Greedy local search, from the better of `side` and the best region in `family`.
 
-    On a mesh only nodes at the boundary change.
+    It adds or removes one node at a time; on a mesh, only nodes at the boundary.
     """
     size, chosen = len(side), -1
     count, cut = _total(values, side, size), _cut(links, side)
