@@ -20,11 +20,18 @@ EXAMPLE3 = tv.Model(
 )
 
 
-def example3(seed: int, growth: float = 0.4) -> tv.Diagnosis:
+def example3(seed: int, growth: float = 0.4, level: float = 0.05) -> tv.Diagnosis:
     """The diagnosis of the simulated Example 3."""
     frame = tv.datasets.example3(growth=growth, seed=seed)
     return tv.diagnose(
-        frame, EXAMPLE3, numerator="revenue", denominator="volume", period="week", before=1, after=2
+        frame,
+        EXAMPLE3,
+        numerator="revenue",
+        denominator="volume",
+        period="week",
+        before=1,
+        after=2,
+        level=level,
     )
 
 

@@ -7,6 +7,7 @@ import pytest
 
 import tvmodel as tv
 from benchmarks import incidents, uneven
+from tests.rates import assert_level, assert_rate
 
 MODEL = tv.Model(sum(map(tv.nominal, "abc")) ** 3)
 
@@ -33,11 +34,31 @@ def diagnose(frame, model=MODEL, **options):
         "before": range(last),
         "after": last,
     }
-    found = tv.diagnose(frame, model, **{**given, "level": 1e-3, **options})
-    assert sum(c.contribution for c in found.causes) + found.unexplained == pytest.approx(
-        found.change, rel=1e-12, abs=1e-15
-    )
+    given |= {"level": 1e-3, **options}
+    found = tv.diagnose(frame, model, **given)
+    check_against_the_rows(found, frame, given["denominator"])
     return found
+
+
+def check_against_the_rows(found, frame, denominator):
+    """The change, and each cause's figures before and after, are those that pandas adds up."""
+    after = frame["week"] == frame["week"].max()
+
+    def figures(kind, inside):
+        for half in (~after, after):
+            orders, visits = frame.loc[half & inside, ["orders", "visits"]].sum()
+            if kind == "mix":
+                yield visits / frame.loc[half, "visits"].sum()
+            elif denominator is None:
+                yield orders / frame.loc[half, "week"].nunique()
+            else:
+                yield orders / visits if visits else np.nan
+
+    assert found.change == pytest.approx(np.diff([*figures("rate", True)])[0], rel=1e-10)
+    for cause in found.causes:
+        inside = np.all([frame[name].isin(levels) for name, levels in cause.where.items()], axis=0)
+        expected = pytest.approx([*figures(cause.kind, inside)], nan_ok=True)
+        assert [cause.before, cause.after] == expected
 
 
 def causes(found):
@@ -85,6 +106,17 @@ def test_causes_are_ranked_in_the_direction_of_the_change():
         ("mix", {"a": (0,)}),
         ("rate", {"b": (1,)}),
     ]
+
+
+def test_contributions_are_the_planted_ones_and_leave_the_shared_change_unexplained():
+    """The rows have no noise. Volumes stand still, so each part is a share times a change."""
+    frame = totals().assign(visits=lambda f: 600_000 // (1 + f["b"]))
+    planted = -0.06 * (frame["c"] == 0) + 0.04 * (frame["b"] == 1) + 0.005
+    rates = 0.1 + 0.05 * frame["a"] + frame["week"] * planted
+    found = diagnose(frame.assign(orders=np.rint(frame["visits"] * rates)))
+    assert causes(found) == [("rate", {"c": (0,)}), ("rate", {"b": (1,)})]
+    assert [cause.contribution for cause in found.causes] == pytest.approx([-0.06 / 3, 0.04 * 0.24])
+    assert found.unexplained == pytest.approx(0.005)
 
 
 def test_a_large_segment_is_named_when_it_is_the_one_that_moved():
@@ -179,11 +211,9 @@ def table(before, after, visits=1):
 def test_whole_dollars_are_not_taken_for_counts(denominator):
     rng, model = np.random.default_rng(0), tv.Model(tv.nominal("a"))
     visits = rng.integers(200, 1000, 8)
-    frames = (table(*np.rint(rng.gamma(visits, 50.0, (2, 8))), visits) for _ in range(15))
-    assert (
-        sum(bool(diagnose(f, model, denominator=denominator, level=0.05).causes) for f in frames)
-        <= 3
-    )
+    frames = (table(*np.rint(rng.gamma(visits, 50.0, (2, 8))), visits) for _ in range(72))
+    found = (diagnose(frame, model, denominator=denominator, level=0.05) for frame in frames)
+    assert_level((own.causes for own in found), 0.05)
 
 
 def test_a_shift_in_mix_is_no_part_of_the_average_change_in_rate():
@@ -210,9 +240,14 @@ def test_wandering_segments_are_not_causes():
     assert diagnose(frame).causes == []
 
 
-def test_example_3_and_unchanged_periods():
-    assert sum(map(uneven.is_example3_right, range(5))) >= 4
-    assert sum(map(uneven.is_quiet, range(5))) >= 4
+def test_example_3_is_usually_exact():
+    assert_rate(
+        (not uneven.is_example3_right(seed) for seed in range(20)), stated=0.055, broken=0.5
+    )
+
+
+def test_unchanged_periods_keep_to_the_level():
+    assert_level((uneven.example3(seed, growth=0, level=0.3).causes for seed in range(15)), 0.3)
 
 
 def test_an_unevenly_hit_segment_is_usually_named_whole():

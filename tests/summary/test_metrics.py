@@ -5,6 +5,7 @@ import pytest
 
 import tvmodel as tv
 from tests.posing import ab, simulated, wheres
+from tests.rates import assert_level
 
 MODEL = tv.Model(tv.nominal("a") * tv.nominal("b"))
 STRICT = {"level": 1e-3}
@@ -166,13 +167,8 @@ def test_the_product_of_two_identifiers_is_refused_before_allocating():
 def test_one_or_two_rows_in_each_cell_and_arm_seldom_make_an_effect(rows):
     rng, model = np.random.default_rng(0), tv.Model(tv.nominal("a"))
     cells = {"a": np.repeat(range(6), 2 * rows), "arm": ["control", "treatment"] * 6 * rows}
-    assert (
-        sum(
-            bool(model.fit(ab({**cells, "y": rng.normal(size=12 * rows)})).effects)
-            for _ in range(20)
-        )
-        <= 3
-    )
+    frames = ({**cells, "y": rng.normal(size=12 * rows)} for _ in range(72))
+    assert_level((model.fit(ab(frame)).effects for frame in frames), 0.05)
 
 
 def test_two_observations_cannot_show_an_effect():

@@ -1,30 +1,39 @@
 """The simulation study of benchmarks/study.py, on its first few seeds."""
 
-import numpy as np
+import itertools
+
 import pytest
 
 from benchmarks import scenarios
+from tests.rates import assert_level, assert_rate
 
 
 @pytest.mark.parametrize("name", ["Example 1, ±0.1", "Example 1, ±0.05"])
 def test_example_1_is_usually_exact(name):
-    trials = map(scenarios.WITH_EFFECTS[name], range(5))
-    assert sum(trial.is_exact(trial.fit()) for trial in trials) >= 4
+    trials = map(scenarios.WITH_EFFECTS[name], range(20))
+    assert_rate((not trial.is_exact(trial.fit()) for trial in trials), stated=0.025, broken=0.35)
 
 
 def test_example_4_is_often_exact():
-    assert sum(trial.is_exact(trial.fit()) for trial in map(scenarios.example4, range(12))) >= 3
+    trials = map(scenarios.example4, range(40))
+    assert_rate((not trial.is_exact(trial.fit()) for trial in trials), stated=0.53, broken=0.85)
 
 
 @pytest.mark.parametrize("name", scenarios.WITHOUT_EFFECTS)
-def test_false_alarms_are_rare(name):
-    assert sum(bool(scenarios.WITHOUT_EFFECTS[name](seed).fit().effects) for seed in range(4)) <= 1
+def test_false_alarms_keep_to_the_level_for_each_kind_of_metric(name):
+    trials = map(scenarios.WITHOUT_EFFECTS[name], range(15))
+    assert_level((trial.fit(level=0.3).effects for trial in trials), 0.3)
 
 
-def test_held_out_intervals_usually_cover():
-    hits = np.concatenate([scenarios.coverage(seed) for seed in range(15)])
-    assert len(hits) >= 10
-    assert hits.mean() >= 0.8
+def test_false_alarms_are_rare_at_the_default_level():
+    kinds = itertools.cycle(scenarios.WITHOUT_EFFECTS.values())
+    assert_level((next(kinds)(seed).fit().effects for seed in range(100, 172)), 0.05)
+
+
+def test_held_out_intervals_cover():
+    """Without a holdout, about 80% of them do."""
+    hits = (hit for seed in range(55) for hit in scenarios.coverage(seed))
+    assert_rate((not hit for hit in hits), stated=0.05, broken=0.2)
 
 
 @pytest.mark.parametrize("method", ["concise", "paper"])
