@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import tvmodel as tv
-from benchmarks.timing import fastest
+from benchmarks.timing import median_seconds
 from tvmodel.solvers.maxflow.network import UNIT_NETWORKS
 
 _TOLERANCES = {
@@ -47,7 +47,7 @@ def main(name: str, source: str, tolerance: float, cap: int, target: str) -> Non
     """Each repeat is on a fresh copy of the problem."""
     warnings.simplefilter("ignore", tv.TVModelWarning)
     found = {}
-    seconds = fastest(
+    seconds = median_seconds(
         lambda solve: found.update(coefficients=solve()),
         lambda: (set_up(name, *pickle.loads(Path(source).read_bytes()), tolerance),),
         cap,

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 from pycut_pursuit.cp_d1_ql1b import cp_d1_ql1b
 
-from benchmarks.timing import fastest
+from benchmarks.timing import median_seconds
 
 
 def main(name: str, source: str, tolerance: float, cap: int, target: str) -> None:
@@ -33,7 +33,9 @@ def main(name: str, source: str, tolerance: float, cap: int, target: str) -> Non
         )
         return values[group]
 
-    seconds = fastest(lambda: found.update(coefficients=list(map(solve, posed["lams"]))), cap=cap)
+    seconds = median_seconds(
+        lambda: found.update(coefficients=list(map(solve, posed["lams"]))), cap=cap
+    )
     np.savez(target, **found, seconds=seconds)
 
 

@@ -13,6 +13,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from statistics import median
 
 import tvmodel as tv
 from benchmarks import processes
@@ -85,13 +86,16 @@ def starts(folder: Path, rows: int) -> Iterator[Row]:
     for code in list(times) * 7:
         times[code].append(_timed("-c", code, PYTHONDONTWRITEBYTECODE=""))
     for job, code in _IMPORTS.items():
-        yield _row(job, min(times[code]), "", f"`{peer}`", min(times[peer]))
+        yield _row(job, median(times[code]), "", f"`{peer}`", median(times[peer]))
     copy, ignored = folder / "tvmodel", shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(tv.__file__).parent, copy, ignore=ignored)
     for package in list(copy.rglob("__init__.py")):
         package.with_name("__pycache__").touch()  # a file, so not even root can make the folder
-    settings = {"PYTHONPATH": str(folder), "XDG_CACHE_HOME": str(folder / "cache")}
-    first, later = (_timed("-P", "-m", "tvmodel", "demo", **settings) for _ in range(2))
+    demo, pairs = ("-P", "-m", "tvmodel", "demo"), []
+    for attempt in range(3):
+        settings = {"PYTHONPATH": str(folder), "XDG_CACHE_HOME": str(folder / f"cache{attempt}")}
+        pairs.append([_timed(*demo, **settings) for _ in range(2)])
+    first, later = map(median, zip(*pairs, strict=True))
     yield _row("`tvmodel demo`, first run, read-only install", first, "", "its second run", later)
 
 

@@ -1,9 +1,10 @@
 """tvmodel's solver against OSQP, ECOS, Clarabel, the appendix's plain ADMM, and cut pursuit.
 
-python -m benchmarks.speed [INSTANCE ...] [--cap SECONDS] [--cut-pursuit PYTHON]
+python -m benchmarks.speed [INSTANCE ...] [--rounds N] [--cap SECONDS] [--cut-pursuit PYTHON]
 
 Each peer is tried at tighter tolerances until its objective is within 1e-6 of tvmodel's, which is
-certified to 1e-7. Cut pursuit is installed into `.venv-cut-pursuit` unless PYTHON has it.
+certified to 1e-7. The solvers then take turns for some rounds, and each ratio is the median of the
+rounds' ratios. Cut pursuit is installed into `.venv-cut-pursuit` unless PYTHON has it.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +43,7 @@ class Lap(NamedTuple):
     seconds: float
     megabytes: float
     excess: float
+    tolerance: float
 
 
 class Race:
@@ -59,7 +62,19 @@ class Race:
         path = self.problem.path(lams)
         self.least, self.gap = {s.lam: s.objective for s in path}, max(s.gap for s in path)
 
-    def run(self, name: str) -> Lap | str:
+    def run(self, names: list[str], rounds: int) -> dict[str, list[Lap] | str]:
+        """Each solver's lap in each round, or why it has none. A tolerance is found only once."""
+        first = {name: self._first_lap(name) for name in names}
+        laps = {name: [lap] for name, lap in first.items() if isinstance(lap, Lap)}
+        for _ in range(rounds - 1):
+            for name, own in laps.items():
+                lap = self._lap(name, own[0].tolerance)
+                if lap == "failed":
+                    raise SystemExit(f"{name} failed on a problem that it had solved.")
+                own.append(lap if isinstance(lap, Lap) else own[0]._replace(seconds=self.cap))
+        return {name: lap if isinstance(lap, str) else laps[name] for name, lap in first.items()}
+
+    def _first_lap(self, name: str) -> Lap | str:
         """The run at the loosest tolerance that is enough, or after which no other does better."""
         best: Lap | None = None
         for tolerance in _LADDERS[name]:
@@ -87,7 +102,7 @@ class Race:
         saved, value = np.load(answer), self.problem._objective.value
         pairs = zip(saved["coefficients"], self.lams[role], strict=True)
         excess = np.max([value(u, lam) / self.least[lam] - 1 for u, lam in pairs])
-        return Lap(float(saved["seconds"]), outcome.megabytes, float(excess))
+        return Lap(float(saved["seconds"]), outcome.megabytes, float(excess), tolerance)
 
     def _for_cut_pursuit(self) -> Path:
         """The edges by their first node, and a factor of the Gram matrix, which it handles best."""
@@ -134,25 +149,31 @@ def cut_pursuit_python() -> str | None:
     )
 
 
-def cells(lap: Lap | str, own: float, cap: int) -> list[str]:
-    """A peer's time, memory, accuracy, and time over tvmodel's `own`."""
-    if lap == "over":
-        return [f"over {cap} s", "", "", f"over {cap / own:,.0f}"]
-    if isinstance(lap, str):
-        return [lap, "", "", ""]
-    accuracy = f"{max(lap.excess, 0):.0e}" + ", short" * (not lap.excess <= _ENOUGH)
+def cells(laps: list[Lap] | str, own: list[Lap], cap: int) -> list[str]:
+    """A solver's median time, its memory and accuracy, and its time over tvmodel's `own`."""
+    if laps == "over":
+        return [f"over {cap} s", "", "", f"over {cap / median(lap.seconds for lap in own):,.0f}"]
+    if isinstance(laps, str):
+        return [laps, "", "", ""]
+    ratios = [lap.seconds / mine.seconds for lap, mine in zip(laps, own, strict=True)]
+    excess = max(lap.excess for lap in laps)
     return [
-        f"{lap.seconds:.3g} s",
-        f"{lap.megabytes:,.0f} MB",
-        accuracy,
-        f"{lap.seconds / own:.3g}",
+        f"{median(lap.seconds for lap in laps):.3g} s",
+        f"{median(lap.megabytes for lap in laps):,.0f} MB",
+        f"{max(excess, 0):.0e}" + ", short" * (not excess <= _ENOUGH),
+        "{} ({} to {})".format(*(_rounded(f(ratios)) for f in (median, min, max))),
     ]
+
+
+def _rounded(ratio: float) -> str:
+    return f"{float(f'{ratio:.2g}'):,g}"
 
 
 def main() -> None:
     """Print the table as Markdown."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("instances", nargs="*", metavar="INSTANCE", help=", ".join(INSTANCES))
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--cap", type=int, default=60)
     parser.add_argument("--peers", nargs="*", choices=list(_LADDERS)[1:])
     parser.add_argument("--cut-pursuit", metavar="PYTHON")
@@ -162,14 +183,16 @@ def main() -> None:
     for name in options.instances or INSTANCES:
         with tempfile.TemporaryDirectory() as folder:
             race = Race(name, Path(folder), options.cap, python)
-            if isinstance(own := race.run("tvmodel"), str):
-                raise SystemExit(f"tvmodel on {name}: {own}")
-            seconds, memory, _, _ = cells(own, own.seconds, options.cap)
-            print(f"| `{name}` | **tvmodel** | {seconds} | {memory} | gap {race.gap:.0e} | 1 |")
-            for peer in INSTANCES[name].peers:
-                if options.peers is None or peer in options.peers:
-                    found = cells(race.run(peer), own.seconds, options.cap)
-                    print(f"| | {peer} | {' | '.join(found)} |", flush=True)
+            peers = [
+                p for p in INSTANCES[name].peers if options.peers is None or p in options.peers
+            ]
+            laps = race.run(["tvmodel", *peers], options.rounds)
+        if isinstance(own := laps.pop("tvmodel"), str):
+            raise SystemExit(f"tvmodel on {name}: {own}")
+        seconds, memory, _, _ = cells(own, own, options.cap)
+        print(f"| `{name}` | **tvmodel** | {seconds} | {memory} | gap {race.gap:.0e} | 1 |")
+        for peer, found in laps.items():
+            print(f"| | {peer} | {' | '.join(cells(found, own, options.cap))} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from __future__ import annotations
 import json
 import math
 import sys
+from functools import partial
 from typing import Any
 
 import duckdb
@@ -16,7 +17,7 @@ import pyarrow.parquet as pq
 
 import tvmodel as tv
 from benchmarks import instances
-from benchmarks.timing import fastest
+from benchmarks.timing import median_seconds
 
 _SHAPES = {
     "medium": instances.MEDIUM,
@@ -25,6 +26,7 @@ _SHAPES = {
     "many": instances.MANY,
 }
 _CHUNK = 1_000_000
+_timed = partial(median_seconds, runs=3)
 
 
 def _fit(terms: tv.Terms, source: Any) -> tv.Fit:
@@ -36,8 +38,8 @@ def fit_frame(name: str) -> dict[str, float]:
     terms, frame = instances.experiment_rows(*_SHAPES[name])
     keys = [column for column in frame if column != "y"]
     return {
-        "fit": fastest(lambda: _fit(terms, frame)),
-        "group_by": fastest(lambda: frame.groupby(keys)["y"].agg(["count", "mean", "var"])),
+        "fit": _timed(lambda: _fit(terms, frame)),
+        "group_by": _timed(lambda: frame.groupby(keys)["y"].agg(["count", "mean", "var"])),
     }
 
 
@@ -58,7 +60,7 @@ def write_rows(path: str, rows: str, name: str) -> dict[str, float]:
 def fit_file(path: str, name: str) -> dict[str, float]:
     """A whole fit of a file."""
     terms = instances.experiment_terms(_SHAPES[name][0])
-    return {"fit": fastest(lambda: _fit(terms, path))}
+    return {"fit": _timed(lambda: _fit(terms, path))}
 
 
 def bare(path: str) -> dict[str, float]:
@@ -68,8 +70,8 @@ def bare(path: str) -> dict[str, float]:
     cells, model = rows.aggregate(query).df(), tv.Model(instances.experiment_terms("nnocn"))
     roles = {"arm": "arm", "control": 0, "n": "n", "mean": "mean", "var": "var"}
     return {
-        "group_by": fastest(lambda: rows.aggregate(query).df()),
-        "solve": fastest(lambda: model.fit(tv.aggregates(cells, **roles))),
+        "group_by": _timed(lambda: rows.aggregate(query).df()),
+        "solve": _timed(lambda: model.fit(tv.aggregates(cells, **roles))),
     }
 
 
@@ -83,7 +85,7 @@ def graph(name: str, nodes: str) -> dict[str, float]:
         if not problem.certify(problem.solve(lam).coef, lam, tolerance=1e-7).optimal:
             raise SystemExit("The solution was not certified.")
 
-    return {"all": fastest(job)}
+    return {"all": _timed(job)}
 
 
 if __name__ == "__main__":

@@ -3,29 +3,35 @@
 from __future__ import annotations
 
 import signal
+import statistics
 import time
 from collections.abc import Callable
 from typing import Any
 
-_PATIENCE = 8.0
-_TOO_LONG_TO_REPEAT = 30.0
+_PATIENCE = 3.0
+_WORTH_A_WARM_UP = 10.0
 
 
-def fastest(work: Callable[..., Any], prepare: Callable[[], tuple] = tuple, cap: int = 0) -> float:
-    """The least seconds that `work(*prepare())` takes, over eight seconds of repeats.
+def median_seconds(
+    work: Callable[..., Any], prepare: Callable[[], tuple] = tuple, cap: int = 0, runs: int = 1
+) -> float:
+    """The median time of `work(*prepare())`, over at least so many `runs` and three seconds.
 
-    It runs at least twice, unless it is very slow, since the first run loads code. A run of over
-    `cap` seconds ends the process.
+    The first run loads code, and is left out unless it is too slow for that to matter. A run of
+    over `cap` seconds ends the process.
     """
-    times: list[float] = []
-    begun = time.perf_counter()
-    while len(times) < 2 or time.perf_counter() - begun < _PATIENCE:
+
+    def once() -> float:
         arguments = prepare()
         signal.alarm(cap)
         started = time.perf_counter()
         work(*arguments)
-        times.append(time.perf_counter() - started)
+        seconds = time.perf_counter() - started
         signal.alarm(0)
-        if times[-1] > _TOO_LONG_TO_REPEAT:
-            break
-    return min(times)
+        return seconds
+
+    times = [first] if (first := once()) > _WORTH_A_WARM_UP else []
+    end = time.perf_counter() + _PATIENCE * (not times)
+    while len(times) < runs or time.perf_counter() < end:
+        times.append(once())
+    return statistics.median(times)
