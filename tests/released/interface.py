@@ -14,6 +14,7 @@ from tvmodel.cli.arguments import parser
 
 OPERATORS = {f"__{name}__" for name in ("add", "radd", "sub", "mul", "rmul", "matmul", "pow")}
 RETURNED = {"Diagnosis", "Effect", "Fit", "Graph", "Problem", "Solution", "Terms"}
+RETURNED |= {"Cause", "Certificate", "Estimate", "Step", "Verification"}
 """Classes that users receive and do not construct."""
 
 
