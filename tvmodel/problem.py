@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from tvmodel._types import Floats
 from tvmodel.compiler.design import Design
 from tvmodel.compiler.labels import Labels
+from tvmodel.compiler.sharing import Shareable, cached
 from tvmodel.data.cells import Cells
 from tvmodel.dsl.graphs import Graph
 from tvmodel.errors import TVModelError, TVModelWarning, check_number, counted
@@ -33,7 +33,7 @@ _REFERENCES = ("osqp", "ecos", "clarabel")
 _PATH_LENGTH = 50
 
 
-class Problem:
+class Problem(Shareable):
     """Minimise ½ Σ M (τ̂ − τ)² + λ Σ weight · penalty. `Model.compile` makes one."""
 
     def __init__(
@@ -70,7 +70,7 @@ class Problem:
         """The smallest λ at which every penalty is zero at the solution."""
         return self._threshold.exact
 
-    @cached_property
+    @cached
     def arrays(self) -> Arrays:
         """The paper's matrices."""
         return Arrays(self._objective)

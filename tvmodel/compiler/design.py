@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from tvmodel._types import Floats, Ints, Sparse
 from tvmodel.compiler.parts import Part, parts_of
+from tvmodel.compiler.sharing import Shareable, cached
 from tvmodel.data.cells import Cells
 from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.penalties.base import Penalty, summands
@@ -20,7 +20,7 @@ from tvmodel.linalg.sums import dot
 
 
 @dataclass(frozen=True, eq=False)
-class Component:
+class Component(Shareable):
     """One term: its graph, its penalty, and its slice of the coefficient vector."""
 
     graph: Graph
@@ -32,12 +32,12 @@ class Component:
         """The term's name."""
         return self.graph.name
 
-    @cached_property
+    @cached
     def parts(self) -> tuple[Part, ...]:
         """The penalty's summands, checked against the graph."""
         return parts_of(self.penalty, self.graph)
 
-    @cached_property
+    @cached
     def total_variation(self) -> tuple[float, float] | None:
         """The factors of the edge sum and of the ℓ₁ sum, if the penalty is a graph TV."""
         fusion = sparsity = 0.0
@@ -50,7 +50,7 @@ class Component:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Design(Shareable):
     """The loss ½ Σ precision · (response − fitted)² + constant, and the terms that are fitted.
 
     In the paper's symbols `response` is τ̂, `precision` is M, and `matrix` is A. `index[x, k]` is
@@ -70,28 +70,28 @@ class Design:
         """The number of coefficients, without the intercept."""
         return int(self.components[-1].nodes.stop)
 
-    @cached_property
+    @cached
     def centre(self) -> float:
         """The intercept of the model with no terms."""
         return float(np.average(self.response, weights=self.precision)) if self.intercept else 0.0
 
-    @cached_property
+    @cached
     def centred(self) -> Floats:
         """The response less `centre`, which keeps a large mean from costing accuracy."""
         centred = self.response - self.centre
         return centred if np.ptp(centred) or not self.intercept else np.zeros_like(centred)
 
-    @cached_property
+    @cached
     def null_loss(self) -> float:
         """The loss of the model with no terms, without `constant`."""
         return dot(self.precision, self.centred**2) / 2
 
-    @cached_property
+    @cached
     def spread(self) -> float:
         """The typical size of the centred response; 1 if that is zero."""
         return float(np.sqrt(2 * self.null_loss / self.precision.sum())) or 1.0
 
-    @cached_property
+    @cached
     def matrix(self) -> Sparse:
         """The cells × coefficients matrix of ones."""
         cells, terms = self.index.shape

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import pandas as pd
 
 from tvmodel._types import Floats
 from tvmodel.compiler.design import Component
+from tvmodel.compiler.sharing import Shareable, cached
 from tvmodel.data.levels.coding import Coding
 from tvmodel.data.query.encoding import encode_rows
 from tvmodel.dsl.levels import plain
@@ -19,7 +19,7 @@ from tvmodel.errors import TVModelError, listing
 
 
 @dataclass(frozen=True, eq=False)
-class Labels:
+class Labels(Shareable):
     """The terms, and the coding of each covariate by name."""
 
     components: Sequence[Component]
@@ -79,7 +79,7 @@ class Labels:
             f"{listing(graph.levels)}; relabel it, or pass a plain array in that order."
         )
 
-    @cached_property
+    @cached
     def _indexes(self) -> list[pd.Index[Any]]:
         single = {name: _index(coding) for name, coding in self.codings.items()}
         factors = [[single[f.name] for f in c.graph.factors] for c in self.components]

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
 
 from tvmodel._types import Expression, Floats, Sparse
+from tvmodel.compiler.sharing import Shareable, cached, cvxpy_lock
 from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.penalties.base import Constraint, Penalty, summands
 from tvmodel.errors import TVModelError
@@ -22,7 +22,7 @@ _KINDS: dict[float | str, Kind] = {1: "l1", 2: "l2", math.inf: "max", "squared":
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class Part(Shareable):
     """`scale` times one penalty, which is a function of `matrix @ u`."""
 
     kind: Kind
@@ -51,9 +51,9 @@ class Part:
             return self.scale * float(mapped @ mapped)
         if self.kind in NORMS:
             return self.scale * float(np.linalg.norm(mapped, float(self.penalty.norm)))
-        variable, expression = self._symbolic
-        variable.value = u
-        with np.errstate(all="ignore"):
+        with cvxpy_lock(), np.errstate(all="ignore"):
+            variable, expression = self._symbolic
+            variable.value = u
             value = np.asarray(expression.value).item()
         return self.scale * value if math.isfinite(value) else math.inf
 
@@ -101,7 +101,7 @@ class Part:
             )
         return cp.sum(expression)
 
-    @cached_property
+    @cached
     def _symbolic(self) -> tuple[Expression, Expression]:
         import cvxpy as cp
 

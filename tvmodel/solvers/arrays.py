@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 
 from tvmodel._types import Floats, Sparse
+from tvmodel.compiler.sharing import Shareable, cached
 from tvmodel.errors import TVModelError
 from tvmodel.limits import check_dense
 from tvmodel.solvers.objective import Objective
 
 
-class Arrays:
+class Arrays(Shareable):
     """Minimise ½ (uᵀ gram u − 2 linearᵀ u + constant) + λ ‖operator @ u‖₁ over u.
 
     The paper's A, M, τ̂, D, B, b and c are `design`, `precision`, `response`, `operator`, `gram`,
@@ -23,27 +22,27 @@ class Arrays:
     def __init__(self, objective: Objective) -> None:
         self._objective, self._design = objective, objective.design
 
-    @cached_property
+    @cached
     def slices(self) -> dict[str, slice]:
         """Each term's place in u."""
         return {component.name: component.nodes for component in self._design.components}
 
-    @cached_property
+    @cached
     def design(self) -> Sparse:
         """The sparse cells × coefficients matrix, without a column for the intercept."""
         return self._design.matrix.copy()
 
-    @cached_property
+    @cached
     def precision(self) -> Floats:
         """Each cell's weight."""
         return self._design.precision.copy()
 
-    @cached_property
+    @cached
     def response(self) -> Floats:
         """Each cell's measured effect."""
         return self._design.response.copy()
 
-    @cached_property
+    @cached
     def operator(self) -> Sparse:
         """The sparse matrix of all penalties with their weights, if all are ℓ₁ norms."""
         blocks = {c.name: [sparse.csr_array((0, c.graph.size))] for c in self._design.components}
@@ -56,7 +55,7 @@ class Arrays:
             blocks[component.name].append(weight * part.scale * part.matrix)
         return sparse.block_diag([sparse.vstack(rows) for rows in blocks.values()], format="csr")
 
-    @cached_property
+    @cached
     def gram(self) -> Floats:
         """The dense Gram matrix of the centred design."""
         check_dense("The centred Gram matrix", self._design.size, "Work from `design` instead.")
@@ -66,7 +65,7 @@ class Arrays:
             gram -= np.outer(loss.diagonal[:-1], loss.diagonal[:-1] / loss.diagonal[-1])
         return gram
 
-    @cached_property
+    @cached
     def linear(self) -> Floats:
         """The centred design, transposed, times the weighted response."""
         return self._objective.loss.linear[:-1].copy()

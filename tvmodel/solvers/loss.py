@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from tvmodel._runtime.kernel import kernel
-from tvmodel._types import Floats, Ints, Sparse
+from tvmodel._types import Bools, Floats, Ints, Sparse
 from tvmodel.compiler.design import Design
+from tvmodel.compiler.sharing import Shareable, cached
 from tvmodel.linalg.csr import CSR, inserted, to_scipy, transposed_times
 from tvmodel.linalg.sums import dot
 from tvmodel.solvers.gram import GramRows
 
 
-class Loss:
+class Loss(Shareable):
     """½ xᵀ gram x − linearᵀ x + null loss, where x is the coefficients and then the intercept.
 
     The response is centred. The Gram matrix is not, since that would make it dense. Only the rows
@@ -25,28 +24,39 @@ class Loss:
         self.design = design
         self.size = design.size + 1
         self.bounds = np.array([*(c.nodes.start for c in design.components), design.size])
-        self._columns = design.index.T
-        self._gram_rows = GramRows(design, self.bounds)
         self.diagonal = self.margins(design.precision)
         self.linear = self.margins(design.precision * design.centred)
-        everything = np.flatnonzero(self.diagonal)
-        self._unformed = np.arange(self.size) < design.size
-        starts = np.append(np.zeros(self.size, dtype=np.int64), len(everything))
-        self._rows = CSR(starts, everything, self.diagonal[everything])
 
     def margins(self, values: Floats) -> Floats:
         """The sum of `values` over the cells of each coefficient, and over all cells."""
-        return _margins(self._columns, values, self.size)
+        return _margins(self.design.index.T, values, self.size)
 
     def rows(self, x: Floats) -> CSR:
         """The Gram matrix, complete at least in the rows where `x` is not zero."""
-        (lacking,) = np.logical_and(x, self._unformed).nonzero()
-        if len(lacking):
-            self._rows = inserted(self._rows, lacking, self._gram_rows.of(lacking))
-            self._unformed[lacking] = False
-        return self._rows
+        rows, missing = self._partial_gram
+        (needed,) = np.logical_and(x, missing).nonzero()
+        if len(needed):
+            rows, missing = inserted(rows, needed, self._gram_rows.of(needed)), missing.copy()
+            missing[needed] = False
+            self._partial_gram = rows, missing
+        return rows
 
-    @cached_property
+    @cached
+    def _partial_gram(self) -> tuple[CSR, Bools]:
+        """The rows formed so far, at first only the intercept's, and a mask of the missing ones.
+
+        The pair is replaced whole and never changed, so a thread always reads a consistent one. If
+        two threads extend it at once, the rows of one are dropped, and formed again when needed.
+        """
+        columns = np.flatnonzero(self.diagonal)
+        starts = np.append(np.zeros(self.size, dtype=np.int64), len(columns))
+        return CSR(starts, columns, self.diagonal[columns]), np.arange(self.size) < self.design.size
+
+    @cached
+    def _gram_rows(self) -> GramRows:
+        return GramRows(self.design, self.bounds)
+
+    @cached
     def gram(self) -> Sparse:
         """The whole Gram matrix."""
         return to_scipy(self.rows(np.ones(self.size)), self.size)

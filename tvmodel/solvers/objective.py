@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from tvmodel._types import Floats
 from tvmodel.compiler.design import Component, Design
 from tvmodel.compiler.parts import Part
+from tvmodel.compiler.sharing import Shareable, cached
 from tvmodel.solvers.loss import Loss
 from tvmodel.solvers.maxflow.network import Network, graph_network, subgradient
 
@@ -18,7 +18,7 @@ _FEASIBLE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Objective:
+class Objective(Shareable):
     """The loss + λ Σ weight · penalty, with the constraints."""
 
     loss: Loss
@@ -29,12 +29,12 @@ class Objective:
         """The terms and cells."""
         return self.loss.design
 
-    @cached_property
+    @cached
     def is_total_variation(self) -> bool:
         """Whether every term's penalty is a graph TV."""
         return all(c.total_variation is not None for c in self.design.components)
 
-    @cached_property
+    @cached
     def networks(self) -> tuple[Network | None, ...]:
         """The weighted penalty of each term that has a graph TV."""
         return tuple(
@@ -44,7 +44,7 @@ class Objective:
             for c, w in zip(self.design.components, self.weights, strict=True)
         )
 
-    @cached_property
+    @cached
     def floating(self) -> list[slice]:
         """The terms that can trade a constant with the intercept at no cost."""
         terms = zip(self.design.components, self.networks, strict=True)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +14,7 @@ from scipy import sparse
 
 from tvmodel._types import Expression, Floats
 from tvmodel.compiler.parts import NORMS, Part
+from tvmodel.compiler.sharing import cvxpy_lock
 from tvmodel.errors import SolverError, TVModelError, listing, suggestion
 from tvmodel.limits import check_dense
 from tvmodel.solvers.objective import Objective
@@ -47,6 +48,7 @@ class Formulation:
         return np.asarray(self.unit * np.concatenate(found))
 
 
+@cvxpy_lock()
 def formulate(objective: Objective, scaled: bool = False, quadratic: bool = False) -> Formulation:
     """A DPP problem with parameter "lam". `scaled` brings variables and objective near 1."""
     design = objective.design
@@ -110,6 +112,7 @@ def _loss(
     return (cp.sum_squares(factor @ x - reduced) + target @ target - reduced @ reduced) / 2
 
 
+@cvxpy_lock()
 def read_back(objective: Objective, solved: Any) -> tuple[float, Floats, float, bool]:
     """λ, the coefficients and the intercept of a solved problem, and whether it was added to."""
     if getattr(solved, "status", None) not in _SOLVED:
@@ -130,6 +133,7 @@ def read_back(objective: Objective, solved: Any) -> tuple[float, Floats, float, 
     return lam, u, intercept, not same
 
 
+@cvxpy_lock()
 def installed(name: str) -> bool:
     """Whether CVXPY has this solver."""
     return name.upper() in cp.installed_solvers()
@@ -139,12 +143,19 @@ def run(problem: Any, name: str, options: Mapping[str, Any]) -> Any:
     """Solve with reference tolerances, and return the solver's raw result."""
     settings = {**SETTINGS.get(name, {}), **options}
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        with cvxpy_lock():
             data, chain, inverse = problem.get_problem_data(name.upper(), solver_opts=settings)
-            verbose = settings.pop("verbose", False)
+        verbose = settings.pop("verbose", False)
+        # OSQP, ECOS and SCS swap the process's Ctrl-C handler while they run, so they take turns.
+        with contextlib.nullcontext() if name == "clarabel" else cvxpy_lock():
             raw = chain.solve_via_data(problem, data, name != "clarabel", verbose, settings)
-            problem.unpack_results(raw, chain, inverse)
+        # `unpack_results` would warn of inaccuracy, which the certificate judges instead; and a
+        # warning cannot be silenced for one thread alone.
+        with cvxpy_lock():
+            solution = chain.invert(raw, inverse)
+            if solution.status in cp.settings.ERROR:
+                raise cp.SolverError(f"Solver {chain.solver.name()!r} failed.")
+            problem.unpack(solution)
     except (cp.SolverError, TypeError, ValueError) as error:
         reason = str(error).split(" Try another solver")[0]
         raise SolverError(f"{name} gave no answer: {reason} Try another solver.") from error
@@ -170,6 +181,7 @@ class Reference:
         self.objective, self.name, self.options = objective, name, options
         self._form = formulate(objective, scaled=True, quadratic=name in _TAKES_QUADRATICS)
 
+    @cvxpy_lock()
     def compile(self) -> None:
         """Do now what CVXPY would do on the first solve."""
         self._form.lam.value = 1.0

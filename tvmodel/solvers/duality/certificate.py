@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 from scipy import sparse
 
 from tvmodel._types import Floats
+from tvmodel.compiler.sharing import Shareable, cached
 from tvmodel.solvers.admm.solver import FullSolver
 from tvmodel.solvers.duality.dual_norms import largest_dual_norm
 from tvmodel.solvers.duality.lambda_max import LambdaMax
@@ -15,12 +15,11 @@ from tvmodel.solvers.duality.null_space import FreeFit
 from tvmodel.solvers.options import Options
 
 
-class Certifier:
+class Certifier(Shareable):
     """Bounds how far an objective is above the least one. It uses no state of the solver judged."""
 
     def __init__(self, threshold: LambdaMax) -> None:
         self.threshold, self.objective = threshold, threshold.objective
-        self._bounds: dict[float, float] = {}
 
     def judge(self, u: Floats, lam: float) -> tuple[float, float]:
         """The objective at `u`, and its relative gap, which is infinite if `u` is infeasible."""
@@ -34,7 +33,12 @@ class Certifier:
             bound = self._bounds[lam] = self._bounds.get(lam) or self._dual_solution(lam)
         return value, objective.design.relative(value - bound, value)
 
-    @cached_property
+    @cached
+    def _bounds(self) -> dict[float, float]:
+        """The lower bound at each λ that has needed a solve of its own."""
+        return {}
+
+    @cached
     def _least_squares(self) -> FreeFit:
         design = self.objective.design
         return FreeFit(design, [sparse.eye_array(design.size)])

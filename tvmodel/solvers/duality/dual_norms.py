@@ -14,6 +14,7 @@ from scipy import sparse
 from tvmodel._types import Floats, Sparse
 from tvmodel.compiler.design import Component
 from tvmodel.compiler.parts import Part
+from tvmodel.compiler.sharing import cvxpy_lock
 from tvmodel.solvers.duality.dinkelbach import by_cuts
 from tvmodel.solvers.duality.null_space import norm_parts
 from tvmodel.solvers.maxflow.network import graph_network
@@ -83,6 +84,7 @@ def _by_solving(part: Part, null: Sparse) -> DualNorm:
     return lambda b: np.linalg.norm(factor.solve(b[:, kept].T), order, axis=0) / part.scale
 
 
+@cvxpy_lock()
 def by_programming(parts: Sequence[Part], null: Sparse, cone: Sequence[Sparse] = ()) -> DualNorm:
     """γ from its definition, by Clarabel, over the u for which each `cone @ u` is not negative."""
     import cvxpy as cp

@@ -2,33 +2,32 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 
 from tvmodel._types import Floats, Sparse
 from tvmodel.compiler.design import Component
 from tvmodel.compiler.parts import NORMS
+from tvmodel.compiler.sharing import Shareable, cached
 from tvmodel.errors import TVModelError
 from tvmodel.solvers.duality.dual_norms import by_programming, dual_norm, largest_dual_norm
 from tvmodel.solvers.duality.null_space import FreeFit, norm_parts, null_basis
 from tvmodel.solvers.objective import Objective
 
 
-class LambdaMax:
+class LambdaMax(Shareable):
     """Fits the directions that no norm penalises, then measures the force left on each term."""
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
         self._terms = list(zip(objective.design.components, objective.weights, strict=True))
 
-    @cached_property
+    @cached
     def bases(self) -> list[Sparse]:
         """Each term's free directions."""
         return [null_basis(c) if w > 0 else sparse.eye_array(c.graph.size) for c, w in self._terms]
 
-    @cached_property
+    @cached
     def free(self) -> FreeFit:
         """The fit of the free directions."""
         return FreeFit(self.objective.design, self.bases)
@@ -38,7 +37,7 @@ class LambdaMax:
         """Whether any direction is penalised by a norm."""
         return any(basis.shape[1] < basis.shape[0] for basis in self.bases)
 
-    @cached_property
+    @cached
     def of_norms(self) -> float:
         """The threshold if smooth penalties and constraints are ignored."""
         objective, (u, force) = self.objective, self._start
@@ -46,7 +45,7 @@ class LambdaMax:
             return max(self._ratio(k, []) for k in range(len(self._terms)))
         return largest_dual_norm(objective, force, 0.0, u)
 
-    @cached_property
+    @cached
     def exact(self) -> float:
         """The threshold, where the whole problem has one."""
         u = self._start[0]
@@ -71,7 +70,7 @@ class LambdaMax:
             return self.of_norms
         return max(self._ratio(k, cones.get(k, [])) for k in range(len(self._terms)))
 
-    @cached_property
+    @cached
     def _start(self) -> tuple[Floats, Floats]:
         """The solution at the threshold, and the force there."""
         design = self.objective.design
@@ -101,5 +100,6 @@ class LambdaMax:
 
 
 def _annihilates(matrix: Sparse, basis: Sparse) -> bool:
+    basis = basis.copy()  # `abs` sorts a sparse matrix in place, and other threads may be reading
     noise = 1e-10 * (abs(matrix) @ abs(basis)).data.max(initial=0.0)
     return bool(np.abs((matrix @ basis).data).max(initial=0.0) <= noise)

@@ -33,6 +33,7 @@ class Network(NamedTuple):
 
 
 UNIT_NETWORKS: WeakKeyDictionary[Graph, Network] = WeakKeyDictionary()
+"""Each graph's network with unit factors. Threads that race store equal, unchanging values."""
 
 
 def graph_network(graph: Graph, fusion: float, sparsity: float) -> Network:
