@@ -34,7 +34,10 @@ _PATH_LENGTH = 50
 
 
 class Problem(Shareable):
-    """Minimise ½ Σ M (τ̂ − τ)² + λ Σ weight · penalty. `Model.compile` makes one."""
+    """Minimise ½ Σ M (τ̂ − τ)² + λ Σ weight · penalty. `Model.compile` makes one.
+
+    Threads may share a problem, and it can be pickled if its penalties can.
+    """
 
     def __init__(
         self,
@@ -106,7 +109,7 @@ class Problem(Shareable):
     def from_cvxpy(self, solved: Any) -> Solution:
         """A solved `to_cvxpy()` problem, with or without additions of your own, as a `Solution`.
 
-        Additions change what is optimal, so `gap` is then NaN and `converged` is CVXPY's word.
+        Additions change what is optimal, so `gap` is then NaN and `converged` is CVXPY's verdict.
         """
         from tvmodel.solvers.reference import read_back
 
@@ -186,7 +189,7 @@ class Problem(Shareable):
     ) -> Solution:
         if intercept is None:
             result = backends.centred(self._objective, result)
-            intercept = self._objective.design.centre + self._objective.loss.shift(
+            intercept = self._objective.design.centre + self._objective.loss.best_intercept(
                 result.coefficients
             )
         return Solution(

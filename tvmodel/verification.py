@@ -69,7 +69,7 @@ def verify(certifier: Certifier, lam: float, attempts: Sequence[Attempt]) -> Ver
             fitted.append(np.full(1, math.nan))
             continue
         seconds = time.perf_counter() - started
-        value, gap = certifier.judge(u, lam)
+        value, gap = certifier.objective_and_gap(u, lam)
         feasible = certifier.objective.is_feasible(u)
         status = "optimal" if gap <= OPTIMAL_GAP else "not optimal" if feasible else "infeasible"
         rows.append(Row(name, status, value, gap, math.nan, seconds))
@@ -79,7 +79,7 @@ def verify(certifier: Certifier, lam: float, attempts: Sequence[Attempt]) -> Ver
         best = fitted[min(valid, key=lambda i: rows[i].objective)]
         differences = [float(np.abs(own - best).max()) for own in fitted]
         rows = [row._replace(difference=d) for row, d in zip(rows, differences, strict=True)]
-    first, allowed = rows[0], OPTIMAL_GAP * design.measure(rows[0].objective)
+    first, allowed = rows[0], OPTIMAL_GAP * design.gap_scale(rows[0].objective)
     margins = [rows[i].objective - first.objective for i in valid if i]
     if first.status != "optimal" or min(margins, default=0.0) < -allowed:
         return Verification(lam, False, tuple(rows), f"NOT OK: {first.solver} is not optimal.")

@@ -87,7 +87,7 @@ class Design(Shareable):
         return dot(self.precision, self.centred**2) / 2
 
     @cached
-    def spread(self) -> float:
+    def response_scale(self) -> float:
         """The typical size of the centred response; 1 if that is zero."""
         return float(np.sqrt(2 * self.null_loss / self.precision.sum())) or 1.0
 
@@ -114,13 +114,13 @@ class Design(Shareable):
             residual -= np.average(residual, weights=self.precision)
         return residual
 
-    def measure(self, objective: float) -> float:
-        """What a gap is relative to: the objective, which for a near-perfect fit has a floor."""
+    def gap_scale(self, objective: float) -> float:
+        """The divisor of a relative gap: the objective, with a floor for a near-perfect fit."""
         return max(abs(objective), 1e-6 * self.null_loss or 1e-12 * float(self.precision.sum()))
 
-    def relative(self, gap: float, objective: float) -> float:
-        """A gap as a share of `measure`."""
-        return max(gap, 0.0) / self.measure(objective)
+    def relative_gap(self, gap: float, objective: float) -> float:
+        """A gap as a share of `gap_scale`."""
+        return max(gap, 0.0) / self.gap_scale(objective)
 
 
 def build_design(

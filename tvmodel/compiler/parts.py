@@ -16,6 +16,7 @@ from tvmodel.dsl.penalties.base import Constraint, Penalty, summands
 from tvmodel.errors import TVModelError
 
 Kind = Literal["l1", "l2", "max", "squared", "constraint", "prox", "opaque"]
+"""What a part is. "prox" has an expression and a prox; "opaque" has only an expression."""
 
 NORMS: tuple[Kind, ...] = ("l1", "l2", "max")
 _KINDS: dict[float | str, Kind] = {1: "l1", 2: "l2", math.inf: "max", "squared": "squared"}

@@ -21,7 +21,11 @@ _DENSE_SHARE = 0.04
 
 
 class Cholesky:
-    """A factor of `matrix + diag(ridge)`. `update` keeps the ordering while the pattern stands."""
+    """A factor of `matrix + diag(ridge)`.
+
+    `update` reuses the fill-reducing ordering if the sparsity pattern is unchanged. `solve` changes
+    nothing, so threads may share a factor that is not being updated.
+    """
 
     def __init__(self, matrix: CSR, ridge: Floats) -> None:
         self._pattern: CSR | None = None
@@ -70,20 +74,20 @@ class Cholesky:
         _require(abs(self.solve(image) @ image - probe @ image) <= 1e-3 * (probe @ image))
 
 
-def positive(curvature: Floats) -> Floats:
-    """`curvature`, with each zero replaced by the smallest of the rest."""
-    if curvature.all():
-        return curvature
-    known = curvature[curvature > 0]
-    return np.where(curvature > 0, curvature, known.min() if len(known) else 1.0)
+def positive(entries: Floats) -> Floats:
+    """`entries`, with each zero replaced by the smallest of the rest."""
+    if entries.all():
+        return entries
+    known = entries[entries > 0]
+    return np.where(entries > 0, entries, known.min() if len(known) else 1.0)
 
 
 @kernel
 def _triangle(matrix: CSR, ridge: Floats) -> CSR:
     """The lower triangle with the ridge added; each row ends on its diagonal."""
     starts = np.zeros(len(ridge) + 1, np.int64)
-    room = len(matrix.values) + len(ridge)
-    columns, values = np.zeros(room, np.int64), np.zeros(room)
+    most = len(matrix.values) + len(ridge)
+    columns, values = np.zeros(most, np.int64), np.zeros(most)
     used = 0
     for i in range(len(ridge)):
         pivot = ridge[i]

@@ -114,12 +114,12 @@ def buckets(keys: Ints, count: int) -> tuple[Ints, Ints]:
 def merge(rows: CSR, row_label: Ints, column_label: Ints, count: int) -> CSR:
     """Add up the rows, and the columns, that share a label. Those labelled -1 are dropped."""
     first, members = buckets(row_label, count)
-    room = 0
+    most = 0
     for i in members:
-        room += rows.starts[i + 1] - rows.starts[i]
-    room = min(room, count * count)
+        most += rows.starts[i + 1] - rows.starts[i]
+    most = min(most, count * count)
     starts = np.zeros(count + 1, np.int64)
-    columns, values = np.zeros(room, np.int64), np.zeros(room)
+    columns, values = np.zeros(most, np.int64), np.zeros(most)
     after = np.zeros(count, np.int64)  # one past the place where a column was last written
     used = 0
     for group in range(count):

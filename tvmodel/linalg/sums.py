@@ -28,7 +28,7 @@ def _add_up(groups: Ints, values: Floats, total: Floats) -> None:
 
 
 def dot(first: Floats, second: Floats) -> float:
-    """An inner product that wakes none of BLAS's threads, which go on to spin on the cores."""
+    """An inner product that avoids threaded BLAS, whose idle threads would keep cores busy."""
     short = len(first) < _THREADED_DOT
     return float(first.dot(second) if short else np.einsum("i,i", first, second))
 

@@ -28,7 +28,10 @@ def join(parent: Ints, i: int, j: int) -> None:
 def average_components(
     x: Floats, weight: Floats, heads: Ints, tails: Ints, tied: Bools, zeroed: Bools
 ) -> Floats:
-    """Level `x` at its weighted mean across the `tied` edges, or at zero if a node is `zeroed`."""
+    """Average `x`, with weights, over each component of the `tied` edges.
+
+    A component that holds a `zeroed` node becomes zero.
+    """
     parent = np.arange(len(x))
     for e in range(len(tied)):
         if tied[e]:

@@ -1,1 +1,18 @@
-"""Arrays to minimisers: ADMM, the CVXPY reference, dual norms and certificates."""
+"""From a compiled problem's arrays to its minimiser, with a bound on the error.
+
+Start at `backends`, whose table `ROUTES` says which method solves which problem. The methods:
+
+- `cut_pursuit`: an active-set method, for problems in which every penalty is a graph TV.
+- `admm`: ADMM on the whole problem, for any penalty with an operator or a prox.
+- `interior_point`: a primal-dual method that finishes a solve on which ADMM is slow.
+- `reference`: CVXPY's solvers, on a formulation built from each penalty's own expression.
+
+What they build on:
+
+- `maxflow`: graph TV as a flow network, and its minimum cuts.
+- `duality`: dual norms, and from them λ_max, balanced weights and duality gaps.
+- `objective`, `loss` and `gram`: the function to minimise, and its Gram matrix.
+- `splitting`: the form f(x) + g(Dx) that ADMM and the interior-point method share.
+- `options`: the user's settings, and the history and result of a solve.
+- `arrays`: the problem as matrices, for a solver of the user's own.
+"""

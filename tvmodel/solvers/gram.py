@@ -14,13 +14,15 @@ from tvmodel.compiler.design import Design
 from tvmodel.linalg.csr import CSR
 
 _AHEAD = 32
-"""A cell is fetched from memory this many places before its turn."""
+"""A cell is prefetched from memory this many places before it is read."""
 
 
 class _Plan(NamedTuple):
-    """How to form a row of `term`: terms to sum over its cells, and pairs (term, finer term).
+    """How to form a Gram row of `term`, whose entries fall in one block for each other term.
 
-    In a row of a, the entries for b, c and a:b are margins of those for b:c.
+    The blocks of the `summed` terms are accumulated over the row's cells. For each pair (term,
+    finer term) in `margins`, the first block is a marginal sum of the second, which is cheaper. In
+    a row of a, for example, the blocks of b, c and a:b are marginal sums of the block of b:c.
     """
 
     term: int
@@ -37,7 +39,7 @@ class GramRows:
         self._plans: dict[int, _Plan] = {}
 
     def of(self, nodes: Ints) -> list[CSR]:
-        """The rows of these nodes, which rise, in consecutive blocks."""
+        """The rows of these nodes, given in rising order, as one `CSR` for each term."""
         design, columns = self._design, self._design.index.T
         cuts = nodes.searchsorted(self._bounds).tolist()
         terms = [term for term in range(len(design.components)) if cuts[term] < cuts[term + 1]]
@@ -69,42 +71,49 @@ class GramRows:
 def _gram_rows(
     columns: Ints, bounds: Ints, precision: Floats, rows: Ints, cells: Indices, plan: _Plan
 ) -> CSR:
-    """A row for each of the runs `cells[rows[r]:rows[r + 1]]`, which are the cells of a node."""
+    """One Gram row for each run `cells[rows[r]:rows[r + 1]]`, which holds a node's cells.
+
+    `accumulator` is the row in dense form, and is all zero again before the next row begins.
+    """
     count, size, summed, margins = len(rows) - 1, bounds[-1] + 1, plan.summed, plan.margins
-    room = min(len(cells) * len(columns) + count, count * size)
-    starts, found, values = np.zeros(count + 1, np.int64), np.empty(room, np.int64), np.empty(room)
-    line, witness = np.zeros(size), np.empty(size, np.int64)  # a cell in which the column occurs
-    met, ends = np.empty(size, np.int64), bounds.copy()  # term k's are met[bounds[k]:ends[k]]
+    most = min(len(cells) * len(columns) + count, count * size)
+    starts, found, values = np.zeros(count + 1, np.int64), np.empty(most, np.int64), np.empty(most)
+    accumulator = np.zeros(size)
+    sample_cell = np.empty(size, np.int64)  # for each column, a cell in which it occurs
+    # The row's non-zero columns in term k are touched[bounds[k]:ends[k]].
+    touched, ends = np.empty(size, np.int64), bounds.copy()
     used, last = 0, len(cells) - 1
     for row in range(count):
         for place in range(rows[row], rows[row + 1]):
-            cell, soon = cells[np.uint64(place)], cells[np.uint64(min(place + _AHEAD, last))]
+            cell, upcoming = cells[np.uint64(place)], cells[np.uint64(min(place + _AHEAD, last))]
             weight = precision[cell]
-            prefetch(precision, soon)
+            prefetch(precision, upcoming)
             for k in range(len(summed)):
                 other = summed[k]
-                prefetch(columns, other * len(precision) + soon)
+                prefetch(columns, other * len(precision) + upcoming)
                 column = np.uint32(columns[other, cell])
-                if line[column] == 0.0 and weight > 0.0:
-                    met[ends[other]], witness[column] = column, cell
+                if accumulator[column] == 0.0 and weight > 0.0:
+                    touched[ends[other]], sample_cell[column] = column, cell
                     ends[other] += 1
-                line[column] += weight
+                accumulator[column] += weight
         for pair in range(len(margins)):
             other, finer = margins[pair, 0], margins[pair, 1]
             for place in range(bounds[finer], ends[finer]):
-                prefetch(columns, other * len(precision) + witness[met[place]])
+                prefetch(columns, other * len(precision) + sample_cell[touched[place]])
             for place in range(bounds[finer], ends[finer]):
-                column = np.uint32(columns[other, witness[met[place]]])
-                if line[column] == 0.0:
-                    met[ends[other]] = column
+                column = np.uint32(columns[other, sample_cell[touched[place]]])
+                if accumulator[column] == 0.0:
+                    touched[ends[other]] = column
                     ends[other] += 1
-                line[column] += line[met[place]]
+                accumulator[column] += accumulator[touched[place]]
         total = 0.0
         for place in range(bounds[plan.term], ends[plan.term]):
-            total += line[met[place]]
+            total += accumulator[touched[place]]
         for other in range(len(columns)):
             for place in range(bounds[other], ends[other]):
-                found[used], values[used], line[met[place]] = met[place], line[met[place]], 0.0
+                found[used] = touched[place]
+                values[used] = accumulator[touched[place]]
+                accumulator[touched[place]] = 0.0
                 used += 1
             ends[other] = bounds[other]
         if total:
@@ -116,7 +125,11 @@ def _gram_rows(
 
 @kernel
 def _cells_by_row(own: Ints, wanted: Ints, first: int, count: int) -> tuple[Ints, Indices]:
-    """The cells whose nodes have the `wanted` numbers from `first` on, sorted into runs by node."""
+    """A counting sort of the cells by row: the starts of the runs, and the sorted cells.
+
+    `own` is each cell's node, and `wanted` each node's row or -1. Only the `count` rows from
+    `first` on are kept.
+    """
     cells, keys = np.empty(len(own), np.uint32), np.empty(len(own), np.uint32)
     taken = np.uint64(0)
     for cell in range(len(own)):

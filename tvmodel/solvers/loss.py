@@ -61,20 +61,20 @@ class Loss(Shareable):
         """The whole Gram matrix."""
         return to_scipy(self.rows(np.ones(self.size)), self.size)
 
-    def force(self, x: Floats) -> Floats:
-        """Minus the gradient."""
+    def negative_gradient(self, x: Floats) -> Floats:
+        """`linear − gram @ x`."""
         return self.linear - transposed_times(self.rows(x), x, self.size)
 
-    def value(self, x: Floats, force: Floats) -> float:
-        """The loss at `x`, given its force; from the cells, if the short way would lose digits."""
+    def value(self, x: Floats, negative_gradient: Floats) -> float:
+        """The loss at `x`: from its gradient, or from the cells if that would lose digits."""
         design = self.design
-        value = design.null_loss - dot(x, self.linear + force) / 2
+        value = design.null_loss - dot(x, self.linear + negative_gradient) / 2
         if value < 1e-4 * design.null_loss:
             residual = design.centred - design.fitted(x[:-1]) - x[-1]
             value = dot(design.precision, residual**2) / 2
         return value
 
-    def shift(self, coefficients: Floats) -> float:
+    def best_intercept(self, coefficients: Floats) -> float:
         """The best intercept for the centred response; 0 in a model without one."""
         if not self.design.intercept:
             return 0.0

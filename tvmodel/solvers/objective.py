@@ -45,14 +45,14 @@ class Objective(Shareable):
         )
 
     @cached
-    def floating(self) -> list[slice]:
-        """The terms that can trade a constant with the intercept at no cost."""
+    def shift_invariant_terms(self) -> list[slice]:
+        """The terms whose penalty is unchanged if a constant moves to the intercept."""
         terms = zip(self.design.components, self.networks, strict=True)
-        held = {c.name for c, net in terms if net is not None and net.sparsity.any()}
+        anchored = {c.name for c, net in terms if net is not None and net.sparsity.any()}
         for component, _, part in self.parts(total_variation=False):
             moved = np.abs(part.matrix.sum(axis=1)) > 1e-14 * abs(part.matrix).sum(axis=1)
-            held |= {component.name} if moved.any() else set()
-        free = [c.nodes for c in self.design.components if c.name not in held]
+            anchored |= {component.name} if moved.any() else set()
+        free = [c.nodes for c in self.design.components if c.name not in anchored]
         return free if self.design.intercept else []
 
     def parts(self, total_variation: bool = True) -> Iterator[tuple[Component, float, Part]]:
@@ -75,14 +75,14 @@ class Objective(Shareable):
     def value(self, u: Floats, lam: float) -> float:
         """The objective with the best intercept, whether or not the constraints hold."""
         design = self.design
-        misfit = float(design.precision @ design.residual(u) ** 2) / 2
-        return misfit + design.constant + (lam * self.penalty(u) if lam else 0.0)
+        loss = float(design.precision @ design.residual(u) ** 2) / 2
+        return loss + design.constant + (lam * self.penalty(u) if lam else 0.0)
 
-    def reach(self, u: Floats) -> float:
-        """A generous size for coefficients: the range of the response, or `u`'s own size."""
+    def radius(self, u: Floats) -> float:
+        """A generous bound on coefficients: twice the response's largest deviation, or max |u|."""
         return max(2 * float(np.abs(self.design.centred).max()), float(np.abs(u).max()))
 
     def is_feasible(self, u: Floats) -> bool:
         """Whether the constraints hold, to within what solvers achieve."""
-        allowed = _FEASIBLE * (self.reach(u) or 1.0)
+        allowed = _FEASIBLE * (self.radius(u) or 1.0)
         return all(part.violation(u[c.nodes]) <= allowed for c, _, part in self.parts(False))

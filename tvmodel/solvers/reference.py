@@ -52,7 +52,7 @@ class Formulation:
 def formulate(objective: Objective, scaled: bool = False, quadratic: bool = False) -> Formulation:
     """A DPP problem with parameter "lam". `scaled` brings variables and objective near 1."""
     design = objective.design
-    unit = design.spread if scaled else 1.0
+    unit = design.response_scale if scaled else 1.0
     unit_value = unit**2 * float(design.precision.sum()) / min(design.size, len(design.response))
     unit_value = unit_value if scaled else 1.0
     variables = {c.name: cp.Variable(c.graph.size, name=c.name) for c in design.components}
@@ -89,7 +89,7 @@ def _constraints(part: Part, u: Expression, unit: float) -> list[Any]:
 def _loss(
     objective: Objective, x: Expression, response: Floats, precision: Floats, quadratic: bool
 ) -> Expression:
-    """Over the cells while they are few, and else by the Gram matrix or its factor."""
+    """The loss in CVXPY: a sum over the cells if they are few, else by the Gram matrix."""
     design = objective.design
     ones = sparse.csr_array(np.ones((len(response), int(design.intercept))))
     matrix = sparse.hstack([design.matrix, ones], format="csr") * np.sqrt(precision)[:, None]
@@ -128,7 +128,9 @@ def read_back(objective: Objective, solved: Any) -> tuple[float, Floats, float, 
     intercept = float(variables[_INTERCEPT].value) if design.intercept else 0.0
     own = formulate(objective).problem
     same = len(solved.constraints) == len(own.constraints) and math.isclose(
-        solved.objective.value, objective.value(u, lam), abs_tol=1e-7 * design.measure(solved.value)
+        solved.objective.value,
+        objective.value(u, lam),
+        abs_tol=1e-7 * design.gap_scale(solved.value),
     )
     return lam, u, intercept, not same
 
@@ -196,7 +198,7 @@ class Reference:
     def lower_bound(self, lam: float) -> float:
         """The objective at Clarabel's answer, less Clarabel's own duality gap."""
         value = self.objective.value(self.solve(lam, {}), lam)
-        if not math.isfinite(value):  # a hair outside the domain of a custom penalty
+        if not math.isfinite(value):  # just outside the domain of a custom penalty
             value = self._form.problem.solution.opt_val * self._form.unit_value
         gap = abs(self._raw.obj_val - self._raw.obj_val_dual) * self._form.unit_value
         return -math.inf if self._form.problem.status == cp.USER_LIMIT else float(value - gap)

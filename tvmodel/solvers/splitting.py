@@ -1,4 +1,7 @@
-"""The form that ADMM works on: a quadratic in x, plus simple functions of z = operator @ x."""
+"""The form f(x) + g(z), with z = operator @ x, on which ADMM and the interior-point method work.
+
+f is quadratic, and g has a cheap proximal operator.
+"""
 
 from __future__ import annotations
 
@@ -16,8 +19,8 @@ from tvmodel.linalg.csr import CSR, from_scipy, transposed_times
 
 
 @dataclass(frozen=True, eq=False)
-class Joint:
-    """`factor` times a function that does not separate over its rows."""
+class BlockPenalty:
+    """`factor` times a function of a block of z: an ℓ₂ norm, a max norm, or a user's prox."""
 
     rows: slice
     factor: float
@@ -33,10 +36,12 @@ class Joint:
         """Refuse a user's prox whose `dual` is plainly no subgradient of the expression at `z`."""
         if self.part.kind != "prox" or not self.factor:
             return
-        here, sideways = self.value(z), dual * np.abs(z).max() / (np.abs(dual).max() or 1.0)
-        for step in (0.01 * z, -0.01 * z, 0.01 * sideways, -0.01 * sideways):
-            promised = float(dual @ step)
-            if self.value(z + step) - here < promised - 1e-6 * abs(promised) - 1e-12 * abs(here):
+        here, along_dual = self.value(z), dual * np.abs(z).max() / (np.abs(dual).max() or 1.0)
+        for step in (0.01 * z, -0.01 * z, 0.01 * along_dual, -0.01 * along_dual):
+            linear_change = float(dual @ step)
+            if self.value(z + step) - here < linear_change - 1e-6 * abs(
+                linear_change
+            ) - 1e-12 * abs(here):
                 raise TVModelError(
                     f"The prox of {self.part.label} does not belong to its expression; "
                     "tvmodel.testing.check_penalty shows where they differ."
@@ -59,28 +64,32 @@ class Joint:
 
 @dataclass(frozen=True, eq=False)
 class Splitting:
-    """½ xᵀ gram x − linearᵀ x + Σ slope·|z| + Σ joints(z), with lower ≤ z ≤ upper."""
+    """½ xᵀ gram x − linearᵀ x + Σ l1_weights·|z| + Σ block_penalties(z), with lower ≤ z ≤ upper."""
 
     gram: Sparse
     linear: Floats
     operator: Sparse
-    slope: Floats
+    l1_weights: Floats
     lower: Floats
     upper: Floats
-    joints: tuple[Joint, ...] = ()
+    block_penalties: tuple[BlockPenalty, ...] = ()
 
     @cached_property
-    def curvature(self) -> Floats:
+    def gram_diagonal(self) -> Floats:
         """The Gram matrix's diagonal, made positive."""
         return positive(self.gram.diagonal())
 
     @cached_property
-    def stiffness(self) -> Floats:
-        """For each row, the curvature of the loss along it: the natural unit of its ρ."""
-        give = positive(self.operator.power(2) @ (1 / self.curvature))
-        for joint in self.joints:
-            give[joint.rows] = np.exp(np.log(give[joint.rows]).mean())
-        return np.asarray(1 / give)
+    def row_curvature(self) -> Floats:
+        """For each row, the loss's curvature along it, which is the natural unit of its ρ.
+
+        It is a diagonal preconditioner. The rows of a block share their geometric mean, since a
+        block's prox takes a single ρ.
+        """
+        inverse = positive(self.operator.power(2) @ (1 / self.gram_diagonal))
+        for block in self.block_penalties:
+            inverse[block.rows] = np.exp(np.log(inverse[block.rows]).mean())
+        return np.asarray(1 / inverse)
 
     @cached_property
     def rows(self) -> CSR:
@@ -99,66 +108,72 @@ class Splitting:
         return from_scipy(pattern), from_scipy(self.gram), from_scipy(self.operator.T)
 
     def value(self, z: Floats) -> float:
-        """The functions of `z`, whether or not it is within its limits."""
-        return float(self.slope @ np.abs(z)) + sum(j.value(z[j.rows]) for j in self.joints)
+        """g(z), ignoring the bounds on `z`."""
+        return float(self.l1_weights @ np.abs(z)) + sum(
+            j.value(z[j.rows]) for j in self.block_penalties
+        )
 
     def prox(self, v: Floats, rho: Floats) -> Floats:
-        """The minimiser of the functions plus Σ rho (z − v)² / 2."""
-        z = _shrink(v, rho, self.slope, self.lower, self.upper)
-        for joint in self.joints:
-            z[joint.rows] = joint.prox(v[joint.rows], rho[joint.rows.start])
+        """The minimiser of g(z) + Σ rho (z − v)² / 2."""
+        z = _shrink(v, rho, self.l1_weights, self.lower, self.upper)
+        for block in self.block_penalties:
+            z[block.rows] = block.prox(v[block.rows], rho[block.rows.start])
         return z
 
-    def rounding(self, x: Floats, dual: Floats, reach: float) -> float:
+    def rounding_error(self, x: Floats, dual: Floats, radius: float) -> float:
         """The gap from rounding alone: a large λ magnifies the last digit of `operator @ x`."""
         sizes = abs(self.operator)
         return 2e-16 * float(
-            self.slope @ (sizes @ np.abs(x)) + reach * (np.abs(dual) @ sizes).sum()
+            self.l1_weights @ (sizes @ np.abs(x)) + radius * (np.abs(dual) @ sizes).sum()
         )
 
-    def gap(self, x: Floats, z: Floats, dual: Floats, reach: float) -> float:
-        """A bound on how much lower the objective is anywhere within `reach` of `x`.
+    def gap(self, x: Floats, z: Floats, dual: Floats, radius: float) -> float:
+        """A bound on how much lower the objective is anywhere within `radius` of `x`.
 
-        It is the functions' Fenchel gap, plus what the error in stationarity could gain over that
-        distance. Norms and limits have known conjugates; for a user's prox, `dual` must be a
-        subgradient at `z`.
+        It is the Fenchel gap of g, plus `radius` times the ℓ₁ error in stationarity, plus a charge
+        for any broken bound. Norms and bounds have known conjugates. For a user's prox, `dual` must
+        be a subgradient at `z`.
         """
         mapped = self.operator @ x
-        inside = np.clip(mapped, self.lower, self.upper)
-        outside = float(np.abs(mapped - inside) @ (np.abs(dual) + reach * self.stiffness))
+        projected = np.clip(mapped, self.lower, self.upper)
+        infeasibility = float(
+            np.abs(mapped - projected) @ (np.abs(dual) + radius * self.row_curvature)
+        )
         support = np.where(dual > 0, self.upper, self.lower)
         support[~np.isfinite(support)] = 0.0
         conjugate = 0.0
-        for joint in self.joints:
-            if joint.part.kind == "prox":
-                support[joint.rows] = z[joint.rows]
-                conjugate -= joint.value(z[joint.rows])
-        fenchel = self.value(mapped) + conjugate + float(dual @ (support - inside))
+        for block in self.block_penalties:
+            if block.part.kind == "prox":
+                support[block.rows] = z[block.rows]
+                conjugate -= block.value(z[block.rows])
+        fenchel = self.value(mapped) + conjugate + float(dual @ (support - projected))
         error = self.linear - self.gram @ x - transposed_times(self.rows, dual, len(x))
-        return abs(fenchel) + outside + reach * float(np.abs(error).sum())
+        return abs(fenchel) + infeasibility + radius * float(np.abs(error).sum())
 
 
 @kernel
-def _shrink(v: Floats, rho: Floats, slope: Floats, lower: Floats, upper: Floats) -> Floats:
+def _shrink(v: Floats, rho: Floats, l1_weights: Floats, lower: Floats, upper: Floats) -> Floats:
     """Soft-threshold, then clip."""
     z = np.zeros(len(v))
     for row in range(len(v)):
-        step = slope[row] / rho[row]
+        step = l1_weights[row] / rho[row]
         z[row] = min(max(v[row] - min(max(v[row], -step), step), lower[row]), upper[row])
     return z
 
 
 @kernel
 def _assemble(pattern: CSR, gram: CSR, columns: CSR, operator: CSR, rho: Floats) -> CSR:
-    values, line = np.zeros(len(pattern.values)), np.zeros(len(pattern.starts))
+    """`gram + operatorᵀ diag(rho) operator` in `pattern`; `columns` is the operator's transpose."""
+    values, accumulator = np.zeros(len(pattern.values)), np.zeros(len(pattern.starts))
     for i in range(len(pattern.starts) - 1):
         for entry in range(gram.starts[i], gram.starts[i + 1]):
-            line[gram.columns[entry]] += gram.values[entry]
+            accumulator[gram.columns[entry]] += gram.values[entry]
         for place in range(columns.starts[i], columns.starts[i + 1]):
             row = columns.columns[place]
             factor = rho[row] * columns.values[place]
             for entry in range(operator.starts[row], operator.starts[row + 1]):
-                line[operator.columns[entry]] += factor * operator.values[entry]
+                accumulator[operator.columns[entry]] += factor * operator.values[entry]
         for entry in range(pattern.starts[i], pattern.starts[i + 1]):
-            values[entry], line[pattern.columns[entry]] = line[pattern.columns[entry]], 0.0
+            values[entry] = accumulator[pattern.columns[entry]]
+            accumulator[pattern.columns[entry]] = 0.0
     return CSR(pattern.starts, pattern.columns, values)

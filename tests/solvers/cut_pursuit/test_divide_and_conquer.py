@@ -11,7 +11,7 @@ import tvmodel as tv
 from tests.posing import regression
 from tvmodel._runtime import threads as _threads
 from tvmodel.dsl.graphs import Graph
-from tvmodel.solvers.cut_pursuit.divide_and_conquer import Denoiser
+from tvmodel.solvers.cut_pursuit.divide_and_conquer import DivideAndConquer
 from tvmodel.solvers.maxflow.network import graph_network
 
 SHAPES = [
@@ -31,14 +31,14 @@ def test_the_values_and_the_flow_meet_the_optimality_conditions(shape, size, see
     rng, drawn = np.random.default_rng(seed), nx.convert_node_labels_to_integers(shape(size, seed))
     pairs = np.sort(rng.permutation(len(drawn))[np.array(drawn.edges)], axis=1)
     graph = Graph("a", "edges", tuple(drawn), (pairs, rng.uniform(0.2, 3, len(pairs))))
-    mass = rng.lognormal(size=graph.size) * (rng.random(graph.size) < 0.8)
-    linear, lam = mass * rng.integers(-3, 4, graph.size), 10**power
-    x, flow = Denoiser(graph_network(graph, 1.0, 0.0), mass, linear).solve(lam)
+    node_weights = rng.lognormal(size=graph.size) * (rng.random(graph.size) < 0.8)
+    linear, lam = node_weights * rng.integers(-3, 4, graph.size), 10**power
+    x, flow = DivideAndConquer(graph_network(graph, 1.0, 0.0), node_weights, linear).solve(lam)
     downhill = -graph.incidence
     steps = downhill @ x
     assert (np.abs(flow) <= graph.weights + 1e-12).all()
     assert flow * steps == pytest.approx(graph.weights * np.abs(steps), abs=1e-9)
-    assert lam * downhill.T @ flow == pytest.approx(linear - mass * x, abs=1e-7)
+    assert lam * downhill.T @ flow == pytest.approx(linear - node_weights * x, abs=1e-7)
 
 
 @pytest.fixture(scope="module")
@@ -61,10 +61,10 @@ def test_a_large_grid_needs_one_round_and_agrees_with_clarabel(holed_grid, inter
     assert own.predict(holed_grid) == pytest.approx(reference.predict(holed_grid), abs=1e-3)
 
 
-def test_a_large_grid_is_level_at_lambda_max_and_not_below_it(holed_grid):
+def test_a_large_grid_is_constant_at_lambda_max_and_not_below_it(holed_grid):
     problem = regression(tv.ordinal("a") @ tv.ordinal("b"), tv.TV(0), holed_grid)
-    level, below = problem.path([problem.lambda_max * factor for factor in (1 + 1e-6, 1 - 1e-6)])
-    assert np.ptp(level.predict(holed_grid)) == 0 < np.ptp(below.predict(holed_grid))
+    constant, below = problem.path([problem.lambda_max * factor for factor in (1 + 1e-6, 1 - 1e-6)])
+    assert np.ptp(constant.predict(holed_grid)) == 0 < np.ptp(below.predict(holed_grid))
     assert problem.certify(below.coef, below.lam).optimal
     assert not problem.certify(below.coef, below.lam / 2).optimal
 

@@ -47,14 +47,16 @@ def test_lambda_max_is_the_optimum_of_its_linear_program(topology, penalty):
     free = (
         null @ np.linalg.lstsq(null.T @ arrays.gram @ null, null.T @ arrays.linear, rcond=1e-10)[0]
     )
-    force = arrays.linear - arrays.gram @ free * (np.abs(arrays.gram @ null).max(initial=0) > 1e-9)
+    negative_gradient = arrays.linear - arrays.gram @ free * (
+        np.abs(arrays.gram @ null).max(initial=0) > 1e-9
+    )
     ones, identity = np.ones((len(operator), 1)), np.eye(len(operator))
     found = linprog(
         np.append(np.zeros(len(operator)), 1),
         A_ub=np.block([[identity, -ones], [-identity, -ones]]),
         b_ub=np.zeros(2 * len(operator)),
         A_eq=np.column_stack([operator.T, np.zeros(size)]),
-        b_eq=force,
+        b_eq=negative_gradient,
         bounds=(None, None),
     )
     assert problem.lambda_max == pytest.approx(found.fun, rel=1e-6)

@@ -15,27 +15,29 @@ from tvmodel.solvers.splitting import Splitting
 
 _RELAXATION = 1.6
 _PROXIMAL = 1e-9
-"""A pull towards the last x, relative to the diagonal. It keeps F definite and moves no minimum."""
+"""The weight of a proximal term, relative to the diagonal. It keeps F positive definite."""
 _WORTH_REFACTORING = 4.0
 
 
 class ADMM:
-    """The state `x`, `z`, `dual` (the appendix's u, z, y) and the factor of F = gram + Dᵀ ρ D.
+    """The iterates `x`, `z`, `dual` (the paper's u, z, y) and the factor of F = gram + Dᵀ ρ D.
 
-    When `tuned`, ρ is `scale` times each row's stiffness, and steps are over-relaxed. Otherwise ρ
-    is `scale` itself, as in the appendix.
+    When `accelerated`, each row's ρ is `scale` times its curvature, and steps are over-relaxed.
+    Otherwise ρ is `scale` itself, as in the paper's appendix.
     """
 
-    def __init__(self, splitting: Splitting, x: Floats, scale: float, tuned: bool = True) -> None:
-        self.splitting, self.scale, self.tuned = splitting, scale, tuned
+    def __init__(
+        self, splitting: Splitting, x: Floats, scale: float, accelerated: bool = True
+    ) -> None:
+        self.splitting, self.scale, self.accelerated = splitting, scale, accelerated
         self.x, self.z = x, splitting.operator @ x
         self.dual: Floats = np.zeros(len(self.z))
         self._rows = splitting.rows
         self._factor: Cholesky | None = None
         self._refactor()
 
-    def retarget(self, splitting: Splitting) -> None:
-        """Go on from here at another λ. F is factored again only if the Gram matrix changed."""
+    def set_problem(self, splitting: Splitting) -> None:
+        """Keep the iterates for another λ. F is factored again only if `gram` changed."""
         changed = splitting.gram is not self.splitting.gram
         self.splitting = splitting
         if changed:
@@ -45,7 +47,7 @@ class ADMM:
         """Iterate, as far as the monitor allows."""
         assert self._factor is not None
         splitting, rho, solve = self.splitting, self.rho, self._factor.solve
-        relaxation = _RELAXATION if self.tuned else 1.0
+        relaxation = _RELAXATION if self.accelerated else 1.0
         iterations = min(iterations, monitor.remaining)
         monitor.iterations += iterations
         for _ in range(iterations):
@@ -60,16 +62,24 @@ class ADMM:
     ) -> tuple[float, float, float, float]:
         """The primal and dual residuals' norms, each followed by the size it is relative to."""
         splitting, (x, z, dual) = self.splitting, state or (self.x, self.z, self.dual)
-        mapped, pull = splitting.operator @ x, transposed_times(self._rows, dual, len(x))
-        error = splitting.linear - splitting.gram @ x - pull
-        along: Floats | float = np.sqrt(splitting.stiffness) if self.tuned else 1.0
-        across: Floats | float = 1 / np.sqrt(splitting.curvature) if self.tuned else 1.0
-        primal_size = max(_length(along * mapped), _length(along * z))
-        primal = _length(along * (mapped - z))
-        return primal, primal_size, _length(across * error), _length(across * pull)
+        mapped = splitting.operator @ x
+        penalty_subgradient = transposed_times(self._rows, dual, len(x))
+        error = splitting.linear - splitting.gram @ x - penalty_subgradient
+        row_scale: Floats | float = np.sqrt(splitting.row_curvature) if self.accelerated else 1.0
+        column_scale: Floats | float = (
+            1 / np.sqrt(splitting.gram_diagonal) if self.accelerated else 1.0
+        )
+        primal_size = max(_norm(row_scale * mapped), _norm(row_scale * z))
+        primal = _norm(row_scale * (mapped - z))
+        return (
+            primal,
+            primal_size,
+            _norm(column_scale * error),
+            _norm(column_scale * penalty_subgradient),
+        )
 
-    def adapt(self) -> None:
-        """Move ρ towards where the relative residuals balance, if that is far enough to pay."""
+    def adapt_rho(self) -> None:
+        """Residual balancing: rescale ρ, if the change is large enough to repay a new factor."""
         primal, primal_size, dual, dual_size = self.residuals()
         if min(primal, primal_size, dual, dual_size) > 0:
             change = math.sqrt(primal / primal_size * dual_size / dual)
@@ -79,16 +89,18 @@ class ADMM:
 
     def _refactor(self) -> None:
         splitting = self.splitting
-        self.rho = self.scale * (splitting.stiffness if self.tuned else np.ones(len(self.z)))
+        self.rho = self.scale * (
+            splitting.row_curvature if self.accelerated else np.ones(len(self.z))
+        )
         system = splitting.system(self.rho)
-        self._ridge = _PROXIMAL * splitting.curvature + 1e-13 * diagonal(system)
+        self._ridge = _PROXIMAL * splitting.gram_diagonal + 1e-13 * diagonal(system)
         if self._factor is None:
             self._factor = Cholesky(system, self._ridge)
         else:
             self._factor.update(system, self._ridge)
 
 
-def _length(vector: Floats) -> float:
+def _norm(vector: Floats) -> float:
     return math.sqrt(vector @ vector)
 
 
@@ -96,9 +108,9 @@ def _length(vector: Floats) -> float:
 def _right_side(operator: CSR, base: Floats, rho: Floats, z: Floats, dual: Floats) -> Floats:
     """`base + Dᵀ (ρ z − y)`, written over `base`."""
     for row in range(len(z)):
-        pull = rho[row] * z[row] - dual[row]
+        coefficient = rho[row] * z[row] - dual[row]
         for entry in range(operator.starts[row], operator.starts[row + 1]):
-            base[operator.columns[entry]] += operator.values[entry] * pull
+            base[operator.columns[entry]] += operator.values[entry] * coefficient
     return base
 
 

@@ -1,4 +1,4 @@
-"""A graph-TV problem, and the smaller one that is left when its ties and zeros are held."""
+"""A graph-TV problem, and the reduced problem in which each fused group is one unknown."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from tvmodel.linalg.cholesky import RIDGE, Cholesky, positive
 from tvmodel.linalg.csr import CSR, diagonal, merge, transposed_times
 from tvmodel.linalg.sums import sums
 from tvmodel.linalg.union_find import find, join
-from tvmodel.solvers.maxflow.network import Network, is_level, sorted_by, subgradient
+from tvmodel.solvers.maxflow.network import Network, is_constant, sorted_by, subgradient
 
 _ZERO = np.zeros(1)
 _NO_CLIQUES = (np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0))
@@ -28,34 +28,37 @@ class FusedProblem:
     network: Network
 
     @cached_property
-    def curvature(self) -> Floats:
-        """The Gram matrix's diagonal; a node without data borrows the smallest of the others."""
+    def gram_diagonal(self) -> Floats:
+        """The Gram matrix's diagonal, with each zero replaced by the smallest other entry."""
         return positive(diagonal(self.gram))
 
     @cached_property
     def factor(self) -> Cholesky:
-        """The factor of the Gram matrix. It serves every λ at which the groups stand."""
-        return Cholesky(self.gram, RIDGE * self.curvature)
+        """The Gram matrix's Cholesky factor, reused at each λ while the groups stay the same."""
+        return Cholesky(self.gram, RIDGE * self.gram_diagonal)
 
     def objective(self, x: Floats, lam: float) -> float:
         """The objective, less its value at zero."""
-        bent = transposed_times(self.gram, x, len(x))
-        return float(x @ (bent / 2 - self.linear + lam * subgradient(self.network, x)))
+        gram_x = transposed_times(self.gram, x, len(x))
+        return float(x @ (gram_x / 2 - self.linear + lam * subgradient(self.network, x)))
 
 
 @dataclass(frozen=True, eq=False)
 class Contraction:
-    """A point as one value for each fused group. `label` is each node's group, or -1 at zero."""
+    """A point as one value for each fused group, with the reduced problem in those values.
+
+    `label` is each node's group, or -1 for a node that is fixed at zero.
+    """
 
     problem: FusedProblem
     label: Ints
     values: Floats
 
     @staticmethod
-    def of(problem: FusedProblem, x: Floats, held: int = -1) -> Contraction:
-        """Contract the connected sets on which `x` is level. Node `held` stays at zero."""
+    def of(problem: FusedProblem, x: Floats, pinned: int = -1) -> Contraction:
+        """Contract the connected sets on which `x` is constant. Node `pinned` stays at zero."""
         net = problem.network
-        label, values = fused_groups(net, x, held)
+        label, values = fused_groups(net, x, pinned)
         count, place = len(values), label + 1
         lows, highs, weights = _between_groups(net, label, count)
         linear = sums(place, problem.linear, count + 1)[1:]
@@ -68,16 +71,16 @@ class Contraction:
         gram = merge(problem.gram, label, label, count)
         return Contraction(FusedProblem(gram, linear, network), label, values)
 
-    def at(self, values: Floats) -> Contraction:
+    def with_values(self, values: Floats) -> Contraction:
         """The same groups with other values."""
         return Contraction(self.problem, self.label, values)
 
-    def fused(self, values: Floats) -> Contraction:
-        """The groups that are left when these values' own ties and zeros are held too."""
+    def recontracted(self, values: Floats) -> Contraction:
+        """Take these values, then merge neighbouring groups that are equal and drop zeros."""
         inner = Contraction.of(self.problem, values)
         return Contraction(inner.problem, np.append(inner.label, -1)[self.label], inner.values)
 
-    def expanded(self) -> Floats:
+    def node_values(self) -> Floats:
         """The value at each node."""
         return np.concatenate([self.values, _ZERO])[self.label]
 
@@ -87,10 +90,10 @@ class Contraction:
 
 
 @kernel
-def fused_groups(net: Network, x: Floats, held: int) -> tuple[Ints, Floats]:
-    """Number the connected sets on which `x` is level, and give their values.
+def fused_groups(net: Network, x: Floats, pinned: int) -> tuple[Ints, Floats]:
+    """Label the connected sets on which `x` is constant, and give each set's value.
 
-    Zeros that the ℓ₁ norm holds, and node `held`, get -1.
+    Zeros that have an ℓ₁ weight get the label -1, and so does node `pinned` (-1 for none).
     """
     parent = np.arange(len(x))
     for e in range(len(net.heads)):
@@ -99,7 +102,7 @@ def fused_groups(net: Network, x: Floats, held: int) -> tuple[Ints, Floats]:
             join(parent, i, j)
     for c in range(len(net.strengths)):
         members = net.members[net.starts[c] : net.starts[c + 1]]
-        if not is_level(members, x):
+        if not is_constant(members, x):
             members = sorted_by(members, x)
         for place in range(1, len(members)):
             i, j = members[place - 1], members[place]
@@ -108,7 +111,7 @@ def fused_groups(net: Network, x: Floats, held: int) -> tuple[Ints, Floats]:
     label, values, count = np.zeros(len(x), np.int64), np.zeros(len(x)), 0
     for i in range(len(x)):
         root = find(parent, i)
-        if i == held or (x[i] == 0.0 and net.sparsity[i] > 0.0):
+        if i == pinned or (x[i] == 0.0 and net.sparsity[i] > 0.0):
             label[i] = -1
         elif root == i:
             label[i], values[count] = count, x[i]
@@ -121,16 +124,14 @@ def fused_groups(net: Network, x: Floats, held: int) -> tuple[Ints, Floats]:
 @kernel
 def _between_groups(net: Network, label: Ints, count: int) -> tuple[Ints, Ints, Floats]:
     """The edges that join two groups, as (lower label, higher label, weight), with repeats."""
-    tally, met = np.zeros(count + 1, np.int64), np.zeros(count + 1, np.int64)
-    lows, highs, weights = met[:0], met[:0], np.zeros(0)
+    tally, present = np.zeros(count + 1, np.int64), np.zeros(count + 1, np.int64)
+    lows, highs, weights = present[:0], present[:0], np.zeros(0)
     used = 0
     for writing in range(2):  # first count, then write
         if writing:
-            lows, highs, weights = (
-                np.zeros(used, np.int64),
-                np.zeros(used, np.int64),
-                np.zeros(used),
-            )
+            lows = np.zeros(used, np.int64)
+            highs = np.zeros(used, np.int64)
+            weights = np.zeros(used)
         used = 0
         for e in range(len(net.heads)):
             a, b = label[net.heads[e]], label[net.tails[e]]
@@ -138,15 +139,15 @@ def _between_groups(net: Network, label: Ints, count: int) -> tuple[Ints, Ints, 
                 lows[used], highs[used], weights[used] = min(a, b), max(a, b), net.capacities[e]
             used += a != b
         for c in range(len(net.strengths)):
-            kinds = 0
+            distinct = 0
             for i in net.members[net.starts[c] : net.starts[c + 1]]:
                 if tally[label[i]] == 0:  # label -1 is tallied in the last place
-                    met[kinds] = label[i]
-                    kinds += 1
+                    present[distinct] = label[i]
+                    distinct += 1
                 tally[label[i]] += 1
-            for place in range(kinds):
-                a = met[place]
-                for b in met[place + 1 : kinds]:
+            for place in range(distinct):
+                a = present[place]
+                for b in present[place + 1 : distinct]:
                     if writing:
                         lows[used], highs[used] = min(a, b), max(a, b)
                         weights[used] = net.strengths[c] * tally[a] * tally[b]

@@ -1,8 +1,9 @@
-"""One large term with no ℓ₁ norm: ½ Σ mass·x² − linearᵀx + λ·TV(x), by divide and conquer.
+"""TV denoising, ½ Σ node_weights·x² − linearᵀx + λ·TV(x), by divide and conquer on minimum cuts.
 
-The loss is separable, so the minimum cut at a group's mean parts the nodes that end above it from
-the rest, for good. The edges between them stay saturated, and each piece is a problem of its own
-that goes on from the same flow. A group that no cut parts is level.
+The loss is separable, so a minimum cut at a group's weighted mean separates exactly the nodes whose
+optimal values are above that mean from the rest. The edges across the cut stay saturated, so each
+piece is an independent problem, warm-started from the same flow. A group that no cut divides is
+constant at the optimum.
 """
 
 from __future__ import annotations
@@ -15,9 +16,15 @@ from tvmodel._runtime.kernel import inner_loop, kernel
 from tvmodel._runtime.threads import in_threads
 from tvmodel._types import Bools, Floats, Indices, Ints
 from tvmodel.linalg.union_find import join
-from tvmodel.solvers.cut_pursuit.split import ROUNDING, SLACK
-from tvmodel.solvers.maxflow.network import Network, alone
-from tvmodel.solvers.maxflow.push_relabel import Arcs, drain, is_thin, link, sweep
+from tvmodel.solvers.cut_pursuit.split import ROUNDING, TOLERANCE
+from tvmodel.solvers.maxflow.network import Network, singleton_penalties
+from tvmodel.solvers.maxflow.push_relabel import (
+    ResidualNetwork,
+    is_tree_like,
+    push_relabel,
+    push_to_root,
+    residual_network,
+)
 from tvmodel.solvers.maxflow.renumbering import clustered, is_large_and_listed
 
 _TASK = 4_096
@@ -25,40 +32,47 @@ _TASK = 4_096
 
 
 class _State(NamedTuple):
-    """Each group is a run of `order`, which rises. Groups share nothing, so threads can't clash."""
+    """Arrays over the nodes. Groups are disjoint, so threads can work on different ones.
+
+    Each group is a run of `order`, in rising node number. `value` is the current x, `excess` the
+    negative gradient less the net outflow, and `above` the source side of the last cut. The rest is
+    workspace.
+    """
 
     order: Indices
-    level: Floats
-    surplus: Floats
+    value: Floats
+    excess: Floats
     above: Bools
     height: Ints
     parent: Ints
     end: Ints
 
 
-def suits(net: Network) -> bool:
-    """Whether `Denoiser` can solve a term with this penalty, and is worth its compilation."""
+def suits_divide_and_conquer(net: Network) -> bool:
+    """Whether the penalty has no ℓ₁ norm or clique, and is large enough to repay compilation."""
     return is_large_and_listed(net) and not net.sparsity.any()
 
 
-class Denoiser:
-    """Solves at any λ, from the start."""
+class DivideAndConquer:
+    """Solves one denoising problem at any λ, with no warm start from one λ to the next."""
 
-    def __init__(self, net: Network, mass: Floats, linear: Floats) -> None:
+    def __init__(self, net: Network, node_weights: Floats, linear: Floats) -> None:
         self._net, self._order = clustered(net)
-        self._mass, self._linear = mass[self._order], linear[self._order]
-        self._alone = alone(self._net)
+        self._node_weights, self._linear = node_weights[self._order], linear[self._order]
+        self._singleton_penalties = singleton_penalties(self._net)
 
     def solve(self, lam: float) -> tuple[Floats, Floats]:
-        """The minimiser, and on each edge the flow, per unit of λ, that proves it."""
-        mass, size, capacities = self._mass, len(self._mass), self._net.capacities
+        """The minimiser, and the dual solution: the flow on each edge, per unit of λ."""
+        node_weights = self._node_weights
+        size = len(self._node_weights)
+        capacities = self._net.capacities
         heads, tails = self._net.heads, self._net.tails
-        arcs, along = link(size, heads, tails, lam * capacities, lam * capacities)
-        slack = lam * SLACK * self._alone + ROUNDING * np.abs(self._linear)
+        arcs, edge_arcs = residual_network(size, heads, tails, lam * capacities, lam * capacities)
+        tolerance = lam * TOLERANCE * self._singleton_penalties + ROUNDING * np.abs(self._linear)
         state = _State(
             order=np.arange(size, dtype=np.uint32),
-            level=np.zeros(size),
-            surplus=self._linear.copy(),
+            value=np.zeros(size),
+            excess=self._linear.copy(),
             above=np.zeros(size, dtype=bool),
             height=np.zeros(size, np.int32),
             parent=np.zeros(size, np.int64),
@@ -66,60 +80,73 @@ class Denoiser:
         )
 
         def divide(runs: Ints) -> Ints:
-            return _components(arcs, state, runs[_cut_at_means(arcs, state, mass, slack, runs)])
+            return _components(
+                arcs, state, runs[_cut_at_means(arcs, state, node_weights, tolerance, runs)]
+            )
 
         groups = _components(arcs, state, np.array([[0, size]]))
         while len(groups):
             sizes = groups[:, 1] - groups[:, 0]
             tasks = np.split(groups, np.flatnonzero(np.diff(sizes.cumsum() // _TASK)) + 1)
             groups = np.concatenate(in_threads(divide, tasks, work=100 * sizes.sum()))
-        rise = state.level[heads] - state.level[tails]
-        flow = np.where(rise == 0, capacities - arcs.room[along] / lam, capacities * np.sign(rise))
+        jump = state.value[heads] - state.value[tails]
+        flow = np.where(
+            jump == 0, capacities - arcs.residual[edge_arcs] / lam, capacities * np.sign(jump)
+        )
         values = np.empty(size)
-        values[self._order] = state.level
+        values[self._order] = state.value
         return values, flow
 
 
 @kernel
-def _cut_at_means(arcs: Arcs, state: _State, mass: Floats, slack: Floats, runs: Ints) -> Bools:
-    """Move each group to its mean, and cut it there. Says which of them parted."""
-    order, level, surplus, above, height, _, _ = state
-    parted, thin = np.zeros(len(runs), np.bool_), is_thin(arcs)
+def _cut_at_means(
+    arcs: ResidualNetwork, state: _State, node_weights: Floats, tolerance: Floats, runs: Ints
+) -> Bools:
+    """Shift each group's value until its excesses sum to zero, then cut; say which were divided."""
+    order, value, excess, above, height, _, _ = state
+    was_cut, tree_like = np.zeros(len(runs), np.bool_), is_tree_like(arcs)
     for group in range(len(runs)):
         nodes = order[runs[group, 0] : runs[group, 1]]
-        excess = weight = 0.0
+        total_excess = total_weight = 0.0
         for i in nodes:
-            excess, weight = excess + surplus[i], weight + mass[i]
-        rise = excess / weight if weight > 0.0 else 0.0
+            total_excess, total_weight = total_excess + excess[i], total_weight + node_weights[i]
+        shift = total_excess / total_weight if total_weight > 0.0 else 0.0
         for i in nodes:
-            level[i] += rise
-            surplus[i] -= rise * mass[i]
-        if thin:
-            sweep(arcs, nodes, surplus)
-        drain(arcs, nodes, surplus, slack, above, height, np.zeros(len(nodes) + 1, np.uint32))
-        parted[group] = _sever(arcs, nodes, above)
-    return parted
+            value[i] += shift
+            excess[i] -= shift * node_weights[i]
+        if tree_like:
+            push_to_root(arcs, nodes, excess)
+        push_relabel(
+            arcs, nodes, excess, tolerance, above, height, np.zeros(len(nodes) + 1, np.uint32)
+        )
+        was_cut[group] = _remove_cut_arcs(arcs, nodes, above)
+    return was_cut
 
 
 @inner_loop
-def _sever(arcs: Arcs, nodes: Indices, above: Bools) -> bool:
-    """Turn each arc across the cut into a loop with no room. Says if there was one."""
-    starts, targets, mates, room = arcs
+def _remove_cut_arcs(arcs: ResidualNetwork, nodes: Indices, above: Bools) -> bool:
+    """Turn each arc across the cut into a self-loop of no capacity; say if there was one."""
+    starts, targets, reverse, residual = arcs
     found = False
     for place in range(len(nodes)):
         i = nodes[place]
         if above[i]:
             for arc in range(starts[i], starts[i + 1]):
-                j, mate = targets[arc], mates[arc]
+                j, back_arc = targets[arc], reverse[arc]
                 if not above[j]:
-                    targets[arc], targets[mate], room[arc], room[mate] = i, j, 0.0, 0.0
+                    targets[arc], targets[back_arc], residual[arc], residual[back_arc] = (
+                        i,
+                        j,
+                        0.0,
+                        0.0,
+                    )
                     found = True
     return found
 
 
 @kernel
-def _components(arcs: Arcs, state: _State, runs: Ints) -> Ints:
-    """Reorder these runs so that each connected piece is a run, and give those."""
+def _components(arcs: ResidualNetwork, state: _State, runs: Ints) -> Ints:
+    """Reorder these runs so that each connected component is a run, and return the new runs."""
     order, _, _, _, _, parent, end = state
     count = 0
     for group in range(len(runs)):

@@ -1,4 +1,9 @@
-"""Exact ties and zeros: with the groups and their signs known, the minimiser is a linear solve."""
+"""Newton's method on the reduced problem, which makes ties and zeros exact.
+
+While the sign of each value and of each difference is fixed, the penalty is linear, so the
+minimiser is one linear solve. A kink is where a sign would change: two groups meet, or one reaches
+zero.
+"""
 
 from __future__ import annotations
 
@@ -18,99 +23,115 @@ _ROUNDING = 4e-15
 def polish(
     point: Contraction, lam: float, merges: int, greedy: bool = False
 ) -> tuple[Contraction, bool]:
-    """Minimise over the groups' values, fusing those that meet. Says whether it got there.
+    """Minimise over the groups' values, merging at kinks; say whether the minimum was reached.
 
-    It walks to the first meeting each time, so the objective never rises. With `greedy` it fuses
-    all that would cross on the full step: far quicker on many groups, but it can go uphill.
+    It gives up after more than `merges` rounds of merging. Each step stops at the first kink, so
+    the objective never rises. With `greedy` it takes the full step and merges at every kink on the
+    way, which is far quicker on many groups but can raise the objective.
     """
     while len(point.values):
-        values, met = _descend(point.problem, point.values, lam, greedy)
-        if not met:
-            return point.at(values), True
-        point, merges = point.fused(values), merges - 1
+        values, hit_kink = _newton_steps(point.problem, point.values, lam, greedy)
+        if not hit_kink:
+            return point.with_values(values), True
+        point, merges = point.recontracted(values), merges - 1
         if merges < 0:
             return point, False
     return point, True
 
 
-def _descend(problem: FusedProblem, x: Floats, lam: float, greedy: bool) -> tuple[Floats, bool]:
-    """Newton steps with the signs held. The factor has a ridge, so steps are repeated."""
-    net, pull = problem.network, lam * subgradient(problem.network, x)
+def _newton_steps(
+    problem: FusedProblem, x: Floats, lam: float, greedy: bool
+) -> tuple[Floats, bool]:
+    """Newton steps with the signs fixed; says whether they stopped at a kink.
+
+    The factor includes a small ridge, so the step is repeated as iterative refinement.
+    """
+    net, penalty_subgradient = problem.network, lam * subgradient(problem.network, x)
     for _ in range(_REFINEMENTS):
-        force, settled = _force(problem.gram, problem.linear, pull, x)
-        if settled:
-            break
-        x, tied, zeroed, met = _step(
-            problem.gram, net, x, force, problem.factor.solve(force), greedy
+        negative_gradient, stationary = _stationarity_residual(
+            problem.gram, problem.linear, penalty_subgradient, x
         )
-        if met:
+        if stationary:
+            break
+        x, tied, zeroed, hit_kink = _line_search(
+            problem.gram, net, x, negative_gradient, problem.factor.solve(negative_gradient), greedy
+        )
+        if hit_kink:
             return average_components(
-                x, problem.curvature, net.heads, net.tails, tied, zeroed
+                x, problem.gram_diagonal, net.heads, net.tails, tied, zeroed
             ), True
     return x, False
 
 
 @kernel
-def _force(gram: CSR, linear: Floats, pull: Floats, x: Floats) -> tuple[Floats, bool]:
-    """Minus the gradient, and whether each entry is within the rounding of its summands."""
-    force, settled, largest = np.zeros(len(x)), True, 0.0
+def _stationarity_residual(
+    gram: CSR, linear: Floats, penalty_subgradient: Floats, x: Floats
+) -> tuple[Floats, bool]:
+    """The objective's negative gradient, and whether every entry is zero to within rounding."""
+    negative_gradient, stationary, largest = np.zeros(len(x)), True, 0.0
     for i in range(len(x)):
-        largest = max(largest, abs(pull[i]))
+        largest = max(largest, abs(penalty_subgradient[i]))
     for i in range(len(x)):
-        force[i], size = linear[i] - pull[i], abs(linear[i]) + largest
+        negative_gradient[i] = linear[i] - penalty_subgradient[i]
+        magnitude = abs(linear[i]) + largest
         for entry in range(gram.starts[i], gram.starts[i + 1]):
             summand = gram.values[entry] * x[gram.columns[entry]]
-            force[i] -= summand
-            size += abs(summand)
-        settled &= abs(force[i]) <= _ROUNDING * size
-    return force, settled
+            negative_gradient[i] -= summand
+            magnitude += abs(summand)
+        stationary &= abs(negative_gradient[i]) <= _ROUNDING * magnitude
+    return negative_gradient, stationary
 
 
 @kernel
-def _step(
-    gram: CSR, net: Network, x: Floats, force: Floats, direction: Floats, greedy: bool
+def _line_search(
+    gram: CSR, net: Network, x: Floats, negative_gradient: Floats, direction: Floats, greedy: bool
 ) -> tuple[Floats, Bools, Bools, bool]:
-    """An exact line search that stops where a sign would change; says which edges and nodes meet.
+    """An exact line search that stops at the first kink, unless it is `greedy`.
 
-    Along a direction with no curvature the objective is linear, and falls until something meets.
+    Returns the new point, the edges whose ends met, the nodes that reached zero, and whether there
+    were any. Along a direction of no curvature the objective is linear, and falls until a kink.
     """
-    bent = transposed_times(gram, direction, len(x))
-    descent, curvature, first = 0.0, 0.0, np.inf
+    gram_direction = transposed_times(gram, direction, len(x))
+    descent, curvature, first_kink = 0.0, 0.0, np.inf
     for i in range(len(x)):
-        descent += force[i] * direction[i]
-        curvature += bent[i] * direction[i]
-    times = np.zeros(len(net.heads) + len(x))
-    for e in range(len(times)):
+        descent += negative_gradient[i] * direction[i]
+        curvature += gram_direction[i] * direction[i]
+    kink_steps = np.zeros(len(net.heads) + len(x))
+    for e in range(len(kink_steps)):
         if e < len(net.heads):
-            gap = x[net.heads[e]] - x[net.tails[e]]
-            closing = direction[net.tails[e]] - direction[net.heads[e]]
+            distance = x[net.heads[e]] - x[net.tails[e]]
+            closing_rate = direction[net.tails[e]] - direction[net.heads[e]]
         else:
             i = e - len(net.heads)
-            gap, closing = x[i], -direction[i] if net.sparsity[i] > 0.0 else 0.0
-        times[e] = gap / closing if closing != 0.0 and gap / closing >= 0.0 else np.inf
-        first = min(first, times[e])
+            distance, closing_rate = x[i], -direction[i] if net.sparsity[i] > 0.0 else 0.0
+        kink_steps[e] = (
+            distance / closing_rate
+            if closing_rate != 0.0 and distance / closing_rate >= 0.0
+            else np.inf
+        )
+        first_kink = min(first_kink, kink_steps[e])
     length = descent / curvature if curvature > 0.0 else np.inf
-    if length > 2.0 and _is_noise(force, direction, x, gram):
+    if length > 2.0 and _is_rounding_error(negative_gradient, direction, x, gram):
         length = 1.0
-    met = first <= length and first < np.inf
-    if met and not (greedy and length <= 2.0):
-        length = first
+    hit_kink = first_kink <= length and first_kink < np.inf
+    if hit_kink and not (greedy and length <= 2.0):
+        length = first_kink
     elif length == np.inf:
         length = 1.0
-    moved, meeting = np.zeros(len(x)), np.zeros(len(times), np.bool_)
+    moved, reached = np.zeros(len(x)), np.zeros(len(kink_steps), np.bool_)
     for i in range(len(x)):
         moved[i] = x[i] + length * direction[i]
-    for e in range(len(times)):
-        meeting[e] = met and times[e] <= length * (1.0 + 1e-12)
-    return moved, meeting[: len(net.heads)], meeting[len(net.heads) :], met
+    for e in range(len(kink_steps)):
+        reached[e] = hit_kink and kink_steps[e] <= length * (1.0 + 1e-12)
+    return moved, reached[: len(net.heads)], reached[len(net.heads) :], hit_kink
 
 
 @inner_loop
-def _is_noise(force: Floats, direction: Floats, x: Floats, gram: CSR) -> bool:
+def _is_rounding_error(negative_gradient: Floats, direction: Floats, x: Floats, gram: CSR) -> bool:
     """Whether the descent along `direction` is no more than rounding could make it."""
-    descent, size = 0.0, 0.0
+    descent, magnitude = 0.0, 0.0
     for i in range(len(x)):
-        descent += force[i] * direction[i]
+        descent += negative_gradient[i] * direction[i]
         for entry in range(gram.starts[i], gram.starts[i + 1]):
-            size += abs(direction[i] * gram.values[entry] * x[gram.columns[entry]])
-    return descent <= 1e-13 * size
+            magnitude += abs(direction[i] * gram.values[entry] * x[gram.columns[entry]])
+    return descent <= 1e-13 * magnitude

@@ -1,4 +1,4 @@
-"""The back end for graph total variation: contract, solve small, then split by minimum cuts."""
+"""The outer loop of cut pursuit: contract, solve the reduced problem, split by minimum cuts."""
 
 from __future__ import annotations
 
@@ -12,92 +12,103 @@ from tvmodel.linalg.sums import dot
 from tvmodel.linalg.union_find import average_components
 from tvmodel.solvers.admm.iteration import ADMM
 from tvmodel.solvers.cut_pursuit.contraction import Contraction, FusedProblem
-from tvmodel.solvers.cut_pursuit.divide_and_conquer import Denoiser, suits
+from tvmodel.solvers.cut_pursuit.divide_and_conquer import (
+    DivideAndConquer,
+    suits_divide_and_conquer,
+)
 from tvmodel.solvers.cut_pursuit.polish import polish
 from tvmodel.solvers.cut_pursuit.split import Splitter
-from tvmodel.solvers.maxflow.network import cheapest_set, graph_network, joined, subgradient
+from tvmodel.solvers.maxflow.network import graph_network, joined, least_set_penalty, subgradient
 from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.options import Monitor, Options, Result
 from tvmodel.solvers.splitting import Splitting
 
 _MERGES_BEFORE_ADMM = 4
-_ADMM_BURSTS = (20, 40, 80)
+_ADMM_BATCHES = (20, 40, 80)
 _GREEDY_MERGES = 50
 _FIRST_RHO = 0.2
 _IDLE_ROUNDS = 10
+"""A solve stops after more than this many rounds in a row without a lower objective."""
 _INTERCEPT = Graph("intercept", "complete", (0,))
 
 
-class ContractedSolver:
-    """Solves at one λ after another, each time from the last groups, flows and factor."""
+class CutPursuit:
+    """Solves at one λ after another, warm-started from the last groups, flows and factor."""
 
     def __init__(self, objective: Objective, options: Options) -> None:
         self.loss = loss = objective.loss
         self.options = options
         networks = [net for net in objective.networks if net is not None]
         self._network = joined([*networks, graph_network(_INTERCEPT, 0.0, 0.0)])
-        self._cheapest = np.array([cheapest_set(net) for net in networks])
+        self._least_penalties = np.array([least_set_penalty(net) for net in networks])
         # A term with no ℓ₁ norm can stand in for the intercept, which keeps the Gram sparser.
         absorbed = any(not net.sparsity.any() for net in networks)
-        self._held = -1 if loss.design.intercept and not absorbed else loss.size - 1
-        self._splitter = Splitter(self._network, loss, self._held)
-        self._denoiser = None
-        if len(networks) == 1 and suits(networks[0]):
-            self._denoiser = Denoiser(networks[0], loss.diagonal[:-1], loss.linear[:-1])
+        self._pinned = -1 if loss.design.intercept and not absorbed else loss.size - 1
+        self._splitter = Splitter(self._network, loss, self._pinned)
+        self._divide_and_conquer = None
+        if len(networks) == 1 and suits_divide_and_conquer(networks[0]):
+            self._divide_and_conquer = DivideAndConquer(
+                networks[0], loss.diagonal[:-1], loss.linear[:-1]
+            )
         else:
             self._point = self._contract(np.zeros(loss.size))
 
     def solve(self, lam: float) -> Result:
         """The minimiser at a positive `lam`."""
         monitor = Monitor(self.options)
-        if self._denoiser is not None:
-            values, self._splitter.flow = self._denoiser.solve(lam)
+        if self._divide_and_conquer is not None:
+            values, self._splitter.flow = self._divide_and_conquer.solve(lam)
             self._point = self._contract(np.append(values, 0.0))
-        earlier, lowest, idle = np.empty(0, np.int64), np.inf, 0
+        previous_labels, lowest, idle = np.empty(0, np.int64), np.inf, 0
         while True:
             self._point = _minimise(self._point, lam, monitor)
             monitor.iterations += 1
-            x = self._point.expanded()
-            nudged, objective, gap, imbalance = self._split(x, lam)
-            monitor.record("split", len(self._point.values), 0.0, imbalance, np.nan, gap)
+            x = self._point.node_values()
+            perturbed, objective, gap, violation = self._split(x, lam)
+            monitor.record("split", len(self._point.values), 0.0, violation, np.nan, gap)
             lowest, idle = min(lowest, objective), idle + 1 if objective >= lowest else 0
-            stuck = idle > _IDLE_ROUNDS or np.array_equal(earlier, self._point.label)
-            if stuck or monitor.remaining <= 0 or np.array_equal(nudged, x):
+            stuck = idle > _IDLE_ROUNDS or np.array_equal(previous_labels, self._point.label)
+            if stuck or monitor.remaining <= 0 or np.array_equal(perturbed, x):
                 break
-            earlier, self._point = self._point.label, self._contract(nudged)
+            previous_labels, self._point = self._point.label, self._contract(perturbed)
         converged = gap <= self.options.gap_tolerance
         return Result(x[:-1], objective, gap, converged, tuple(monitor.history))
 
     def _contract(self, x: Floats) -> Contraction:
         rows = self.loss.rows(np.where(self._network.sparsity > 0, x, 1.0))
-        return Contraction.of(FusedProblem(rows, self.loss.linear, self._network), x, self._held)
+        return Contraction.of(FusedProblem(rows, self.loss.linear, self._network), x, self._pinned)
 
     def _split(self, x: Floats, lam: float) -> tuple[Floats, float, float, float]:
-        """`x` with its best cuts just begun; the objective; the gap; the force left unbalanced.
+        """`x` perturbed along its best cuts; the objective; the gap; the violation of optimality.
 
-        No set S gains more than the unbalanced force beyond λ·penalty(S), so the dual norm is at
-        most λ + unbalanced / cheapest set, and the residual scaled by λ over that is feasible.
+        On any set S of a term's nodes, the negative gradient sums to at most λ·penalty(S) plus that
+        term's violation. So its dual norm is at most λ + violation / (least penalty of a set).
+        Scaling the residual by λ over that bound makes it dual feasible, which gives the gap.
         """
         loss, design, net = self.loss, self.loss.design, self._network
-        force, pull = loss.force(x), lam * subgradient(net, x)
-        nudged, unbalanced = self._splitter.split(x, self._point.label, lam, force, pull)
-        misfit, penalty = loss.value(x, force), dot(x, pull)
-        shrink = lam / (lam + float((unbalanced[:-1] / self._cheapest).max()))
-        gap = (1 - shrink) ** 2 * misfit + penalty - shrink * dot(x, force)
-        objective = misfit + penalty + design.constant
-        return nudged, objective, design.relative(gap, objective), float(unbalanced.sum())
+        negative_gradient = loss.negative_gradient(x)
+        penalty_subgradient = lam * subgradient(net, x)
+        perturbed, violations = self._splitter.split(
+            x, self._point.label, lam, negative_gradient, penalty_subgradient
+        )
+        loss_value, penalty = loss.value(x, negative_gradient), dot(x, penalty_subgradient)
+        dual_scale = lam / (lam + float((violations[:-1] / self._least_penalties).max()))
+        gap = (1 - dual_scale) ** 2 * loss_value + penalty - dual_scale * dot(x, negative_gradient)
+        objective = loss_value + penalty + design.constant
+        return perturbed, objective, design.relative_gap(gap, objective), float(violations.sum())
 
 
 def _minimise(point: Contraction, lam: float, monitor: Monitor) -> Contraction:
-    """The minimiser over the groups' values, or a point that is minimal for its own groups.
+    """The reduced problem's minimiser, or at least a point that is optimal for its own groups.
 
-    While few groups meet, polishing alone finds it. Otherwise ADMM finds which fuse, and its answer
-    is polished. Should that be no better, polishing walks all the way, which cannot fail.
+    If few groups merge, polishing alone finds it. Otherwise ADMM guesses which merge, and its
+    answer is polished greedily. If that is no better than the start, polishing goes on from kink to
+    kink, which is slow but never raises the objective.
     """
     point, done = polish(point, lam, _MERGES_BEFORE_ADMM)
     if done or monitor.remaining <= 1:
         return point
-    guess = point.fused(_run_admm(point.problem, point.values, lam, monitor))
+    guess = point.recontracted(_run_admm(point.problem, point.values, lam, monitor))
     guess, done = polish(guess, lam, _GREEDY_MERGES, greedy=True)
     if guess.objective(lam) >= point.objective(lam):
         guess, done = point, False
@@ -105,28 +116,28 @@ def _minimise(point: Contraction, lam: float, monitor: Monitor) -> Contraction:
 
 
 def _run_admm(problem: FusedProblem, x: Floats, lam: float, monitor: Monitor) -> Floats:
-    """ADMM on the contracted graph. The zeros of its z say exactly what is tied."""
+    """ADMM on the reduced problem. The exact zeros of its z say which groups merge or vanish."""
     net, size = problem.network, len(x)
-    kinked = np.flatnonzero(net.sparsity)
+    l1_nodes = np.flatnonzero(net.sparsity)
     edges = differences(np.column_stack([net.heads, net.tails]), size)
-    operator = sparse.vstack([edges, sparse.eye_array(size, format="csr")[kinked]], format="csr")
-    slopes = lam * np.concatenate([net.capacities, net.sparsity[kinked]])
-    free = np.full(len(slopes), np.inf)
+    operator = sparse.vstack([edges, sparse.eye_array(size, format="csr")[l1_nodes]], format="csr")
+    l1_weights = lam * np.concatenate([net.capacities, net.sparsity[l1_nodes]])
+    unbounded = np.full(len(l1_weights), np.inf)
     splitting = Splitting(
-        to_scipy(problem.gram, size), problem.linear, operator, slopes, -free, free
+        to_scipy(problem.gram, size), problem.linear, operator, l1_weights, -unbounded, unbounded
     )
     admm = ADMM(splitting, x, monitor.options.rho or _FIRST_RHO)
-    admm.dual = slopes * np.sign(admm.z)
-    for burst in _ADMM_BURSTS:
-        admm.run(min(burst, monitor.remaining - 1), monitor)
+    admm.dual = l1_weights * np.sign(admm.z)
+    for batch in _ADMM_BATCHES:
+        admm.run(min(batch, monitor.remaining - 1), monitor)
         primal, primal_size, dual, dual_size = admm.residuals()
         monitor.record("admm", size, primal, dual, admm.scale)
         if primal <= 1e-4 * primal_size and dual <= 1e-4 * dual_size:
             break
-        if monitor.options.rho is None and burst != _ADMM_BURSTS[-1]:
-            admm.adapt()
-    level, zeroed = admm.z == 0, np.zeros(size, dtype=bool)
-    zeroed[kinked] = level[len(net.heads) :]
+        if monitor.options.rho is None and batch != _ADMM_BATCHES[-1]:
+            admm.adapt_rho()
+    at_kink, zeroed = admm.z == 0, np.zeros(size, dtype=bool)
+    zeroed[l1_nodes] = at_kink[len(net.heads) :]
     return average_components(
-        admm.x, problem.curvature, net.heads, net.tails, level[: len(net.heads)], zeroed
+        admm.x, problem.gram_diagonal, net.heads, net.tails, at_kink[: len(net.heads)], zeroed
     )

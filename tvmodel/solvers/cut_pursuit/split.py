@@ -1,4 +1,4 @@
-"""Split or stop: minimum cuts find where fused groups should part, or prove none should."""
+"""The split step: minimum cuts find a descent direction that divides groups, if there is one."""
 
 from __future__ import annotations
 
@@ -10,106 +10,123 @@ import numpy as np
 from tvmodel._runtime.kernel import kernel
 from tvmodel._runtime.threads import in_threads
 from tvmodel._types import Bools, Floats, Ints
-from tvmodel.solvers.cut_pursuit.zero_certificate import spread_over_zeros
+from tvmodel.solvers.cut_pursuit.zero_certificate import average_over_zeros
 from tvmodel.solvers.loss import Loss
-from tvmodel.solvers.maxflow.min_cut import best_set
-from tvmodel.solvers.maxflow.network import Network, alone
+from tvmodel.solvers.maxflow.min_cut import max_gain_set
+from tvmodel.solvers.maxflow.network import Network, singleton_penalties
 
-SLACK = 1e-11
-"""Force below this share of a node's own penalty is rounding, and splits nothing."""
+TOLERANCE = 1e-11
+"""A gain below this share of a node's own penalty counts as rounding, and splits nothing."""
 ROUNDING = 1e-14
-"""So is force below this share of the sums that it is the difference of."""
-_NUDGE = 1e-9
+"""Nor does a gain below this share of the terms that cancel in the gradient."""
+_PERTURBATION = 1e-9
+"""The relative size of the step that separates a group's pieces."""
 _CUT_WORK = 300
 
 
 class Splitter:
     """Keeps the flow on each edge, per unit of λ, as a warm start for the next cut."""
 
-    def __init__(self, net: Network, loss: Loss, held: int) -> None:
-        self._net, self._loss, self._held = net, loss, held
+    def __init__(self, net: Network, loss: Loss, pinned: int) -> None:
+        self._net, self._loss, self._pinned = net, loss, pinned
         self._term = np.repeat(np.arange(len(loss.bounds)), np.diff([*loss.bounds, loss.size]))
-        self._slack = SLACK * alone(net)
+        self._tolerance = TOLERANCE * singleton_penalties(net)
         self.flow: Floats = np.zeros(len(net.heads))
         self._flow_down = np.zeros(len(net.heads))
-        self._spreading = np.zeros(len(net.heads)), np.zeros(len(net.members))
+        self._averaging_flows = np.zeros(len(net.heads)), np.zeros(len(net.members))
 
     def split(
-        self, x: Floats, label: Ints, lam: float, force: Floats, pull: Floats
+        self,
+        x: Floats,
+        label: Ints,
+        lam: float,
+        negative_gradient: Floats,
+        penalty_subgradient: Floats,
     ) -> tuple[Floats, Floats]:
-        """Nudge up the best set of each group, and nudge down the best set of each term's zeros.
+        """`x` perturbed along the steepest cuts, and each term's violation of optimality.
 
-        A group's forces sum to zero, so its best set to lower is the rest of it, and needs no cut.
-        The nudge only records which way the pieces part. Also returns each term's unbalanced force.
+        One cut finds the best set to raise within each group and among each term's zeros. A second
+        finds the best set of zeros to lower. A group needs no second cut: its gradient sums to
+        zero, so the best set to lower is the complement of the best to raise. The perturbation is
+        tiny, and serves only to fix the signs for the next reduced problem.
         """
         net, linear, flow = self._net, self._loss.linear, self.flow
-        free = (force - pull) / lam
-        spread = spread_over_zeros(net, label, free, *self._spreading)
-        slack = self._slack + ROUNDING / lam * (np.abs(linear) + np.abs(linear - force))
-        parts, gains = _pose(net.sparsity, label, self._term, self._held, free, spread)
-        cuts = [partial(best_set, net, gains[0], parts[0], flow, slack)]
-        if falls := int(np.count_nonzero(parts[1] >= 0)):
-            cuts.append(partial(best_set, net, gains[1], parts[1], self._flow_down, slack))
-        (up, rising), *other = in_threads(call, cuts, work=_CUT_WORK * falls)
-        down, falling = other[0] if other else (np.zeros_like(up), 0.0)
-        floor = _NUDGE * self._loss.design.spread
-        nudged, unbalanced = _nudge(
-            x, label, self._term, gains[0], up, down, rising + falling, floor
+        descent = (negative_gradient - penalty_subgradient) / lam
+        averaged = average_over_zeros(net, label, descent, *self._averaging_flows)
+        magnitude = np.abs(linear) + np.abs(linear - negative_gradient)
+        tolerance = self._tolerance + ROUNDING / lam * magnitude
+        regions, gains = _cut_problems(
+            net.sparsity, label, self._term, self._pinned, descent, averaged
         )
-        return nudged, lam * unbalanced
+        cuts = [partial(max_gain_set, net, gains[0], regions[0], flow, tolerance)]
+        if down_count := int(np.count_nonzero(regions[1] >= 0)):
+            cuts.append(
+                partial(max_gain_set, net, gains[1], regions[1], self._flow_down, tolerance)
+            )
+        (up, excess_up), *other = in_threads(call, cuts, work=_CUT_WORK * down_count)
+        down, excess_down = other[0] if other else (np.zeros_like(up), 0.0)
+        step_at_zero = _PERTURBATION * self._loss.design.response_scale
+        perturbed, violations = _perturb(
+            x, label, self._term, gains[0], up, down, excess_up + excess_down, step_at_zero
+        )
+        return perturbed, lam * violations
 
 
 @kernel
-def _pose(
-    sparsity: Floats, label: Ints, term: Ints, held: int, free: Floats, spread: Floats
+def _cut_problems(
+    sparsity: Floats, label: Ints, term: Ints, pinned: int, descent: Floats, averaged: Floats
 ) -> tuple[Ints, Floats]:
-    """The parts and the gains of the cut up and of the cut down.
+    """Each node's region and gain: row 0 for the cut that raises, row 1 for the cut that lowers.
 
-    A term's zeros are one part. It is left out where the ℓ₁ norm holds the `spread` force.
+    Each group is a region, and so are each term's zeros. The zeros are left out of a cut if, in its
+    direction, none of their `averaged` gradients exceeds its ℓ₁ weight.
     """
     size, terms, count = len(label), term[-1] + 1, 0
-    parts, gains = np.zeros((2, size), np.int64), np.zeros((2, size))
-    open_to, zeros = np.zeros((2, terms), np.bool_), np.zeros(terms, np.int64)
+    regions, gains = np.zeros((2, size), np.int64), np.zeros((2, size))
+    may_move, zero_region = np.zeros((2, terms), np.bool_), np.zeros(terms, np.int64)
     for i in range(size):
         count = max(count, label[i] + 1)
-        if label[i] < 0 and i != held and abs(spread[i]) > sparsity[i]:
-            open_to[0 if spread[i] > 0.0 else 1, term[i]] = True
+        if label[i] < 0 and i != pinned and abs(averaged[i]) > sparsity[i]:
+            may_move[0 if averaged[i] > 0.0 else 1, term[i]] = True
     for k in range(terms):
-        zeros[k], count = count, count + (open_to[0, k] or open_to[1, k])
+        zero_region[k], count = count, count + (may_move[0, k] or may_move[1, k])
     for i in range(size):
-        parts[0, i], parts[1, i], gains[0, i] = label[i], -1, free[i]
+        regions[0, i], regions[1, i], gains[0, i] = label[i], -1, descent[i]
         if label[i] < 0:
-            gains[0, i], gains[1, i] = free[i] - sparsity[i], -free[i] - sparsity[i]
+            gains[0, i], gains[1, i] = descent[i] - sparsity[i], -descent[i] - sparsity[i]
             for side in range(2):
-                parts[side, i] = zeros[term[i]] if open_to[side, term[i]] else -1
-    return parts, gains
+                regions[side, i] = zero_region[term[i]] if may_move[side, term[i]] else -1
+    return regions, gains
 
 
 @kernel
-def _nudge(
+def _perturb(
     x: Floats,
     label: Ints,
     term: Ints,
     gain: Floats,
     up: Bools,
     down: Bools,
-    unspent: Floats,
-    floor: float,
+    final_excess: Floats,
+    step_at_zero: float,
 ) -> tuple[Floats, Floats]:
-    """`x` with the cuts begun, and for each term a bound on what any of its sets could gain."""
-    nudged, unbalanced = np.zeros(len(x)), np.zeros(term[-1] + 1)
-    stays, net_gain = np.zeros(len(x), np.bool_), np.zeros(len(x))
+    """`x` moved slightly `up` and `down`, and for each term a bound on any set's gain.
+
+    A group that is chosen whole does not move, since that would split nothing.
+    """
+    perturbed, violations = np.zeros(len(x)), np.zeros(term[-1] + 1)
+    is_split, group_gain = np.zeros(len(x), np.bool_), np.zeros(len(x))
     for i in range(len(x)):
         if label[i] >= 0:
-            stays[label[i]] |= not up[i]
-            net_gain[label[i]] += gain[i]
+            is_split[label[i]] |= not up[i]
+            group_gain[label[i]] += gain[i]
     for i in range(len(x)):
-        nudged[i] = x[i]
-        unbalanced[term[i]] += unspent[i]
+        perturbed[i] = x[i]
+        violations[term[i]] += final_excess[i]
         if label[i] >= 0:
-            unbalanced[term[i]] += max(-net_gain[label[i]], 0.0)
-            net_gain[label[i]] = 0.0
-        if up[i] != down[i] and (label[i] < 0 or stays[label[i]]):
-            step = _NUDGE * (abs(x[i]) if x[i] != 0.0 else floor)
-            nudged[i] += step if up[i] else -step
-    return nudged, unbalanced
+            violations[term[i]] += max(-group_gain[label[i]], 0.0)
+            group_gain[label[i]] = 0.0
+        if up[i] != down[i] and (label[i] < 0 or is_split[label[i]]):
+            step = _PERTURBATION * (abs(x[i]) if x[i] != 0.0 else step_at_zero)
+            perturbed[i] += step if up[i] else -step
+    return perturbed, violations

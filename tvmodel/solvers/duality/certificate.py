@@ -1,4 +1,4 @@
-"""Duality gaps for anybody's coefficients."""
+"""Duality gaps for coefficients from any solver."""
 
 from __future__ import annotations
 
@@ -8,20 +8,20 @@ from scipy import sparse
 
 from tvmodel._types import Floats
 from tvmodel.compiler.sharing import Shareable, cached
-from tvmodel.solvers.admm.solver import FullSolver
+from tvmodel.solvers.admm.solver import ADMMSolver
 from tvmodel.solvers.duality.dual_norms import largest_dual_norm
 from tvmodel.solvers.duality.lambda_max import LambdaMax
-from tvmodel.solvers.duality.null_space import FreeFit
+from tvmodel.solvers.duality.null_space import NullSpaceFit
 from tvmodel.solvers.options import Options
 
 
 class Certifier(Shareable):
-    """Bounds how far an objective is above the least one. It uses no state of the solver judged."""
+    """Bounds how far an objective is above the minimum, independently of the solver judged."""
 
     def __init__(self, threshold: LambdaMax) -> None:
         self.threshold, self.objective = threshold, threshold.objective
 
-    def judge(self, u: Floats, lam: float) -> tuple[float, float]:
+    def objective_and_gap(self, u: Floats, lam: float) -> tuple[float, float]:
         """The objective at `u`, and its relative gap, which is infinite if `u` is infeasible."""
         objective = self.objective
         value = objective.value(u, lam)
@@ -31,7 +31,7 @@ class Certifier(Shareable):
             bound = self._scaled_residual(u, lam)
         else:
             bound = self._bounds[lam] = self._bounds.get(lam) or self._dual_solution(lam)
-        return value, objective.design.relative(value - bound, value)
+        return value, objective.design.relative_gap(value - bound, value)
 
     @cached
     def _bounds(self) -> dict[float, float]:
@@ -39,19 +39,25 @@ class Certifier(Shareable):
         return {}
 
     @cached
-    def _least_squares(self) -> FreeFit:
+    def _least_squares(self) -> NullSpaceFit:
         design = self.objective.design
-        return FreeFit(design, [sparse.eye_array(design.size)])
+        return NullSpaceFit(design, [sparse.eye_array(design.size)])
 
     def _scaled_residual(self, u: Floats, lam: float) -> float:
         """The dual objective at the residual, scaled until no term's dual norm is above λ."""
         objective, design = self.objective, self.objective.design
-        u = (self.threshold.free if lam > 0 else self._least_squares).improve(u)
+        u = (self.threshold.null_space_fit if lam > 0 else self._least_squares).improve(u)
         residual = design.residual(u)
-        force = objective.loss.margins(design.precision * residual)[:-1]
-        shrink = lam / largest_dual_norm(objective, force, lam, u) if lam > 0 else 1.0
+        negative_gradient = objective.loss.margins(design.precision * residual)[:-1]
+        dual_scale = (
+            lam / largest_dual_norm(objective, negative_gradient, lam, u) if lam > 0 else 1.0
+        )
         squares = float(design.precision @ residual**2)
-        return design.constant + shrink * (squares + float(u @ force)) - shrink**2 * squares / 2
+        return (
+            design.constant
+            + dual_scale * (squares + float(u @ negative_gradient))
+            - dual_scale**2 * squares / 2
+        )
 
     def _dual_solution(self, lam: float) -> float:
         """A lower bound from a dual point: ADMM's, or Clarabel's where a conjugate is not known."""
@@ -59,6 +65,6 @@ class Certifier(Shareable):
             from tvmodel.solvers.reference import Reference
 
             return Reference(self.objective, "clarabel", {}).lower_bound(lam)
-        solver = FullSolver(self.objective, Options())
+        solver = ADMMSolver(self.objective, Options())
         solver.solve(lam)
         return solver.lower_bound

@@ -15,7 +15,7 @@ from tvmodel._types import Floats, Sparse
 from tvmodel.compiler.design import Component
 from tvmodel.compiler.parts import Part
 from tvmodel.compiler.sharing import cvxpy_lock
-from tvmodel.solvers.duality.dinkelbach import by_cuts
+from tvmodel.solvers.duality.dinkelbach import dual_norm_by_cuts
 from tvmodel.solvers.duality.null_space import norm_parts
 from tvmodel.solvers.maxflow.network import graph_network
 from tvmodel.solvers.objective import Objective
@@ -42,24 +42,34 @@ def dual_norm(component: Component, null: Sparse) -> DualNorm:
                 np.abs(np.cumsum(b[:, : graph.linked - 1], axis=1)).max(axis=1) / fusion
             )
         net = graph_network(graph, fusion, sparsity)
-        return lambda b: by_cuts(net, b)
+        return lambda b: dual_norm_by_cuts(net, b)
     parts = norm_parts(component)
     if len(parts) == 1 and parts[0].matrix.shape[0] + null.shape[1] == graph.size:
         return _by_solving(parts[0], null)
-    return by_programming(parts, null)
+    return dual_norm_by_conic_program(parts, null)
 
 
-def largest_dual_norm(objective: Objective, force: Floats, at_least: float, u: Floats) -> float:
-    """Of the force at `u`, over the terms with a graph TV. Each starts from the most so far."""
+def largest_dual_norm(
+    objective: Objective, negative_gradient: Floats, at_least: float, u: Floats
+) -> float:
+    """The largest dual norm of the negative gradient at `u`, over the terms with a graph TV.
+
+    Each term's search starts from the largest value so far, and the first from `at_least`.
+    """
     for component, net in zip(objective.design.components, objective.networks, strict=True):
         if net is not None:
             own = component.nodes
-            at_least = float(by_cuts(net, force[None, own], at_least, u[own])[0])
+            at_least = float(
+                dual_norm_by_cuts(net, negative_gradient[None, own], at_least, u[own])[0]
+            )
     return at_least
 
 
 def _by_sorting(b: Floats, fusion: float, sparsity: float) -> Floats:
-    """On a complete graph a set's cost depends on its size alone, so the best is an end."""
+    """On a complete graph a set's penalty depends only on its size k.
+
+    So the best set holds the k largest or the k smallest entries of b, for some k.
+    """
     size = b.shape[1]
     counts = np.arange(1, size + (sparsity > 0))
     ranked = np.sort(b, axis=1)
@@ -76,8 +86,8 @@ def _by_solving(part: Part, null: Sparse) -> DualNorm:
     from scipy.linalg import qr
     from scipy.sparse.linalg import splu
 
-    size, free = null.shape
-    implied = qr(null.toarray().T, mode="r", pivoting=True)[1][:free] if free else []
+    size, nullity = null.shape
+    implied = qr(null.toarray().T, mode="r", pivoting=True)[1][:nullity] if nullity else []
     kept = np.setdiff1d(np.arange(size), implied)
     factor = splu(sparse.csc_array(part.matrix[:, kept].T))
     order = _DUALS[part.kind]
@@ -85,7 +95,9 @@ def _by_solving(part: Part, null: Sparse) -> DualNorm:
 
 
 @cvxpy_lock()
-def by_programming(parts: Sequence[Part], null: Sparse, cone: Sequence[Sparse] = ()) -> DualNorm:
+def dual_norm_by_conic_program(
+    parts: Sequence[Part], null: Sparse, cone: Sequence[Sparse] = ()
+) -> DualNorm:
     """γ from its definition, by Clarabel, over the u for which each `cone @ u` is not negative."""
     import cvxpy as cp
 
@@ -96,7 +108,7 @@ def by_programming(parts: Sequence[Part], null: Sparse, cone: Sequence[Sparse] =
     u, direction = cp.Variable(size), cp.Parameter(size)
     ball = sum(part.scale / unit * part.expression(u) for part in parts) <= 1
     inside = [rows @ u >= 0 for rows in cone if rows.shape[0]]
-    # Rounding leaves b a trace along the null space, so that must not be free to run away.
+    # Rounding leaves b a small part in the null space, along which u must therefore be bounded.
     pinned = [cp.norm(null.T @ u, "inf") <= (1e4 * size if inside else 0)] if null.shape[1] else []
     problem = cp.Problem(cp.Maximize(direction @ u), [ball, *inside, *pinned])
 

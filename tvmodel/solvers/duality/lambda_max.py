@@ -1,4 +1,4 @@
-"""Theorem 1: the λ above which every penalty is zero at the solution."""
+"""λ_max, the λ above which every penalty is zero at the solution (the paper's Theorem 1)."""
 
 from __future__ import annotations
 
@@ -10,13 +10,17 @@ from tvmodel.compiler.design import Component
 from tvmodel.compiler.parts import NORMS
 from tvmodel.compiler.sharing import Shareable, cached
 from tvmodel.errors import TVModelError
-from tvmodel.solvers.duality.dual_norms import by_programming, dual_norm, largest_dual_norm
-from tvmodel.solvers.duality.null_space import FreeFit, norm_parts, null_basis
+from tvmodel.solvers.duality.dual_norms import (
+    dual_norm,
+    dual_norm_by_conic_program,
+    largest_dual_norm,
+)
+from tvmodel.solvers.duality.null_space import NullSpaceFit, norm_parts, null_basis
 from tvmodel.solvers.objective import Objective
 
 
 class LambdaMax(Shareable):
-    """Fits the directions that no norm penalises, then measures the force left on each term."""
+    """Fits the norms' null space, then takes each term's dual norm of the negative gradient."""
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
@@ -24,13 +28,13 @@ class LambdaMax(Shareable):
 
     @cached
     def bases(self) -> list[Sparse]:
-        """Each term's free directions."""
+        """For each term, a basis of the directions that none of its norms penalises."""
         return [null_basis(c) if w > 0 else sparse.eye_array(c.graph.size) for c, w in self._terms]
 
     @cached
-    def free(self) -> FreeFit:
-        """The fit of the free directions."""
-        return FreeFit(self.objective.design, self.bases)
+    def null_space_fit(self) -> NullSpaceFit:
+        """The least-squares fit of those directions."""
+        return NullSpaceFit(self.objective.design, self.bases)
 
     @property
     def has_norms(self) -> bool:
@@ -40,20 +44,23 @@ class LambdaMax(Shareable):
     @cached
     def of_norms(self) -> float:
         """The threshold if smooth penalties and constraints are ignored."""
-        objective, (u, force) = self.objective, self._start
+        objective, (u, negative_gradient) = self.objective, self._null_solution
         if not objective.is_total_variation or any(basis.shape[1] for basis in self.bases):
             return max(self._ratio(k, []) for k in range(len(self._terms)))
-        return largest_dual_norm(objective, force, 0.0, u)
+        return largest_dual_norm(objective, negative_gradient, 0.0, u)
 
     @cached
     def exact(self) -> float:
         """The threshold, where the whole problem has one."""
-        u = self._start[0]
+        u = self._null_solution[0]
         cones: dict[int, list[Sparse]] = {}
         for component, _, part in self.objective.parts(total_variation=False):
             k = self.objective.design.components.index(component)
             if part.kind == "constraint":
-                cones[k] = [*cones.get(k, []), *self._tangent(component, part.matrix, part.limits)]
+                cones[k] = [
+                    *cones.get(k, []),
+                    *self._tangent_cone(component, part.matrix, part.limits),
+                ]
             elif part.kind not in NORMS and not (
                 part.kind == "squared" and _annihilates(part.matrix, self.bases[k])
             ):
@@ -71,31 +78,38 @@ class LambdaMax(Shareable):
         return max(self._ratio(k, cones.get(k, [])) for k in range(len(self._terms)))
 
     @cached
-    def _start(self) -> tuple[Floats, Floats]:
-        """The solution at the threshold, and the force there."""
+    def _null_solution(self) -> tuple[Floats, Floats]:
+        """The solution at λ_max, and the loss's negative gradient there."""
         design = self.objective.design
-        u = self.free.improve(np.zeros(design.size))
+        u = self.null_space_fit.improve(np.zeros(design.size))
         loss = self.objective.loss
-        force = loss.margins(design.precision * design.residual(u)) if u.any() else loss.linear
-        return u, np.where(np.abs(force) > 1e-13 * design.spread * loss.diagonal, force, 0.0)
+        negative_gradient = (
+            loss.margins(design.precision * design.residual(u)) if u.any() else loss.linear
+        )
+        return u, np.where(
+            np.abs(negative_gradient) > 1e-13 * design.response_scale * loss.diagonal,
+            negative_gradient,
+            0.0,
+        )
 
     def _ratio(self, k: int, cone: list[Sparse]) -> float:
+        """Term k's dual norm within `cone`, divided by its weight."""
         (component, weight), basis = self._terms[k], self.bases[k]
         if basis.shape[1] == component.graph.size:
             return 0.0
         norm = (
-            by_programming(norm_parts(component), basis, cone)
+            dual_norm_by_conic_program(norm_parts(component), basis, cone)
             if cone
             else dual_norm(component, basis)
         )
-        return float(norm(self._start[1][None, component.nodes])[0]) / weight
+        return float(norm(self._null_solution[1][None, component.nodes])[0]) / weight
 
-    def _tangent(
+    def _tangent_cone(
         self, term: Component, matrix: Sparse, limits: tuple[float, float]
     ) -> list[Sparse]:
-        """Rows that may not fall, for the limits that the starting fit touches."""
-        u = self._start[0]
-        mapped, near = matrix @ u[term.nodes], 1e-9 * self.objective.reach(u)
+        """Matrices A with A d ≥ 0 for each feasible direction d from the solution at λ_max."""
+        u = self._null_solution[0]
+        mapped, near = matrix @ u[term.nodes], 1e-9 * self.objective.radius(u)
         return [matrix[mapped <= limits[0] + near], -matrix[mapped >= limits[1] - near]]
 
 

@@ -53,7 +53,7 @@ def _restrict(basis: Sparse, part: Part) -> Sparse:
     return sparse.csr_array(basis @ directions[rank:].T)
 
 
-class FreeFit:
+class NullSpaceFit:
     """The fit of the intercept and of the given directions of each term."""
 
     def __init__(self, design: Design, bases: Sequence[Sparse]) -> None:
@@ -64,7 +64,7 @@ class FreeFit:
             self._squares = LeastSquares.of(self._columns, design.precision)
 
     def improve(self, u: Floats) -> Floats:
-        """`u`, moved along the free directions to where the loss is least."""
+        """`u`, moved along those directions to where the loss is least."""
         if not self.basis.shape[1]:
             return u
         step = self._squares.solve(self.design.precision * self.design.residual(u) @ self._columns)

@@ -34,33 +34,36 @@ def balanced_weights(loss: Loss, samples: int | None = None) -> list[float]:
 
 
 def _expected_norm(loss: Loss, component: Component, samples: int | None) -> float:
-    """A term's score under noise has independent entries with the term's margins as variances.
+    """The mean dual norm of a term's score (its negative gradient) under pure noise.
 
-    From it the fit of the intercept and of the term's own null space is removed.
+    The score has independent normal entries, with the Gram matrix's diagonal as variances. The fit
+    of the intercept and of the term's own null space is subtracted from each draw.
     """
     graph, null = component.graph, null_basis(component)
-    mass = loss.diagonal[component.nodes]
+    node_weights = loss.diagonal[component.nodes]
     if null.shape[1] == graph.size:
         return 0.0
     if component.total_variation is not None:
-        mass = mass[canonical_order(graph, mass, lambda: loss.linear[component.nodes])]
-    free = None
+        node_weights = node_weights[
+            canonical_order(graph, node_weights, lambda: loss.linear[component.nodes])
+        ]
+    null_space_fit = None
     if null.shape[1]:
         ones = sparse.csr_array(np.ones((graph.size, int(loss.design.intercept))))
         columns = sparse.hstack([null, ones], format="csr")
-        free = LeastSquares.of(columns, mass)
+        null_space_fit = LeastSquares.of(columns, node_weights)
     norm, rng = dual_norm(component, null), np.random.default_rng(0)
     error = _allowed_error(component)
     found: Floats = np.empty(0)
     wanted = samples or _FIRST_DRAWS
     while len(found) < wanted:
         count = min(wanted - len(found), max(_BATCH_ENTRIES // graph.size, 1))
-        scores = rng.standard_normal((count, graph.size)) * np.sqrt(mass)
+        scores = rng.standard_normal((count, graph.size)) * np.sqrt(node_weights)
         size = np.abs(scores).max()
-        if free is not None:
-            scores -= mass * (free.solve(scores @ columns) @ columns.T)
+        if null_space_fit is not None:
+            scores -= node_weights * (null_space_fit.solve(scores @ columns) @ columns.T)
         elif loss.design.intercept:
-            scores -= np.outer(scores.sum(axis=1), mass / mass.sum())
+            scores -= np.outer(scores.sum(axis=1), node_weights / node_weights.sum())
         if np.abs(scores).max() <= 1e-9 * size:
             return 0.0
         found = np.concatenate([found, norm(scores)])
@@ -77,10 +80,10 @@ def _allowed_error(component: Component) -> float:
     return 0.005 if cheap and component.total_variation is not None else 0.02
 
 
-def canonical_order(graph: Graph, mass: Floats, linear: Callable[[], Floats]) -> Ints:
-    """The nodes, with each nominal factor's levels ranked by mass, and then by `linear`.
+def canonical_order(graph: Graph, node_weights: Floats, linear: Callable[[], Floats]) -> Ints:
+    """The nodes, with each nominal factor's levels ranked by weight, and then by `linear`.
 
-    That is a symmetry of the graph, and makes the draws, like the answer, blind to level names.
+    That permutation is a symmetry of the graph, and makes the draws independent of level names.
     """
 
     def key(values: Floats, axis: int) -> Floats:
@@ -89,7 +92,7 @@ def canonical_order(graph: Graph, mass: Floats, linear: Callable[[], Floats]) ->
 
     orders: list[Ints] = []
     for axis, factor in enumerate(graph.factors):
-        keys = [key(mass, axis) if factor.kind == "complete" else np.arange(factor.size)]
+        keys = [key(node_weights, axis) if factor.kind == "complete" else np.arange(factor.size)]
         if len(set(keys[0].tolist())) < factor.size:
             keys.insert(0, key(linear(), axis))
         orders.append(np.lexsort(keys))

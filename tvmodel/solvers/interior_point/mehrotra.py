@@ -1,8 +1,8 @@
-"""A primal-dual interior-point polish, for problems on which ADMM crawls.
+"""The predictor-corrector iteration.
 
-ADMM is slow when the operator is badly conditioned, as in trend filtering. Mehrotra's predictor and
-corrector need a few dozen steps whatever the conditioning, and each step factors a matrix with the
-pattern of ADMM's own F, only with a ρ of its own for every row.
+ADMM is slow when the operator is badly conditioned, as in trend filtering. This method needs a few
+dozen steps whatever the conditioning. Each step factors a matrix with the sparsity pattern of
+ADMM's own F, but with a separate ρ for every row.
 """
 
 from __future__ import annotations
@@ -15,18 +15,18 @@ import numpy as np
 from tvmodel._types import Floats
 from tvmodel.errors import SolverError
 from tvmodel.linalg.csr import transposed_times
-from tvmodel.solvers.interior_point.cones import blocks_of
+from tvmodel.solvers.interior_point.cones import cones_of
 from tvmodel.solvers.interior_point.newton_systems import NewtonSystem
 from tvmodel.solvers.splitting import Splitting
 
 _STEPS = 150
 
 
-def interior(
-    splitting: Splitting, system: NewtonSystem, x: Floats, excess: float
+def predictor_corrector(
+    splitting: Splitting, system: NewtonSystem, x: Floats, initial_gap: float
 ) -> Iterator[tuple[Floats, Floats]]:
-    """Yield (x, dual) after each step from `x`, whose objective is too high by about `excess`."""
-    state = _State(splitting, system, x, excess)
+    """Yield (x, dual) after each step from `x`, whose gap is about `initial_gap`."""
+    state = _State(splitting, system, x, initial_gap)
     with contextlib.suppress(SolverError, FloatingPointError):
         for _ in range(_STEPS):
             with np.errstate(divide="raise", invalid="raise", over="raise"):
@@ -35,80 +35,85 @@ def interior(
 
 
 class _State:
-    """`lag` is `operator @ x − z`, which the cap on ρ lets open and each step closes again.
+    """The iterates. `primal_residual` is `operator @ x − z`.
 
-    It is kept by adding steps, since a large ρ would magnify the rounding of a fresh product.
+    Dual regularisation caps each row's ρ at what the linear solver can bear. That leaves a primal
+    residual, which the next step corrects. The residual is updated from the steps, since a large ρ
+    would magnify the rounding error of computing it afresh.
     """
 
     def __init__(
-        self, splitting: Splitting, system: NewtonSystem, x: Floats, excess: float
+        self, splitting: Splitting, system: NewtonSystem, x: Floats, initial_gap: float
     ) -> None:
         self.splitting, self.x, self.z = splitting, x, splitting.operator @ x
-        self.lag = np.zeros(len(self.z))
-        self.blocks = blocks_of(splitting, self.z, excess / max(len(self.z), 1))
-        self.give = 1 / (system.stiffest * splitting.stiffness)
-        for joint in splitting.joints:
-            self.give[joint.rows] = 0.0
+        self.primal_residual = np.zeros(len(self.z))
+        self.cones = cones_of(splitting, self.z, initial_gap / max(len(self.z), 1))
+        self.regularisation = 1 / (system.max_rho * splitting.row_curvature)
+        for block in splitting.block_penalties:
+            self.regularisation[block.rows] = 0.0
         self.system = system
 
     def dual(self) -> Floats:
         """The subgradient for each row."""
         total = np.zeros(len(self.z))
-        for block in self.blocks:
-            total[block.rows] += block.dual()
+        for cone in self.cones:
+            total[cone.rows] += cone.dual()
         return total
 
     def step(self) -> None:
         """Predict the step to the optimum, then correct it towards the central path."""
-        splitting, blocks = self.splitting, self.blocks
+        splitting, cones = self.splitting, self.cones
         self._factorise()
-        force = splitting.linear - splitting.gram @ self.x - self._back(self.dual())
-        dx, dz, opened, reach = self._direction(force, None)
-        if blocks:
-            now, then = (
-                sum(b.product(length) for b in blocks) for length in (0.0, min(reach, 1.0))
+        rhs = splitting.linear - splitting.gram @ self.x - self._adjoint(self.dual())
+        dx, dz, next_residual, max_step = self._direction(rhs, None)
+        if cones:
+            current, predicted = (
+                sum(cone.complementarity(length) for cone in cones)
+                for length in (0.0, min(max_step, 1.0))
             )
-            target = max(then / now, 0.0) ** 3 * now / sum(block.degree for block in blocks)
-            dx, dz, opened, reach = self._direction(force, target)
-        length = min(0.99 * reach, 1.0)
+            centring = max(predicted / current, 0.0) ** 3
+            target = centring * current / sum(cone.degree for cone in cones)
+            dx, dz, next_residual, max_step = self._direction(rhs, target)
+        length = min(0.99 * max_step, 1.0)
         self.x, self.z = self.x + length * dx, self.z + length * dz
-        self.lag += length * (opened - self.lag)
-        for block in blocks:
-            block.advance(length)
+        self.primal_residual += length * (next_residual - self.primal_residual)
+        for cone in cones:
+            cone.advance(length)
 
     def _factorise(self) -> None:
-        """The diagonal bends go into the factor; the few turns enter by Woodbury's identity."""
-        bend, turns = np.zeros(len(self.z)), []
-        for block in self.blocks:
-            own, turn = block.curvature()
-            bend[block.rows] += own
-            if turn is not None:
-                turns.append(np.zeros(len(bend)))
-                turns[-1][block.rows] = turn
-        self.damping = 1 / (1 + self.give * bend)
-        self.system.factorise(bend * self.damping)
-        self.columns = np.array([self._back(turn) for turn in turns])
-        if turns:
-            solved = [self.system.solve(column, 0 * bend) for column in self.columns]
+        """Factor with the Hessian's diagonal; its rank-one terms enter by Woodbury's identity."""
+        hessian_diagonal, rank_ones = np.zeros(len(self.z)), []
+        for cone in self.cones:
+            own, rank_one = cone.hessian()
+            hessian_diagonal[cone.rows] += own
+            if rank_one is not None:
+                rank_ones.append(np.zeros(len(hessian_diagonal)))
+                rank_ones[-1][cone.rows] = rank_one
+        self.damping = 1 / (1 + self.regularisation * hessian_diagonal)
+        self.system.factorise(hessian_diagonal * self.damping)
+        self.columns = np.array([self._adjoint(rank_one) for rank_one in rank_ones])
+        if rank_ones:
+            solved = [self.system.solve(column, 0 * hessian_diagonal) for column in self.columns]
             steps, images = (np.array(part) for part in zip(*solved, strict=True))
-            values, vectors = np.linalg.eigh(np.eye(len(turns)) - self.columns @ steps.T)
+            values, vectors = np.linalg.eigh(np.eye(len(rank_ones)) - self.columns @ steps.T)
             inverse = (vectors / values.clip(1e-14)) @ vectors.T
             self.corrections = inverse @ steps, inverse @ images
 
-    def _direction(
-        self, force: Floats, target: float | None
-    ) -> tuple[Floats, Floats, Floats, float]:
-        """The step in x and z, the lag it would leave, and how much of it is inside the cones."""
+    def _direction(self, rhs: Floats, target: float | None) -> tuple[Floats, Floats, Floats, float]:
+        """The steps in x and z, the primal residual after them, and the longest feasible length."""
         offset = np.zeros(len(self.z))
-        for block in self.blocks:
-            offset[block.rows] += block.offset(self.z[block.rows], target)
-        dx, mapped = self.system.solve(force - self._back(self.damping * offset), self.lag)
+        for cone in self.cones:
+            offset[cone.rows] += cone.offset(self.z[cone.rows], target)
+        dx, mapped = self.system.solve(
+            rhs - self._adjoint(self.damping * offset), self.primal_residual
+        )
         if len(self.columns):
-            along = self.columns @ dx
-            dx, mapped = dx + along @ self.corrections[0], mapped + along @ self.corrections[1]
-        dz = self.damping * (mapped - self.give * offset)
-        reach = min((block.follow(dz[block.rows]) for block in self.blocks), default=np.inf)
-        return dx, dz, mapped - dz, reach
+            projections = self.columns @ dx
+            dx = dx + projections @ self.corrections[0]
+            mapped = mapped + projections @ self.corrections[1]
+        dz = self.damping * (mapped - self.regularisation * offset)
+        max_step = min((cone.recover_step(dz[cone.rows]) for cone in self.cones), default=np.inf)
+        return dx, dz, mapped - dz, max_step
 
-    def _back(self, dual: Floats) -> Floats:
+    def _adjoint(self, dual: Floats) -> Floats:
         return transposed_times(self.splitting.rows, dual, len(self.x))

@@ -14,7 +14,7 @@ from tvmodel.dsl.graphs import Graph
 from tvmodel.linalg.sums import sums
 
 LISTED_CLIQUE = 7
-"""Up to this size a clique's edges are listed; they are then no more than its hubs would need."""
+"""Up to this size a clique's edges are listed, since hub nodes would need as many."""
 
 
 class Network(NamedTuple):
@@ -68,7 +68,7 @@ def _unit_network(graph: Graph, axes: Sequence[int]) -> Network:
 
 
 def joined(networks: Sequence[Network]) -> Network:
-    """Several networks side by side."""
+    """The disjoint union of several networks, with their nodes numbered in turn."""
     offsets = _starts(np.array([len(net.sparsity) for net in networks]))
     placed = list(zip(networks, offsets, strict=False))
     return Network(
@@ -82,15 +82,15 @@ def joined(networks: Sequence[Network]) -> Network:
     )
 
 
-def cheapest_set(net: Network) -> float:
-    """A lower bound on the penalty of any indicator vector that is penalised at all."""
+def least_set_penalty(net: Network) -> float:
+    """A lower bound on the penalty of any set's indicator vector, unless that penalty is zero."""
     if net.sparsity.min() > 0:
         return float(net.sparsity.min())
     return float(min(net.capacities.min(initial=np.inf), net.strengths.min(initial=np.inf)))
 
 
-def alone(net: Network) -> Floats:
-    """The penalty of each node as a set of one."""
+def singleton_penalties(net: Network) -> Floats:
+    """For each node, the penalty of the vector that is 1 there and 0 elsewhere."""
     sizes = np.diff(net.starts)
     nodes = np.concatenate([net.heads, net.tails, net.members])
     costs = np.concatenate(
@@ -105,21 +105,21 @@ def _starts(sizes: Ints) -> Ints:
 
 @kernel
 def subgradient(net: Network, x: Floats) -> Floats:
-    """The gradient of the penalty, leaving out each tie and each zero.
+    """The subgradient of the penalty at `x` that takes sign(0) = 0 at each tie and each zero.
 
-    Its inner product with `x` is the penalty. In a clique a node's slope is the number of members
-    below it less the number above, which a sort gives.
+    Its inner product with `x` is the penalty. In a clique, a node's entry is the strength times the
+    number of members below it less the number above, which a sort gives.
     """
     total = np.zeros(len(x))
     for i in range(len(x)):
         total[i] = net.sparsity[i] * _sign(x[i])
     for e in range(len(net.heads)):
-        pull = net.capacities[e] * _sign(x[net.heads[e]] - x[net.tails[e]])
-        total[net.heads[e]] += pull
-        total[net.tails[e]] -= pull
+        slope = net.capacities[e] * _sign(x[net.heads[e]] - x[net.tails[e]])
+        total[net.heads[e]] += slope
+        total[net.tails[e]] -= slope
     for c in range(len(net.strengths)):
         members = net.members[net.starts[c] : net.starts[c + 1]]
-        if is_level(members, x):
+        if is_constant(members, x):
             continue
         ranked = sorted_by(members, x)
         low = 0
@@ -139,7 +139,7 @@ def _sign(value: float) -> float:
 
 
 @inner_loop
-def is_level(members: Ints, x: Floats) -> bool:
+def is_constant(members: Ints, x: Floats) -> bool:
     """Whether `x` is the same on all of `members`."""
     for i in members:  # noqa: SIM110 (numba has no generators)
         if x[i] != x[members[0]]:

@@ -1,4 +1,8 @@
-"""Maximum flow from nodes in surplus to nodes in deficit, by push-relabel."""
+"""Maximum preflow by FIFO push-relabel with global relabelling.
+
+There is no source or sink node. A node with positive excess supplies flow, and one with negative
+excess (a deficit) absorbs it. A node's height is a lower bound on its distance to a deficit.
+"""
 
 from __future__ import annotations
 
@@ -10,133 +14,145 @@ from tvmodel._runtime.kernel import inner_loop, kernel, subroutine
 from tvmodel._runtime.prefetch import prefetch
 from tvmodel._types import Bools, Floats, Indices, Ints
 
-_FAR = 2**31 - 2
-_DUST = 1e-4
-"""Surplus below this share of a node's slack is not worth moving."""
+_UNREACHABLE = 2**31 - 2
+_NEGLIGIBLE = 1e-4
+"""Excess below this share of a node's tolerance is not worth pushing."""
 _AHEAD = 6
-"""A node's arcs are fetched this many places before its turn in a queue."""
+"""A node's arcs are prefetched this many places before it reaches the front of a queue."""
 
 
-class Arcs(NamedTuple):
-    """A residual network. Node i's arcs are `starts[i]:starts[i + 1]`; `mates` are their reverses.
+class ResidualNetwork(NamedTuple):
+    """Node i's arcs are `starts[i]:starts[i + 1]`.
 
-    Indices are unsigned, which spares each look-up the test for a negative one.
+    Each arc has a target node, the index of its reverse arc, and a residual capacity. Indices are
+    unsigned, so that numba need not test each one for being negative.
     """
 
     starts: Indices
     targets: Indices
-    mates: Indices
-    room: Floats
+    reverse: Indices
+    residual: Floats
 
 
 @kernel
-def link(size: int, heads: Ints, tails: Ints, forward: Floats, back: Floats) -> tuple[Arcs, Ints]:
-    """The residual network of these edges, and the arc that runs along each."""
+def residual_network(
+    size: int, heads: Ints, tails: Ints, forward: Floats, back: Floats
+) -> tuple[ResidualNetwork, Ints]:
+    """The network with these capacities each way, and each edge's arc from head to tail."""
     starts = np.zeros(size + 2, np.uint32)
     for e in range(len(heads)):
         starts[np.uint32(heads[e] + 2)] += 1
         starts[np.uint32(tails[e] + 2)] += 1
     for i in range(size):
         starts[i + 2] += starts[i + 1]
-    targets, mates = np.empty(2 * len(heads), np.uint32), np.empty(2 * len(heads), np.uint32)
-    room, along = np.empty(2 * len(heads)), np.empty(len(heads), np.int64)
+    targets, reverse = np.empty(2 * len(heads), np.uint32), np.empty(2 * len(heads), np.uint32)
+    residual, edge_arcs = np.empty(2 * len(heads)), np.empty(len(heads), np.int64)
     for e in range(len(heads)):
         head, tail = np.uint32(heads[e] + 1), np.uint32(tails[e] + 1)
-        out, home = starts[head], starts[tail]
-        starts[head], starts[tail] = out + 1, home + 1
-        targets[out], mates[out], room[out] = tails[e], home, forward[e]
-        targets[home], mates[home], room[home] = heads[e], out, back[e]
-        along[e] = out
-    return Arcs(starts[: size + 1], targets, mates, room), along
+        arc, back_arc = starts[head], starts[tail]
+        starts[head], starts[tail] = arc + 1, back_arc + 1
+        targets[arc], reverse[arc], residual[arc] = tails[e], back_arc, forward[e]
+        targets[back_arc], reverse[back_arc], residual[back_arc] = heads[e], arc, back[e]
+        edge_arcs[e] = arc
+    return ResidualNetwork(starts[: size + 1], targets, reverse, residual), edge_arcs
 
 
 @subroutine
-def route(arcs: Arcs, surplus: Floats, slack: Floats) -> Bools:
-    """Move all the surplus that can reach a deficit, in place; return where the rest can reach.
+def maximum_preflow(arcs: ResidualNetwork, excess: Floats, tolerance: Floats) -> Bools:
+    """Push all the excess that can reach a deficit, in place, one connected component at a time.
 
-    That set is the smallest source side of a minimum cut. Amounts within `slack` count as none.
+    Returns the nodes that the remaining excess can reach, which are the smallest source side of a
+    minimum cut. Excesses and residual capacities within `tolerance` count as zero.
     """
-    size = len(surplus)
+    size = len(excess)
     height, seen = np.zeros(size, np.int32), np.zeros(size, np.bool_)
     nodes, queue = np.zeros(size, np.uint32), np.zeros(size + 1, np.uint32)
-    reached = np.zeros(size, np.bool_)
-    if is_thin(arcs):
+    source_side = np.zeros(size, np.bool_)
+    if is_tree_like(arcs):
         for i in range(size):
             nodes[i] = i
-        sweep(arcs, nodes, surplus)
+        push_to_root(arcs, nodes, excess)
     for seed in range(size):
-        if not seen[seed] and surplus[seed] > _DUST * slack[seed]:
-            component = nodes[: _spread(arcs, seed, seen, nodes, slack, -1.0)]
-            drain(arcs, component, surplus, slack, reached, height, queue)
-    return reached
+        if not seen[seed] and excess[seed] > _NEGLIGIBLE * tolerance[seed]:
+            component = nodes[: _breadth_first(arcs, seed, seen, nodes, tolerance, -1.0)]
+            push_relabel(arcs, component, excess, tolerance, source_side, height, queue)
+    return source_side
 
 
 @inner_loop
-def is_thin(arcs: Arcs) -> bool:
-    """Whether there are no more edges than nodes, as in a tree or a cycle. `sweep` then pays."""
-    return len(arcs.room) <= 2 * len(arcs.starts)
+def is_tree_like(arcs: ResidualNetwork) -> bool:
+    """Whether there are about as few edges as nodes, so that `push_to_root` is worthwhile."""
+    return len(arcs.residual) <= 2 * len(arcs.starts)
 
 
 @inner_loop
-def sweep(arcs: Arcs, nodes: Indices, surplus: Floats) -> None:
-    """From the last node back, share each surplus or deficit among the earlier neighbours.
+def push_to_root(arcs: ResidualNetwork, nodes: Indices, excess: Floats) -> None:
+    """From the last node to the first, divide each excess or deficit among earlier neighbours.
 
-    On a chain or a tree, that leaves nothing for push-relabel to move.
+    Capacities are respected. On a chain, or a tree that is numbered from its root, this leaves
+    little or nothing for push-relabel to do.
     """
-    starts, targets, mates, room = arcs
+    starts, targets, reverse, residual = arcs
     for place in range(len(nodes) - 1, 0, -1):
         i, earlier = nodes[place], 0
         for arc in range(starts[i], starts[i + 1]):
             earlier += targets[arc] < i
         for arc in range(starts[i], starts[i + 1]):
             if targets[arc] < i:
-                amount = min(max(surplus[i] / earlier, -room[mates[arc]]), room[arc])
-                room[arc] -= amount
-                room[mates[arc]] += amount
-                surplus[i] -= amount
-                surplus[targets[arc]] += amount
+                amount = min(max(excess[i] / earlier, -residual[reverse[arc]]), residual[arc])
+                residual[arc] -= amount
+                residual[reverse[arc]] += amount
+                excess[i] -= amount
+                excess[targets[arc]] += amount
                 earlier -= 1
 
 
 @inner_loop
-def drain(
-    arcs: Arcs,
+def push_relabel(
+    arcs: ResidualNetwork,
     nodes: Indices,
-    surplus: Floats,
-    slack: Floats,
-    reached: Bools,
+    excess: Floats,
+    tolerance: Floats,
+    source_side: Bools,
     height: Ints,
     queue: Indices,
 ) -> None:
-    """`route` on `nodes`, which no arc leaves. `height` and `queue` are room to work in.
+    """`maximum_preflow` on `nodes`, which no arc may leave. It writes `source_side`.
 
-    Heights are measured afresh whenever pushing has read about as many arcs as measuring does.
+    `height` and `queue` are workspace. A global relabel is done whenever discharging has read about
+    as many arcs as a global relabel reads.
     """
-    least, allowance = np.inf, 0
+    least, budget = np.inf, 0
     for place in range(len(nodes)):
         i = nodes[place]
-        least, reached[i] = min(least, slack[i]), False
-        allowance += arcs.starts[i + 1] - arcs.starts[i]
-    dust, ring = _DUST * least, queue[: len(nodes) + 1]
+        least, source_side[i] = min(least, tolerance[i]), False
+        budget += arcs.starts[i + 1] - arcs.starts[i]
+    negligible, ring = _NEGLIGIBLE * least, queue[: len(nodes) + 1]
     while True:
         waiting = 0
-        for place in range(_measure(arcs, nodes, surplus, height, ring)):
+        for place in range(_global_relabel(arcs, nodes, excess, height, ring)):
             ring[waiting] = ring[place]
-            waiting += surplus[ring[place]] > dust
-        for place in range(waiting // 2):  # farthest first, so that surplus gathers on its way
+            waiting += excess[ring[place]] > negligible
+        for place in range(waiting // 2):  # farthest first, so that excess gathers on its way
             ring[place], ring[waiting - 1 - place] = ring[waiting - 1 - place], ring[place]
-        if _push(arcs, surplus, dust, height, ring, waiting, allowance):
+        if _discharge(arcs, excess, negligible, height, ring, waiting, budget):
             break
     for place in range(len(nodes)):
         i = nodes[place]
-        if not reached[i] and surplus[i] > slack[i]:
-            _spread(arcs, np.int64(i), reached, queue, slack, 1.0)  # type: ignore[arg-type]
+        if not source_side[i] and excess[i] > tolerance[i]:
+            _breadth_first(arcs, np.int64(i), source_side, queue, tolerance, 1.0)  # type: ignore[arg-type]
 
 
 @inner_loop
-def _spread(arcs: Arcs, seed: int, seen: Bools, nodes: Indices, slack: Floats, need: float) -> int:
-    """List the unseen nodes that `seed` reaches by arcs with room for `need` times the slack."""
-    starts, targets, _, room = arcs
+def _breadth_first(
+    arcs: ResidualNetwork, seed: int, seen: Bools, nodes: Indices, tolerance: Floats, margin: float
+) -> int:
+    """Mark and list in `nodes` the unseen nodes that `seed` reaches, and return their number.
+
+    An arc is followed if its residual capacity exceeds `margin` times the tolerance. With a
+    negative `margin`, every arc is followed.
+    """
+    starts, targets, _, residual = arcs
     nodes[0], seen[seed] = seed, True
     done, count = 0, 1
     while done < count:
@@ -144,42 +160,46 @@ def _spread(arcs: Arcs, seed: int, seen: Bools, nodes: Indices, slack: Floats, n
         done += 1
         for arc in range(starts[i], starts[i + 1]):
             j = targets[arc]
-            if not seen[j] and (need < 0.0 or room[arc] > need * slack[i]):
+            if not seen[j] and (margin < 0.0 or residual[arc] > margin * tolerance[i]):
                 nodes[count], seen[j] = j, True
                 count += 1
     return count
 
 
 @inner_loop
-def _fetch(arcs: Arcs, queue: Indices, place: int) -> None:
-    """Ask for the arcs of nodes further on in the queue. On a large graph, memory is the wait."""
+def _prefetch_arcs(arcs: ResidualNetwork, queue: Indices, place: int) -> None:
+    """Prefetch the arcs of nodes further on in the queue: a large graph is bound by memory."""
     last = len(queue) - 1
     prefetch(arcs.starts, queue[min(place + 2 * _AHEAD, last)])
     arc = arcs.starts[queue[min(place + _AHEAD, last)]]
     prefetch(arcs.targets, arc)
-    prefetch(arcs.mates, arc)
-    prefetch(arcs.room, arc)
+    prefetch(arcs.reverse, arc)
+    prefetch(arcs.residual, arc)
 
 
 @inner_loop
-def _measure(arcs: Arcs, nodes: Indices, surplus: Floats, height: Ints, order: Indices) -> int:
-    """Set each height to the distance to a deficit; list the nodes that have one, nearest first.
+def _global_relabel(
+    arcs: ResidualNetwork, nodes: Indices, excess: Floats, height: Ints, order: Indices
+) -> int:
+    """Set each height to the exact distance to a deficit, by backward breadth-first search.
 
-    Each candidate is written to `order`, and counted only if it belongs, which saves a branch.
+    The nodes that can reach a deficit are listed in `order`, nearest first, and their number is
+    returned. Every candidate is written to `order` but only a new one is counted, which avoids a
+    branch.
     """
-    starts, targets, mates, room = arcs
+    starts, targets, reverse, residual = arcs
     done, count = 0, 0
     for place in range(len(nodes)):
         i = nodes[place]
-        height[i], order[count] = 0 if surplus[i] < 0.0 else _FAR, i
-        count += surplus[i] < 0.0
+        height[i], order[count] = 0 if excess[i] < 0.0 else _UNREACHABLE, i
+        count += excess[i] < 0.0
     while done < count < len(nodes):
-        _fetch(arcs, order, done)
+        _prefetch_arcs(arcs, order, done)
         i = order[done]
-        done, drop = done + 1, height[i] + 1 - _FAR
+        done, drop = done + 1, height[i] + 1 - _UNREACHABLE
         for arc in range(starts[i], starts[i + 1]):
             j = targets[arc]
-            new = (height[j] == _FAR) & (room[mates[arc]] > 0.0)
+            new = (height[j] == _UNREACHABLE) & (residual[reverse[arc]] > 0.0)
             height[j] += new * drop
             order[count] = j
             count += new
@@ -187,38 +207,45 @@ def _measure(arcs: Arcs, nodes: Indices, surplus: Floats, height: Ints, order: I
 
 
 @inner_loop
-def _push(
-    arcs: Arcs, surplus: Floats, dust: float, height: Ints, ring: Indices, back: int, allowance: int
+def _discharge(
+    arcs: ResidualNetwork,
+    excess: Floats,
+    negligible: float,
+    height: Ints,
+    ring: Indices,
+    back: int,
+    budget: int,
 ) -> bool:
-    """Push and relabel, first in, first out, until `allowance` arcs are read. Says if it finished.
+    """Push and relabel the queued nodes until `budget` arcs are read; say if the queue emptied.
 
-    No arc with room descends by more than one in height.
+    `ring[:back]` is the initial first-in, first-out queue. The heights stay valid: no arc with
+    residual capacity descends by more than one.
     """
-    starts, targets, mates, room = arcs
+    starts, targets, reverse, residual = arcs
     front = 0
-    while front != back and allowance >= 0:
-        _fetch(arcs, ring, front)
+    while front != back and budget >= 0:
+        _prefetch_arcs(arcs, ring, front)
         i = ring[front]
         front = front + 1 if front + 1 < len(ring) else 0
-        left, level = surplus[i], height[i] + 0
-        while left > 0.0 and level < _FAR:
-            lowest = _FAR
+        remaining, own_height = excess[i], height[i] + 0
+        while remaining > 0.0 and own_height < _UNREACHABLE:
+            lowest = _UNREACHABLE
             for arc in range(starts[i], starts[i + 1]):
                 j = targets[arc]
-                there = height[j] + _FAR * (room[arc] <= 0.0)
-                if there >= level:
-                    lowest = min(lowest, there)
+                other_height = height[j] + _UNREACHABLE * (residual[arc] <= 0.0)
+                if other_height >= own_height:
+                    lowest = min(lowest, other_height)
                     continue
-                amount, had = min(left, room[arc]), surplus[j]
-                room[arc] -= amount
-                room[mates[arc]] += amount
-                left, surplus[j], ring[back] = left - amount, had + amount, j
-                back += (had <= dust) & (dust < had + amount)
+                amount, before = min(remaining, residual[arc]), excess[j]
+                residual[arc] -= amount
+                residual[reverse[arc]] += amount
+                remaining, excess[j], ring[back] = remaining - amount, before + amount, j
+                back += (before <= negligible) & (negligible < before + amount)
                 back = back if back < len(ring) else 0
-                if left <= 0.0:
+                if remaining <= 0.0:
                     break
-            allowance -= starts[i + 1] - starts[i]
-            if left > 0.0:
-                level = lowest + 1 if lowest < len(ring) else _FAR
-        surplus[i], height[i] = left, level
+            budget -= starts[i + 1] - starts[i]
+            if remaining > 0.0:
+                own_height = lowest + 1 if lowest < len(ring) else _UNREACHABLE
+        excess[i], height[i] = remaining, own_height
     return front == back

@@ -7,7 +7,7 @@ import numpy as np
 from tvmodel._runtime.kernel import kernel
 from tvmodel._types import Ints
 from tvmodel.solvers.maxflow.network import Network
-from tvmodel.solvers.maxflow.push_relabel import Arcs, link
+from tvmodel.solvers.maxflow.push_relabel import ResidualNetwork, residual_network
 
 _CLUSTER = 256
 _WORTH_COMPILING = 2_000
@@ -21,7 +21,9 @@ def is_large_and_listed(net: Network) -> bool:
 def clustered(net: Network) -> tuple[Network, Ints]:
     """The same edges, in the same order, on renumbered nodes; and each node's old number."""
     size = len(net.sparsity)
-    order = _in_clusters(link(size, net.heads, net.tails, net.capacities, net.capacities)[0])
+    order = _in_clusters(
+        residual_network(size, net.heads, net.tails, net.capacities, net.capacities)[0]
+    )
     rank = np.empty_like(order)
     rank[order] = np.arange(size)
     heads, tails, members = rank[net.heads], rank[net.tails], rank[net.members]
@@ -31,19 +33,22 @@ def clustered(net: Network) -> tuple[Network, Ints]:
 
 
 @kernel
-def _in_clusters(arcs: Arcs) -> Ints:
-    """The nodes, in compact clusters. Each but a component's first has a neighbour before it."""
+def _in_clusters(arcs: ResidualNetwork) -> Ints:
+    """The nodes in an order made of small breadth-first clusters.
+
+    Every node but the first of its connected component comes after one of its neighbours.
+    """
     starts, targets, size = arcs.starts, arcs.targets, len(arcs.starts) - 1
     order, seen = np.zeros(size, np.int64), np.zeros(size, np.bool_)
-    count = border = passed = unseen = 0  # `passed` arcs of the `border` node are known to be seen
+    count = border = scanned = unseen = 0  # `scanned` counts the `border` node's arcs
     while count < size:
         seed = -1
         while seed < 0 and border < count:
-            arc = starts[order[border]] + passed
+            arc = starts[order[border]] + scanned
             if arc < starts[order[border] + 1]:
-                seed, passed = -1 if seen[targets[arc]] else targets[arc], passed + 1
+                seed, scanned = -1 if seen[targets[arc]] else targets[arc], scanned + 1
             else:
-                border, passed = border + 1, 0
+                border, scanned = border + 1, 0
         while seed < 0:
             seed, unseen = -1 if seen[unseen] else unseen, unseen + 1
         order[count], seen[seed] = seed, True

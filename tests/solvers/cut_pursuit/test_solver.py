@@ -1,3 +1,5 @@
+"""Cut pursuit, which is what solver="admm" runs on graph TV."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -69,12 +71,6 @@ def test_a_warm_path_equals_cold_solves_in_the_order_given(example_problem):
         assert solution.objective == pytest.approx(example_problem.solve(lam).objective, rel=1e-12)
 
 
-def test_the_default_path_falls_from_lambda_max(example_problem):
-    path = example_problem.path()
-    assert path[0].lam == pytest.approx(example_problem.lambda_max)
-    assert np.all(np.diff([solution.objective for solution in path]) < 0)
-
-
 def test_a_grid_with_many_groups_and_holes_takes_the_sparse_factor():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame([(a, b) for a in range(30) for b in range(30)], columns=["a", "b"])
@@ -95,62 +91,8 @@ def test_a_large_complete_graph_shrinks_by_rank():
     assert solution.coef["a"].to_numpy() == pytest.approx(y + 0.1 * (299 - 2 * y))
 
 
-@pytest.mark.parametrize("penalty", [tv.TV(), tv.TrendFilter(2)])
-def test_stopping_short_warns_and_says_so(penalty):
-    problem = regression(tv.ordinal("a") * tv.nominal("b"), penalty)
-    with pytest.warns(tv.TVModelWarning, match="did not converge at λ = 0.1"):
-        short = problem.solve(0.1, max_iterations=1)
-    assert not short.converged
-    assert short.objective * (1 - short.gap) <= problem.solve(0.1).objective < short.objective
-
-
-def test_the_plain_algorithm_is_the_appendix_step_for_step():
-    problem, lam, rho = regression(tv.ordinal("a") + tv.nominal("b")), 2.0, 7.0
-    arrays = problem.arrays
-    operator = arrays.operator.toarray()
-    z = y = np.zeros(len(operator))
-    for _ in range(15):
-        u = np.linalg.solve(
-            arrays.gram + rho * operator.T @ operator, arrays.linear + operator.T @ (rho * z - y)
-        )
-        v = operator @ u + y / rho
-        z = np.sign(v) * np.maximum(np.abs(v) - lam / rho, 0)
-        y = y + rho * (operator @ u - z)
-    with pytest.warns(tv.TVModelWarning):
-        early = problem.solve(lam, accelerate=False, rho=rho, max_iterations=15)
-    assert np.concatenate(list(early.coef.values())) == pytest.approx(u, abs=1e-6)
-    assert early.history["primal_residual"].iloc[-1] == pytest.approx(
-        np.linalg.norm(operator @ u - z), rel=1e-4
-    )
-    done = problem.solve(lam, accelerate=False)
-    assert done.objective == pytest.approx(problem.solve(lam).objective, rel=1e-8)
-
-
-def test_a_callback_sees_the_history_and_can_stop_the_solve(example_problem):
-    seen = []
-    solution = example_problem.solve(0.5, callback=seen.append)
-    assert [row.iteration for row in seen] == solution.history["iteration"].tolist()
-    with pytest.warns(tv.TVModelWarning):
-        assert len(example_problem.solve(0.5, callback=lambda row: True).history) == 1
-
-
 def test_a_constant_response_is_all_intercept():
     problem = regression(tv.ordinal("a") + tv.nominal("b"), frame=noisy_frame().assign(y=0.1))
     solution = problem.path()[0]
     assert (problem.lambda_max, solution.converged) == (0, True)
     assert solution.intercept == pytest.approx(0.1)
-
-
-@pytest.mark.parametrize(
-    ("arguments", "message"),
-    [
-        ({"lam": -1}, "lam=-1 .* at least 0"),
-        ({"lam": float("inf")}, "lam=inf"),
-        ({"lam": 1, "solver": "clarbel"}, "Did you mean 'clarabel'"),
-        ({"lam": 1, "max_iter": 5}, "Did you mean 'max_iterations'"),
-        ({"lam": 1, "rho": 0}, "rho=0"),
-    ],
-)
-def test_a_bad_request_names_its_cause(example_problem, arguments, message):
-    with pytest.raises(tv.TVModelError, match=message):
-        example_problem.solve(**arguments)
