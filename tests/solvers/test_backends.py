@@ -1,0 +1,31 @@
+"""The table of routes."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import tvmodel as tv
+from tests.posing import regression
+from tvmodel.solvers.backends import ROUTES, Request, route_for
+
+
+@pytest.mark.parametrize(
+    ("penalty", "solver", "options", "expected"),
+    [
+        (tv.TV(), "clarabel", {"max_iter": 5}, "CVXPY"),
+        (tv.TV() + tv.Lasso(), "admm", {}, "cut pursuit"),
+        (tv.TV(), "admm", {"accelerate": False}, "plain ADMM on graph TV"),
+        (tv.TV() + tv.Increasing(), "admm", {}, "ADMM"),
+        (tv.TrendFilter(1), "admm", {"accelerate": False}, "ADMM"),
+    ],
+)
+def test_a_request_takes_its_documented_route(penalty, solver, options, expected):
+    certifier = regression(tv.ordinal("a"), penalty)._certifier
+    assert route_for(Request(certifier, solver, options)).name == expected
+
+
+def test_the_docs_list_every_route_in_order():
+    page = (Path(__file__).parents[2] / "docs" / "solvers.md").read_text(encoding="utf-8")
+    table = page.split("| Route |")[1].split("\n\n")[0]
+    assert re.findall(r"^\| ([^|]+) \|", table, re.M) == [route.name for route in ROUTES]
