@@ -104,10 +104,13 @@ def test_every_solver_runs_in_threads(solver):
 
 
 def test_a_solve_that_is_overtaken_while_it_forms_gram_rows_is_unharmed(monkeypatch):
-    expected, problem = digits(posed("tv").solve(1.0)), posed("tv")
-    solve = partial(problem.solve, 1.0)
-    found = overtaken(monkeypatch, GramRows, "of", solve, solve)
-    assert [digits(one) for one in (*found, solve())] == [expected] * 3
+    """The first solve needs few rows, and must not leave the second's marked as formed."""
+    problem = posed("tv")
+    large, small = 0.99 * problem.lambda_max, 0.01 * problem.lambda_max
+    first, second = partial(problem.solve, large), partial(problem.solve, small)
+    expected = [digits(posed("tv").solve(lam)) for lam in (large, small, small)]
+    found = overtaken(monkeypatch, GramRows, "of", first, second)
+    assert [digits(one) for one in (*found, second())] == expected
 
 
 def test_threads_do_not_evaluate_a_penalty_at_each_others_coefficients(monkeypatch):
