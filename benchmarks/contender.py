@@ -29,9 +29,11 @@ def set_up(
 ) -> Callable[[], list[np.ndarray]]:
     """A function that gives the coefficients at each λ. CVXPY's compilation is done here.
 
-    `cached` restores what `Model.compile` had left outside the problem when that was pickled.
+    A pickle drops what `Model.compile` had worked out: the edge lists, which are given as `cached`,
+    and the centred response. They are restored, so that the time is that of `path` after `compile`.
     """
     UNIT_NETWORKS.update(cached)
+    _ = problem._objective.design.centred
     if name in _TOLERANCES:
         from tvmodel.solvers.reference import Reference
 

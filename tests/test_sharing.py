@@ -15,7 +15,7 @@ import pytest
 
 import tvmodel as tv
 from tests.posing import SOLVERS, regression
-from tvmodel.compiler import sharing
+from tvmodel._runtime import sharing
 from tvmodel.solvers.gram import GramRows
 
 PATIENCE = 60

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats
 from tvmodel.compiler.design import Design
 from tvmodel.compiler.labels import Labels
-from tvmodel.compiler.sharing import Shareable, cached
 from tvmodel.data.cells import Cells
 from tvmodel.dsl.graphs import Graph
 from tvmodel.errors import TVModelError, TVModelWarning, check_number, counted
@@ -157,7 +157,7 @@ class Problem(Shareable):
         return "\n  ".join(lines)
 
     def _default_path(self) -> list[float]:
-        top = self._threshold.of_norms
+        top = self._threshold.norms_only
         if top == 0 and not self._threshold.has_norms:
             raise TVModelError("No penalty here is a norm, so λ has no natural range; pass `lams`.")
         bottom = min(0.5, top / 2) if self._noise_enters_at_one else top / 100
@@ -175,7 +175,9 @@ class Problem(Shareable):
             return solver
         if not isinstance(solver, str):
             raise TVModelError(f"solver={solver!r} is neither a solver's name nor a function.")
-        return backends.automatic(self._objective) if solver.lower() == "auto" else solver.lower()
+        return (
+            backends.default_solver(self._objective) if solver.lower() == "auto" else solver.lower()
+        )
 
     def _backend(self, solver: Solver, options: Mapping[str, Any]) -> backends.Backend:
         if isinstance(solver, str):
@@ -188,7 +190,7 @@ class Problem(Shareable):
         self, lam: float, solver: str, result: Result, intercept: float | None = None
     ) -> Solution:
         if intercept is None:
-            result = backends.centred(self._objective, result)
+            result = backends.centre_terms(self._objective, result)
             intercept = self._objective.design.centre + self._objective.loss.best_intercept(
                 result.coefficients
             )

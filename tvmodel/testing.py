@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from tvmodel._runtime.sharing import cvxpy_lock
 from tvmodel.compiler.parts import Part, parts_of
 from tvmodel.data.observations import observations
 from tvmodel.dsl.declare import cyclic, graph, nominal, ordinal
@@ -86,7 +87,8 @@ def check_penalty(penalty: Penalty) -> None:
         except TVModelError as error:
             refusals.append(error)
             continue
-        faults += [f"{name}: {fault}" for part in parts for fault in _disagreements(part)]
+        with cvxpy_lock():
+            faults += [f"{name}: {fault}" for part in parts for fault in _disagreements(part)]
         if not faults and all(part.kind != "opaque" for part in parts):
             report = problem.verify(1.0, "admm", references=["clarabel"])
             faults += [] if report.ok else [f"{name}:\n{report}"]

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats, Ints, Sparse
 from tvmodel.compiler.parts import Part, parts_of
-from tvmodel.compiler.sharing import Shareable, cached
 from tvmodel.data.cells import Cells
 from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.penalties.base import Penalty, summands

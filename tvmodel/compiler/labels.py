@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats
 from tvmodel.compiler.design import Component
-from tvmodel.compiler.sharing import Shareable, cached
 from tvmodel.data.levels.coding import Coding
 from tvmodel.data.query.encoding import encode_rows
 from tvmodel.dsl.levels import plain

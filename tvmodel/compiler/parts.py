@@ -9,8 +9,8 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
+from tvmodel._runtime.sharing import Shareable, cached, cvxpy_lock
 from tvmodel._types import Expression, Floats, Sparse
-from tvmodel.compiler.sharing import Shareable, cached, cvxpy_lock
 from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.penalties.base import Constraint, Penalty, summands
 from tvmodel.errors import TVModelError

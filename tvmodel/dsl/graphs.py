@@ -6,12 +6,12 @@ import itertools
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from scipy import sparse
 
+from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats, Ints, Sparse
 from tvmodel.errors import counted
 from tvmodel.limits import check_edges
@@ -20,7 +20,7 @@ Kind = Literal["complete", "chain", "cycle", "edges", "product"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Graph:
+class Graph(Shareable):
     """Levels and the weighted edges between them. A penalty is handed one of these.
 
     Nodes are numbered in the order of `levels`. In a product the last factor varies fastest, so
@@ -46,19 +46,19 @@ class Graph:
         """The graph of each covariate in the term."""
         return self._factors or (self,)
 
-    @cached_property
+    @cached
     def levels(self) -> tuple[Hashable, ...]:
         """The label of each node; in a product, a tuple with one level of each factor."""
         if self._factors:
             return tuple(itertools.product(*(f.levels for f in self._factors)))
         return self._levels
 
-    @cached_property
+    @cached
     def shape(self) -> tuple[int, ...]:
         """The number of levels of each factor."""
         return tuple(len(f.levels) for f in self.factors)
 
-    @cached_property
+    @cached
     def size(self) -> int:
         """The number of nodes."""
         return math.prod(self.shape)
@@ -98,7 +98,7 @@ class Graph:
         incidence = self.incidence
         return (incidence.T @ (incidence * self.weights[:, None])).tocsr()
 
-    @cached_property
+    @cached
     def components(self) -> Ints:
         """The number of the connected component that each node is in."""
         from scipy.sparse.csgraph import connected_components
@@ -126,7 +126,7 @@ class Graph:
             weights.append(np.tile(factor.weights, len(lines)))
         return np.concatenate(edges), np.concatenate(weights)
 
-    @cached_property
+    @cached
     def _listed(self) -> tuple[Ints, Floats]:
         if self.kind in ("complete", "product"):
             check_edges(self.name, self.edge_count)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats, Sparse
-from tvmodel.compiler.sharing import Shareable, cached
 from tvmodel.errors import TVModelError
 from tvmodel.limits import check_dense
 from tvmodel.solvers.objective import Objective

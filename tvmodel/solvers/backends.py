@@ -120,7 +120,7 @@ def backend(certifier: Certifier, name: str, options: Mapping[str, Any]) -> Back
     return route_for(request).start(request)
 
 
-def automatic(objective: Objective) -> str:
+def default_solver(objective: Objective) -> str:
     """What "auto" means: "admm", unless some penalty is known only as a CVXPY expression."""
     opaque = any(part.kind == "opaque" for _, _, part in objective.parts(total_variation=False))
     return "clarabel" if opaque else "admm"
@@ -132,7 +132,7 @@ def judged(certifier: Certifier, lam: float, u: Floats) -> Result:
     return Result(u, value, gap, gap <= OPTIMAL_GAP)
 
 
-def centred(objective: Objective, result: Result) -> Result:
+def centre_terms(objective: Objective, result: Result) -> Result:
     """Move into the intercept the weighted mean of each shift-invariant term."""
     node_weights, u = objective.loss.diagonal, result.coefficients
     for nodes in objective.shift_invariant_terms:

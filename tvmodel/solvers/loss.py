@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from tvmodel._runtime.kernel import kernel
+from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Bools, Floats, Ints, Sparse
 from tvmodel.compiler.design import Design
-from tvmodel.compiler.sharing import Shareable, cached
 from tvmodel.linalg.csr import CSR, inserted, to_scipy, transposed_times
 from tvmodel.linalg.sums import dot
 from tvmodel.solvers.gram import GramRows

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats
 from tvmodel.compiler.design import Component, Design
 from tvmodel.compiler.parts import Part
-from tvmodel.compiler.sharing import Shareable, cached
 from tvmodel.solvers.loss import Loss
 from tvmodel.solvers.maxflow.network import Network, graph_network, subgradient
 

@@ -12,9 +12,9 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from tvmodel._runtime.sharing import cvxpy_lock
 from tvmodel._types import Expression, Floats
 from tvmodel.compiler.parts import NORMS, Part
-from tvmodel.compiler.sharing import cvxpy_lock
 from tvmodel.errors import SolverError, TVModelError, listing, suggestion
 from tvmodel.limits import check_dense
 from tvmodel.solvers.objective import Objective

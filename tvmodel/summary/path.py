@@ -22,7 +22,7 @@ from tvmodel.solvers.duality.certificate import Certifier
 from tvmodel.solvers.duality.lambda_max import LambdaMax
 from tvmodel.solvers.duality.weights import balanced_weights
 from tvmodel.solvers.loss import Loss
-from tvmodel.solvers.maxflow.network import graph_network, joined
+from tvmodel.solvers.maxflow.network import disjoint_union, graph_network
 from tvmodel.solvers.objective import Objective
 from tvmodel.summary.blocks import Block, rectangles
 from tvmodel.summary.effects import Step
@@ -136,15 +136,17 @@ def _descend(
     threshold, loss = LambdaMax(objective), objective.loss
     if not threshold.has_norms:
         return Path((), (), loss, axes)
-    name, top = backends.automatic(objective), threshold.of_norms or 1.0
+    name, top = backends.default_solver(objective), threshold.norms_only or 1.0
     solve = backends.backend(Certifier(threshold), name, {})
-    ties = joined([graph_network(c.graph, 1.0, 1.0) for c in loss.design.components])
+    ties = disjoint_union([graph_network(c.graph, 1.0, 1.0) for c in loss.design.components])
     lowest = max(min(grid.floor, top / 2), _DEPTH * top)
     steps: list[Step] = []
     labels: list[Ints] = []
     for lam in top * grid.ratio ** np.arange(int(math.log(lowest / top, grid.ratio)) + 1):
         result = solve(float(lam))
-        label, values = fused_groups(ties, backends.centred(objective, result).coefficients, -1)
+        label, values = fused_groups(
+            ties, backends.centre_terms(objective, result).coefficients, -1
+        )
         if len(values) > _MOST_REFITTED and steps:
             break
         if not labels or not np.array_equal(label, labels[-1]):

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Ints
 from tvmodel.dsl.covariates import Topology
 from tvmodel.dsl.levels import plain, spelling
@@ -17,7 +17,7 @@ from tvmodel.errors import TVModelError
 
 
 @dataclass(frozen=True, eq=False)
-class Coding:
+class Coding(Shareable):
     """Levels in order, with None last if values are missing. `binned` levels are intervals."""
 
     name: str
@@ -55,11 +55,11 @@ class Coding:
             ) from None
         return np.append(bins, self._exact.get(None, -1))[codes]
 
-    @cached_property
+    @cached
     def _exact(self) -> dict[Hashable, int]:
         return {level: place for place, level in enumerate(self.levels)}
 
-    @cached_property
+    @cached
     def _spelt(self) -> dict[str, int]:
         spelt = {spelling(level): i for i, level in enumerate(self.levels) if level is not None}
         spelt.pop(spelling(None), None)

@@ -20,7 +20,7 @@ _NO_CLIQUES = (np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
-class FusedProblem:
+class GraphTVProblem:
     """½ xᵀ gram x − linearᵀ x + λ · network(x)."""
 
     gram: CSR
@@ -50,12 +50,12 @@ class Contraction:
     `label` is each node's group, or -1 for a node that is fixed at zero.
     """
 
-    problem: FusedProblem
+    problem: GraphTVProblem
     label: Ints
     values: Floats
 
     @staticmethod
-    def of(problem: FusedProblem, x: Floats, pinned: int = -1) -> Contraction:
+    def of(problem: GraphTVProblem, x: Floats, pinned: int = -1) -> Contraction:
         """Contract the connected sets on which `x` is constant. Node `pinned` stays at zero."""
         net = problem.network
         label, values = fused_groups(net, x, pinned)
@@ -69,7 +69,7 @@ class Contraction:
         heads = groups.repeat(edges.starts[1:] - edges.starts[:-1])
         network = Network(sparsity, heads, edges.columns, edges.values, *_NO_CLIQUES)
         gram = merge(problem.gram, label, label, count)
-        return Contraction(FusedProblem(gram, linear, network), label, values)
+        return Contraction(GraphTVProblem(gram, linear, network), label, values)
 
     def with_values(self, values: Floats) -> Contraction:
         """The same groups with other values."""

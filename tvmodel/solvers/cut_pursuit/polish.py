@@ -13,7 +13,7 @@ from tvmodel._runtime.kernel import inner_loop, kernel
 from tvmodel._types import Bools, Floats
 from tvmodel.linalg.csr import CSR, transposed_times
 from tvmodel.linalg.union_find import average_components
-from tvmodel.solvers.cut_pursuit.contraction import Contraction, FusedProblem
+from tvmodel.solvers.cut_pursuit.contraction import Contraction, GraphTVProblem
 from tvmodel.solvers.maxflow.network import Network, subgradient
 
 _REFINEMENTS = 12
@@ -40,7 +40,7 @@ def polish(
 
 
 def _newton_steps(
-    problem: FusedProblem, x: Floats, lam: float, greedy: bool
+    problem: GraphTVProblem, x: Floats, lam: float, greedy: bool
 ) -> tuple[Floats, bool]:
     """Newton steps with the signs fixed; says whether they stopped at a kink.
 

@@ -11,14 +11,19 @@ from tvmodel.linalg.csr import to_scipy
 from tvmodel.linalg.sums import dot
 from tvmodel.linalg.union_find import average_components
 from tvmodel.solvers.admm.iteration import ADMM
-from tvmodel.solvers.cut_pursuit.contraction import Contraction, FusedProblem
+from tvmodel.solvers.cut_pursuit.contraction import Contraction, GraphTVProblem
 from tvmodel.solvers.cut_pursuit.divide_and_conquer import (
     DivideAndConquer,
     suits_divide_and_conquer,
 )
 from tvmodel.solvers.cut_pursuit.polish import polish
 from tvmodel.solvers.cut_pursuit.split import Splitter
-from tvmodel.solvers.maxflow.network import graph_network, joined, least_set_penalty, subgradient
+from tvmodel.solvers.maxflow.network import (
+    disjoint_union,
+    graph_network,
+    least_set_penalty,
+    subgradient,
+)
 from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.options import Monitor, Options, Result
 from tvmodel.solvers.splitting import Splitting
@@ -39,7 +44,7 @@ class CutPursuit:
         self.loss = loss = objective.loss
         self.options = options
         networks = [net for net in objective.networks if net is not None]
-        self._network = joined([*networks, graph_network(_INTERCEPT, 0.0, 0.0)])
+        self._network = disjoint_union([*networks, graph_network(_INTERCEPT, 0.0, 0.0)])
         self._least_penalties = np.array([least_set_penalty(net) for net in networks])
         # A term with no ℓ₁ norm can stand in for the intercept, which keeps the Gram sparser.
         absorbed = any(not net.sparsity.any() for net in networks)
@@ -76,7 +81,9 @@ class CutPursuit:
 
     def _contract(self, x: Floats) -> Contraction:
         rows = self.loss.rows(np.where(self._network.sparsity > 0, x, 1.0))
-        return Contraction.of(FusedProblem(rows, self.loss.linear, self._network), x, self._pinned)
+        return Contraction.of(
+            GraphTVProblem(rows, self.loss.linear, self._network), x, self._pinned
+        )
 
     def _split(self, x: Floats, lam: float) -> tuple[Floats, float, float, float]:
         """`x` perturbed along its best cuts; the objective; the gap; the violation of optimality.
@@ -115,7 +122,7 @@ def _minimise(point: Contraction, lam: float, monitor: Monitor) -> Contraction:
     return guess if done else polish(guess, lam, len(guess.values))[0]
 
 
-def _run_admm(problem: FusedProblem, x: Floats, lam: float, monitor: Monitor) -> Floats:
+def _run_admm(problem: GraphTVProblem, x: Floats, lam: float, monitor: Monitor) -> Floats:
     """ADMM on the reduced problem. The exact zeros of its z say which groups merge or vanish."""
     net, size = problem.network, len(x)
     l1_nodes = np.flatnonzero(net.sparsity)

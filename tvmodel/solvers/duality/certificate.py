@@ -6,8 +6,8 @@ import math
 
 from scipy import sparse
 
+from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats
-from tvmodel.compiler.sharing import Shareable, cached
 from tvmodel.solvers.admm.solver import ADMMSolver
 from tvmodel.solvers.duality.dual_norms import largest_dual_norm
 from tvmodel.solvers.duality.lambda_max import LambdaMax

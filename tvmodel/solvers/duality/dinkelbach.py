@@ -9,7 +9,7 @@ from tvmodel._types import Floats
 from tvmodel.solvers.maxflow.min_cut import max_gain_set
 from tvmodel.solvers.maxflow.network import (
     Network,
-    joined,
+    disjoint_union,
     least_set_penalty,
     singleton_penalties,
     subgradient,
@@ -36,7 +36,7 @@ def dual_norm_by_cuts(
     singleton_ratios = np.abs(draws) / np.where(costs > 0, costs, np.inf)
     ratios: Floats = np.maximum(singleton_ratios.max(axis=1), at_least)
     batch_size = min(len(draws), max(_BATCH_NODES // draws.shape[1], 1))
-    copies = joined([net] * batch_size) if batch_size > 1 else net
+    copies = disjoint_union([net] * batch_size) if batch_size > 1 else net
     flow = np.tile(net.capacities * np.sign(jumps), batch_size)
     # Without an ℓ₁ norm, a set's complement costs the same and has the opposite sum.
     signs = (1.0, -1.0) if net.sparsity.any() else (1.0,)

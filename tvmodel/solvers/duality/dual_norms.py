@@ -11,10 +11,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import sparse
 
+from tvmodel._runtime.sharing import cvxpy_lock
 from tvmodel._types import Floats, Sparse
 from tvmodel.compiler.design import Component
 from tvmodel.compiler.parts import Part
-from tvmodel.compiler.sharing import cvxpy_lock
 from tvmodel.solvers.duality.dinkelbach import dual_norm_by_cuts
 from tvmodel.solvers.duality.null_space import norm_parts
 from tvmodel.solvers.maxflow.network import graph_network

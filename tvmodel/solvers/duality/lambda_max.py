@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats, Sparse
 from tvmodel.compiler.design import Component
 from tvmodel.compiler.parts import NORMS
-from tvmodel.compiler.sharing import Shareable, cached
 from tvmodel.errors import TVModelError
 from tvmodel.solvers.duality.dual_norms import (
     dual_norm,
@@ -42,7 +42,7 @@ class LambdaMax(Shareable):
         return any(basis.shape[1] < basis.shape[0] for basis in self.bases)
 
     @cached
-    def of_norms(self) -> float:
+    def norms_only(self) -> float:
         """The threshold if smooth penalties and constraints are ignored."""
         objective, (u, negative_gradient) = self.objective, self._null_solution
         if not objective.is_total_variation or any(basis.shape[1] for basis in self.bases):
@@ -74,7 +74,7 @@ class LambdaMax(Shareable):
                 "Pass your own values of λ."
             )
         if not cones:
-            return self.of_norms
+            return self.norms_only
         return max(self._ratio(k, cones.get(k, [])) for k in range(len(self._terms)))
 
     @cached

@@ -67,7 +67,7 @@ def _unit_network(graph: Graph, axes: Sequence[int]) -> Network:
     )
 
 
-def joined(networks: Sequence[Network]) -> Network:
+def disjoint_union(networks: Sequence[Network]) -> Network:
     """The disjoint union of several networks, with their nodes numbered in turn."""
     offsets = _starts(np.array([len(net.sparsity) for net in networks]))
     placed = list(zip(networks, offsets, strict=False))
