@@ -6,10 +6,12 @@ import contextlib
 import functools
 import io
 import textwrap
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
+from tvmodel._runtime.quiet import ignoring_warnings
 from tvmodel.errors import TVModelWarning
 from tvmodel.report.tables import width
 
@@ -30,6 +32,9 @@ _STYLE: dict[Any, Any] = {
     "svg.hashsalt": "tvmodel",
 }
 
+_DRAWING = threading.RLock()
+"""matplotlib's settings and pyplot's figures are global, so one thread draws at a time."""
+
 Drawing = Callable[["Figure"], None]
 
 
@@ -37,16 +42,18 @@ def figure(draw: Drawing) -> Figure:
     """A pyplot figure, drawn on, with an installed font for each of its characters."""
     import matplotlib.pyplot as plt
 
-    with _styled():
+    with _DRAWING:
+        # The first figure loads the backend, whose own settings must outlast the style.
         made = plt.figure(layout="constrained")
         try:
-            draw(made)
+            with _styled():
+                draw(made)
+            _find_fonts(made)
         except BaseException:
             plt.close(made)
             raise
-    _find_fonts(made)
-    if "inline" in plt.get_backend():
-        plt.close(made)  # or a notebook would show it twice
+        if "inline" in plt.get_backend():
+            plt.close(made)  # or a notebook would show it twice
     return made
 
 
@@ -54,8 +61,7 @@ def svg(draw: Drawing) -> str:
     """The drawing as SVG whose text is left as text, for the reader's own fonts."""
     from matplotlib.figure import Figure
 
-    with _styled(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with _DRAWING, _styled(), ignoring_warnings(message="Glyph .* missing"):
         made, text = Figure(layout="constrained"), io.StringIO()
         draw(made)
         made.savefig(text, format="svg", metadata={"Date": None, "Creator": None})
@@ -88,10 +94,15 @@ def plain_log(axis: Any) -> None:
 
 @contextlib.contextmanager
 def _styled() -> Iterator[None]:
-    import matplotlib
+    """Apply the style, then restore only its keys; `rc_context` would undo other changes too."""
+    from matplotlib import rcParams
 
-    with matplotlib.rc_context(_STYLE):
+    earlier = {key: rcParams[key] for key in _STYLE}
+    try:
+        rcParams.update(_STYLE)
         yield
+    finally:
+        rcParams.update(earlier)
 
 
 def _find_fonts(made: Figure) -> None:
