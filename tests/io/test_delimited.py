@@ -76,6 +76,8 @@ def test_what_is_skipped_or_guessed_is_noted(write, load, content, note):
         (LONG + "A,Rome\n", "Line 3,005 .* 2 fields"),
         (LONG + "A,Rome,1,5\n", "Line 3,005 .* 4 fields"),
         (LONG + "A,Rome,Italy,\n", "Line 3,005 .* 4 fields"),
+        (LONG + "A,Rome,1,,\nB,Oslo,2\n", "Line 3,005 .* 5 fields"),
+        (LONG + 'A,"Ro\nme",1\nB,Oslo,2,\n', "Line 3,007 .* 4 fields"),
         (LONG + 'A,"Rome,1\nB,Oslo,2\n', "Line 3,005 .* quotation mark"),
         (LONG.replace("\n", ",\n") + "A,Rome,1,5\n", "'5' in a column with no header"),
         (CLEAN + "Total,,99\n", "Line 5 .* 'Total', but is not the sum"),

@@ -88,7 +88,8 @@ def test_a_bad_option_is_named(write, option):
 
 
 def test_duckdb_neither_installs_nor_loads_extensions(write):
-    relation, _ = read(write("a\n1\n")).scan(["a"])
+    file = read(write("a\n1\n"))
+    relation, _ = file.scan(["a"])
     settings = [f"current_setting('auto{verb}_known_extensions')" for verb in ("install", "load")]
     assert relation.project(", ".join(settings)).fetchall() == [(False, False)]
 

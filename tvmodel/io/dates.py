@@ -1,11 +1,11 @@
-"""Spellings of dates and times, and whether a column puts the day or the month first."""
+"""Date and time formats, and whether a column puts the day or the month first."""
 
 from __future__ import annotations
 
 import re
 
 from tvmodel.errors import TVModelError
-from tvmodel.io.kinds import Census, Column
+from tvmodel.io.profiles import Column, ColumnProfile
 from tvmodel.io.workspace import literal, literals, matches
 
 _CLOCK = r"[0-9]{1,2}:[0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?"
@@ -55,14 +55,14 @@ def kinds(cell: str) -> str:
     )
 
 
-def date_column(name: str, cell: str, census: Census, dayfirst: bool | None) -> Column:
+def date_column(name: str, cell: str, profile: ColumnProfile, dayfirst: bool | None) -> Column:
     """How to read a column of dates: as TIMESTAMP if any has a time of day, else as DATE."""
-    spellings = {kind.removesuffix(" timed") for kind in census.kinds}
+    spellings = {kind.removesuffix(" timed") for kind in profile.kinds}
     readers, notes = [], []
     if spellings & {*_ORDERED}:
-        found = _day_is_first(name, census, dayfirst)
+        found = _day_is_first(name, profile, dayfirst)
         readers.append((_YEAR_LAST, _parse(cell, _DAY_FIRST if found else _MONTH_FIRST)))
-        notes += _order_notes(name, census, dayfirst)
+        notes += _order_notes(name, profile, dayfirst)
     if "named" in spellings:
         readers.append((_NAMED, _parse(cell, _BY_NAME)))
     if "zoned" in spellings:
@@ -74,8 +74,8 @@ def date_column(name: str, cell: str, census: Census, dayfirst: bool | None) -> 
         readers.append((_YEAR_FIRST, _parse(cell, ("%Y %m %d",))))
     branches = " ".join(f"WHEN {matches(cell, pattern)} THEN {sql}" for pattern, sql in readers)
     sql = readers[0][1] if len(readers) == 1 else f"CASE {branches} END"
-    timed = any(kind.endswith(" timed") for kind in census.kinds)
-    notes += _century_notes(name, census)
+    timed = any(kind.endswith(" timed") for kind in profile.kinds)
+    notes += _century_notes(name, profile)
     return Column(f"CAST({sql} AS {'TIMESTAMP' if timed else 'DATE'})", tuple(notes))
 
 
@@ -98,19 +98,19 @@ def _parse(cell: str, days: tuple[str, ...]) -> str:
     return f"try_strptime({spaced}, [{formats}])::TIMESTAMP"
 
 
-def _example(census: Census, spelling: str) -> str | None:
-    return census.example({spelling, f"{spelling} timed"})
+def _example(profile: ColumnProfile, spelling: str) -> str | None:
+    return profile.example({spelling, f"{spelling} timed"})
 
 
-def _day_is_first(name: str, census: Census, dayfirst: bool | None) -> bool:
-    day, month = _example(census, "day first"), _example(census, "month first")
+def _day_is_first(name: str, profile: ColumnProfile, dayfirst: bool | None) -> bool:
+    day, month = _example(profile, "day first"), _example(profile, "month first")
     if day and month:
         raise TVModelError(
             f"Column {name!r} has both {day!r}, with the day first, and {month!r}, with the month "
             "first; write its dates in one way."
         )
     if dayfirst is None:
-        if not (day or month) and (unsure := _example(census, "either order")):
+        if not (day or month) and (unsure := _example(profile, "either order")):
             raise TVModelError(
                 f"Column {name!r} has {unsure!r}, which can be read in two ways. Pass "
                 "dayfirst=True if the day comes first, or dayfirst=False if the month does."
@@ -124,16 +124,16 @@ def _day_is_first(name: str, census: Census, dayfirst: bool | None) -> bool:
     return dayfirst
 
 
-def _order_notes(name: str, census: Census, dayfirst: bool | None) -> list[str]:
+def _order_notes(name: str, profile: ColumnProfile, dayfirst: bool | None) -> list[str]:
     return [
         f"Column {name!r} was read with the {order}, going by {proof!r}."
         for order in ("day first", "month first")
-        if dayfirst is None and (proof := _example(census, order))
+        if dayfirst is None and (proof := _example(profile, order))
     ]
 
 
-def _century_notes(name: str, census: Census) -> list[str]:
-    short = [value for value in census.examples(KINDS) if not re.search(r"(?<!\d)\d{4}\b", value)]
+def _century_notes(name: str, profile: ColumnProfile) -> list[str]:
+    short = [value for value in profile.examples(KINDS) if not re.search(r"(?<!\d)\d{4}\b", value)]
     return [
         f"In column {name!r}, {value!r} was taken to end in a year from 1969 to 2068."
         for value in short[:1]

@@ -34,7 +34,10 @@ class TableShape:
 
     @property
     def label_columns(self) -> list[int]:
-        """The first column and those of text, if they start without a gap before the last row."""
+        """Columns that label rows: the first and those of text, if they have no empty cells.
+
+        The last sampled row is ignored, since it may be a totals row.
+        """
         return [
             at
             for at, values in enumerate(self.sample)
@@ -49,7 +52,7 @@ class TableShape:
 
 
 def tidy_name(name: str) -> str:
-    """A header without the differences that nobody can see."""
+    """A header trimmed, in Unicode NFC, and with ordinary spaces for no-break ones."""
     return unicodedata.normalize("NFC", name.strip(SPACES)).replace("\u00a0", " ")
 
 
@@ -66,7 +69,7 @@ def find_layout(file: TextFile) -> TableShape:
     body = [row for row in rows[skip:] if any(row)]
     width = _width(header, body)
     # In a sheet a row simply ends at its last value, so values may lie beyond the header.
-    reach = max(map(len, [header, *body])) if file.source.form == "xlsx" else len(header)
+    reach = max(map(len, [header, *body])) if file.from_sheet else len(header)
     spread = [header, *(row for row in body if headless or _filled(row) > 1)]  # No lone remarks.
     positions = [at for at in range(reach) if any(_cell(row, at) for row in spread)]
     names = tuple(tidy_name(_cell(header, at)) or f"column{at + 1}" for at in positions)
@@ -74,7 +77,7 @@ def find_layout(file: TextFile) -> TableShape:
     return TableShape(
         names=names,
         positions=tuple(positions),
-        width=max(width, reach) if file.source.form == "xlsx" else width,
+        width=max(width, reach) if file.from_sheet else width,
         skip=skip,
         plain=top == 0 and not headless and len(names) == len(header) == width,
         sample=tuple(tuple(_cell(row, at) for row in body) for at in positions),
@@ -91,7 +94,10 @@ def _filled(row: Sequence[str]) -> int:
 
 
 def _header_row(rows: Rows) -> int:
-    """The first row as full as the table, unless that is data under a header with gaps."""
+    """The index of the header: the first row with as many filled cells as a typical row.
+
+    If that row looks like data, a sparser row of names above it is the header.
+    """
     used = [at for at, row in enumerate(rows) if any(row)]
     usual_length = statistics.median_high(len(rows[at]) for at in used)
     named = [at for at in used[:_MOST_TITLE_ROWS] if _reads_as_names(rows[at], rows[at + 1 :])]
@@ -119,7 +125,7 @@ def _reads_as_names(row: Sequence[str], below: Rows) -> bool:
 
 
 def _width(header: Sequence[str], body: Rows) -> int:
-    """The header's, unless only it or only the rows end in a spare delimiter."""
+    """Fields in a data row: as in the header, unless just one of them ends in a delimiter."""
     usual = statistics.mode(map(len, body)) if body else len(header)
     spare = [*header[usual:], *(cell for row in body for cell in row[len(header) : usual])]
     mixed = any(len(row) == len(header) for row in body)

@@ -1,9 +1,9 @@
-"""Spellings of numbers, and which decimal mark a column uses."""
+"""Number formats, and which decimal mark a column uses."""
 
 from __future__ import annotations
 
 from tvmodel.errors import TVModelError
-from tvmodel.io.kinds import Census, Column
+from tvmodel.io.profiles import Column, ColumnProfile
 from tvmodel.io.workspace import literal, matches
 
 _SIGN = "[-+−]?"
@@ -38,7 +38,7 @@ _PATTERNS = {
 }
 _POINTS = {"point", "point grouped", "point whole"}
 _COMMAS = {"comma", "comma whole"}
-_OPEN = {"point or thousands", "comma or thousands"}
+_AMBIGUOUS = {"point or thousands", "comma or thousands"}
 _FRACTIONS = {
     ".": {"real", "point", "point grouped", "point or thousands"},
     ",": {"real", "comma", "comma or thousands"},
@@ -51,7 +51,7 @@ def kinds(cell: str) -> str:
     branches = [
         f"WHEN {matches(cell, pattern)} THEN '{kind}'" for kind, pattern in _PATTERNS.items()
     ]
-    # Only a number near the limit of BIGINT needs converting to be sorted.
+    # Only a number near the limit of BIGINT needs converting to be classified.
     fits = f"TRY_CAST({cell} AS BIGINT) IS NOT NULL"
     whole = f"WHEN {matches(cell, _SIGN + _WHOLE)} THEN if({fits}, 'integer', 'long')"
     too_long = f"{_SIGN}{_LEAD}(([.,]|{_GAP})[0-9]{{3}}){{6,}}"
@@ -60,25 +60,31 @@ def kinds(cell: str) -> str:
 
 
 def number_column(
-    name: str, cell: str, census: Census, decimal: str | None, *, point_is_usual: bool
+    name: str, cell: str, profile: ColumnProfile, decimal: str | None, *, assume_decimal_point: bool
 ) -> Column | str:
     """How to read a column of numbers, or the reason why it has to stay text."""
-    if decimal and (odd := census.example(_COMMAS if decimal == "." else _POINTS)):
+    if decimal and (odd := profile.example(_COMMAS if decimal == "." else _POINTS)):
         return f"{odd!r} is not a number with decimal={decimal!r}"
-    mark, notes = (decimal, ()) if decimal else _decimal_mark(name, census, point_is_usual)
-    whole = not census.kinds & _FRACTIONS[mark]
-    if whole and "long" in census.kinds:
-        return f"{census.example({'long'})!r} is too long for an integer"
+    mark, notes = (decimal, ()) if decimal else _decimal_mark(name, profile, assume_decimal_point)
+    whole = not profile.kinds & _FRACTIONS[mark]
+    if whole and "long" in profile.kinds:
+        return f"{profile.example({'long'})!r} is too long for an integer"
     plain = {"bit", "integer", "long", "point"} | ({"point or thousands"} if mark == "." else set())
-    signs = "".join(tally.last[:1] for tally in census.tallies.values())
-    if not census.kinds <= plain or "−" in signs:
+    signs = "".join(summary.last[:1] for summary in profile.summaries.values())
+    if not profile.kinds <= plain or "−" in signs:
         grouping = literal(f"{_GAP}|[{',' if mark == '.' else '.'}]")
         cell = f"translate(regexp_replace({cell}, {grouping}, '', 'g'), ',−', '.-')"
     return Column(f"CAST({cell} AS {'BIGINT' if whole else 'DOUBLE'})", notes)
 
 
-def _decimal_mark(name: str, census: Census, point_is_usual: bool) -> tuple[str, tuple[str, ...]]:
-    point, comma, unsure = census.example(_POINTS), census.example(_COMMAS), census.example(_OPEN)
+def _decimal_mark(
+    name: str, profile: ColumnProfile, assume_decimal_point: bool
+) -> tuple[str, tuple[str, ...]]:
+    point, comma, unsure = (
+        profile.example(_POINTS),
+        profile.example(_COMMAS),
+        profile.example(_AMBIGUOUS),
+    )
     if point and comma:
         raise TVModelError(
             f"Column {name!r} has both {point!r} and {comma!r}, which use different decimal "
@@ -86,13 +92,13 @@ def _decimal_mark(name: str, census: Census, point_is_usual: bool) -> tuple[str,
         )
     if comma:
         return ",", (f"Column {name!r} was read with a decimal comma, going by {comma!r}.",)
-    if point and (grouped := census.example({"comma or thousands"})):
+    if point and (grouped := profile.example({"comma or thousands"})):
         return ".", (
             f"In column {name!r}, the comma in {grouped!r} was read as marking thousands.",
         )
     if point or not unsure:
         return ".", ()
-    if point_is_usual and "comma or thousands" not in census.kinds:
+    if assume_decimal_point and "comma or thousands" not in profile.kinds:
         return ".", (
             f"In column {name!r}, the point in {unsure!r} was read as a decimal point; "
             "pass decimal=',' if it marks thousands.",

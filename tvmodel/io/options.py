@@ -1,4 +1,4 @@
-"""The options that settle what a file leaves open."""
+"""The options of `read`, for files that are ambiguous."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from tvmodel.errors import TVModelError, check_choice
 
 @dataclass(frozen=True)
 class Options:
-    """The keyword arguments of `read`, checked. `None` leaves the matter to the file."""
+    """The keyword arguments of `read`, checked. `None` means detect it from the file."""
 
     encoding: str | None
     delimiter: str | None

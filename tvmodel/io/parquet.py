@@ -6,10 +6,16 @@ from collections.abc import Sequence
 from typing import Any
 
 from tvmodel.errors import TVModelError
-from tvmodel.io.kinds import Column
 from tvmodel.io.layout import tidy_name
+from tvmodel.io.options import Options
+from tvmodel.io.profiles import Column
 from tvmodel.io.sources import Source, check_headers
 from tvmodel.io.workspace import Workspace, path_list
+
+
+def open_parquet(sources: Sequence[Source], options: Options, workspace: Workspace) -> ParquetTable:
+    """Parquet files as one table. No option applies to them."""
+    return ParquetTable(sources, workspace)
 
 
 class ParquetTable:
@@ -83,7 +89,7 @@ def _footer(source: Source) -> tuple[Any, set[int]]:
 
 
 def _is_filled(chunk: Any) -> bool:
-    """Whether the least text in a column chunk is known, and not empty."""
+    """Whether a column chunk's statistics show that it holds no empty string."""
     statistics = chunk.statistics
     return statistics is not None and statistics.has_min_max and bool(statistics.min_raw)
 

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
+import io
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from tvmodel.errors import TVModelError, listing, suggestion
-from tvmodel.io.delimited import DelimitedTable
+from tvmodel.io.formats import FileTable, open_table
 from tvmodel.io.options import Options
-from tvmodel.io.parquet import ParquetTable
-from tvmodel.io.sources import Source, locate
-from tvmodel.io.text import open_text
-from tvmodel.io.workbook import export_sheet
+from tvmodel.io.sources import Source, locate, spool
 from tvmodel.io.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -21,15 +19,35 @@ if TYPE_CHECKING:
 
 
 class File:
-    """A table on disk, as returned by `read`. `columns` holds its headers, trimmed."""
+    """A table on disk, as returned by `read`. `columns` holds its headers, trimmed.
+
+    Threads may share it. A pickle holds the absolute paths and the options, and the bytes of a
+    stream; the copy opens the files again when it is first scanned.
+    """
 
     columns: tuple[str, ...]
 
     def __init__(
-        self, label: str, table: DelimitedTable | ParquetTable, workspace: Workspace
+        self, label: str, sources: Sequence[Source], options: Options, workspace: Workspace
     ) -> None:
+        self._label, self._sources, self._options = label, sources, options
+        self._workspace = workspace
+        table = open_table(sources, options, workspace)
+        self._table: FileTable | None = table
         self.columns = table.names
-        self._label, self._table, self._workspace = label, table, workspace
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        stored = [(s, s.path.read_bytes() if s.temporary else None) for s in self._sources]
+        return self._label, self.columns, self._options, stored
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        # Opening is left to `scan`: an error here would kill a pool's worker and hang the pool.
+        self._label, self.columns, self._options, stored = state
+        self._workspace, self._table = Workspace(), None
+        self._sources = [
+            source if content is None else spool(io.BytesIO(content), source.label, self._workspace)
+            for source, content in stored
+        ]
 
     def __repr__(self) -> str:
         return f"<File {self._label} with columns {listing(self.columns)}>"
@@ -38,14 +56,19 @@ class File:
         """A lazy, typed relation of these columns, renamed c0, c1, ..., and notes on the reading.
 
         Only these columns are checked. The relation may read temporary files that go with this
-        object, so keep it for as long as the relation is in use.
+        object, so keep it for as long as the relation is in use. Relations made in one thread
+        share a connection: they can be joined, but only one thread at a time may use them.
         """
         if isinstance(columns, str) or not columns:
             raise TVModelError(f"columns={columns!r} is not a list of one or more column names.")
-        typed = self._table.columns([self._position(name) for name in columns])
+        positions = [self._position(name) for name in columns]
+        with self._workspace.lock:
+            table = self._opened()
+            typed = table.columns(positions)  # This may rewrite the file, and so change `sql`.
+            rows, notes = table.sql, [*table.notes]
         selection = ", ".join(f"{column.sql} AS c{at}" for at, column in enumerate(typed))
-        relation = self._workspace.connection.sql(f"SELECT {selection} FROM {self._table.sql}")
-        notes = [*self._table.notes, *(note for column in typed for note in column.notes)]
+        relation = self._workspace.connection.sql(f"SELECT {selection} FROM {rows}")
+        notes += [note for column in typed for note in column.notes]
         return relation, tuple(dict.fromkeys(notes))
 
     def to_pandas(self) -> pandas.DataFrame:
@@ -60,6 +83,17 @@ class File:
         frame.columns = list(self.columns)
         frame.attrs["notes"] = notes
         return frame
+
+    def _opened(self) -> FileTable:
+        if self._table is None:
+            table = open_table(self._sources, self._options, self._workspace)
+            if table.names != self.columns:
+                raise TVModelError(
+                    f"{self._label} had the columns {listing(self.columns)} when it was read, but "
+                    f"now has {listing(table.names)}; read it again."
+                )
+            self._table = table
+        return self._table
 
     def _position(self, name: str) -> int:
         if name not in self.columns:
@@ -95,21 +129,4 @@ def read(
     workspace = Workspace()
     sources = locate(source, workspace)
     label = repr(os.fspath(source)) if isinstance(source, str | os.PathLike) else sources[0].label
-    return File(label, _table(sources, options, workspace), workspace)
-
-
-def _table(
-    sources: Sequence[Source], options: Options, workspace: Workspace
-) -> DelimitedTable | ParquetTable:
-    if sources[0].form == "xlsx":
-        sheets = [export_sheet(source, options, workspace) for source in sources]
-        notes = [note for _, notes in sheets for note in notes]
-        return DelimitedTable([file for file, _ in sheets], options, workspace, notes)
-    if options.sheet is not None:
-        raise TVModelError(
-            f"sheet={options.sheet!r} needs an xlsx workbook, but {sources[0].label} is "
-            f"{sources[0].form}; leave it out."
-        )
-    if sources[0].form == "Parquet":
-        return ParquetTable(sources, workspace)
-    return DelimitedTable([open_text(source, options) for source in sources], options, workspace)
+    return File(label, sources, options, workspace)

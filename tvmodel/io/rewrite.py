@@ -20,7 +20,7 @@ Record = tuple[int, list[str]]
 def rewrite(file: TextFile, layout: TableShape, path: Path) -> tuple[TextFile, tuple[str, ...]]:
     """Write the header and the rows of data to `path`, with notes on the other rows."""
     label = file.source.label
-    copy = TextFile(Source(path, label), "utf-8", ",")
+    copy = TextFile(Source(path, label, temporary=True), "utf-8", ",")
     notes: list[str] = []
     with path.open("w", encoding="utf-8", newline="") as out:
         writer = csv.writer(out)
@@ -65,7 +65,7 @@ def _data(file: TextFile, layout: TableShape, notes: list[str]) -> Iterator[Reco
 
 
 def _is_remark(row: list[str], layout: TableShape) -> bool:
-    """Several words, alone in a row."""
+    """Whether the row is a footnote: a single cell that holds several words."""
     cells = [cell for cell in row if cell]
     lone = len(cells) == 1 and (len(layout.names) > 2 or len(row) < layout.width)
     return lone and " " in cells[0] and any(letter.isalpha() for letter in cells[0])
@@ -73,7 +73,7 @@ def _is_remark(row: list[str], layout: TableShape) -> bool:
 
 def _cells(file: TextFile, layout: TableShape, line: int, row: list[str]) -> list[str]:
     """The row's value for each column."""
-    if file.source.form == "xlsx":
+    if file.from_sheet:
         row = row + [""] * (layout.width - len(row))
     elif len(row) != layout.width:
         raise TVModelError(

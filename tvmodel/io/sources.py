@@ -1,4 +1,4 @@
-"""From a path, a glob or a stream to local files whose form is known from their content."""
+"""From a path, a glob or a stream to local files that can be read more than once."""
 
 from __future__ import annotations
 
@@ -11,33 +11,22 @@ import shutil
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import BinaryIO, Literal, cast
+from typing import BinaryIO, cast
 
 from tvmodel.errors import TVModelError, listing, suggestion
 from tvmodel.io.workspace import Workspace
 
-Form = Literal["text", "Parquet", "xlsx"]
-
-_REFUSED = {
-    rb"\xd0\xcf\x11\xe0": "an xls or password-protected workbook; save it as plain xlsx or CSV",
-    rb"\x28\xb5\x2f\xfd|\xfd7zXZ|BZh\d1AY|7z\xbc\xaf": "compressed, but not with gzip; unpack it",
-    rb"%PDF-": "a PDF document; export the table as CSV",
-    rb"ARROW1\0|SQLite format 3": "an Arrow or SQLite file; export the table as Parquet or CSV",
-    rb'\s*(\[\s*)?\{\s*"': "JSON; export the table as CSV or Parquet",
-    rb"(?i)\s*<(!doctype|html|\?xml)": "HTML or XML; export the table as CSV",
-}
-
 
 @dataclass(frozen=True)
 class Source:
-    """One local file. `label` is what messages call it."""
+    """One local file. `label` is what messages call it. A `temporary` one is in the workspace."""
 
     path: Path
     label: str
-    form: Form = "text"
     gzipped: bool = False
+    temporary: bool = False
 
     @contextmanager
     def open(self) -> Iterator[BinaryIO]:
@@ -52,21 +41,42 @@ class Source:
         except OSError as error:
             raise TVModelError(f"{self.label} cannot be read: {error.strerror}.") from error
 
+    def first_bytes(self) -> bytes:
+        """The start of the unpacked content, which shows its format."""
+        with self.open() as stream:
+            return stream.read(64)
+
 
 def locate(source: str | os.PathLike[str] | BinaryIO, workspace: Workspace) -> list[Source]:
-    """The files that `source` stands for, in the order of their names."""
-    if isinstance(source, str | os.PathLike):
-        found = [Source(Path(name).absolute(), repr(name)) for name in _expand(os.fspath(source))]
-    else:
-        found = [_from_stream(source, workspace)]
-    found = [_identify(item, workspace) for item in found]
-    for item in found:
-        if item.form != found[0].form:
-            raise TVModelError(
-                f"{found[0].label} is {found[0].form}, but {item.label} is {item.form}; "
-                "narrow the pattern to files of one form."
-            )
-    return found
+    """The files that `source` stands for, in the order of their names.
+
+    A stream or a pipe can be read only once, so it is copied to a temporary file.
+    """
+    if not isinstance(source, str | os.PathLike):
+        return [_from_stream(source, workspace)]
+    found = [Source(Path(name).absolute(), repr(name)) for name in expand(os.fspath(source))]
+    return [item if item.path.is_file() else unpacked_copy(item, workspace) for item in found]
+
+
+def prepare(source: Source, workspace: Workspace) -> Source:
+    """The file under a name that DuckDB accepts, and marked if it is gzipped."""
+    if not _duckdb_can_name(source.path):
+        source = unpacked_copy(source, workspace)
+    return replace(source, gzipped=source.first_bytes().startswith(b"\x1f\x8b"))
+
+
+def unpacked_copy(source: Source, workspace: Workspace) -> Source:
+    """A temporary file with the bytes that `source.open` gives."""
+    with source.open() as stream:
+        return spool(stream, source.label, workspace)
+
+
+def spool(stream: BinaryIO, label: str, workspace: Workspace) -> Source:
+    """A temporary file with the rest of the stream."""
+    path = workspace.new_path()
+    with path.open("wb") as copy:
+        shutil.copyfileobj(stream, copy)
+    return Source(path, label, temporary=True)
 
 
 def check_headers(labels: Sequence[str], headers: Sequence[Sequence[str]]) -> None:
@@ -87,7 +97,8 @@ def check_headers(labels: Sequence[str], headers: Sequence[Sequence[str]]) -> No
             )
 
 
-def _expand(name: str) -> list[str]:
+def expand(name: str) -> list[str]:
+    """The files that a path or a glob names. It is an error if there are none."""
     if not os.path.exists(name):
         name = os.path.expanduser(name)
     if os.path.isdir(name):
@@ -115,51 +126,11 @@ def _from_stream(stream: BinaryIO, workspace: Workspace) -> Source:
     name = getattr(stream, "name", None)
     label = repr(name if isinstance(name, str) and name else "<stream>")
     try:
-        return Source(_spool(stream, workspace), label)
+        return spool(stream, label, workspace)
     except (OSError, EOFError, ValueError, zlib.error) as error:
         raise TVModelError(f"{label} cannot be read: {error}.") from error
-
-
-def _spool(stream: BinaryIO, workspace: Workspace) -> Path:
-    path = workspace.new_path()
-    with path.open("wb") as copy:
-        shutil.copyfileobj(stream, copy)
-    return path
-
-
-def _copy(source: Source, workspace: Workspace) -> Source:
-    with source.open() as stream:
-        return Source(_spool(stream, workspace), source.label)
-
-
-def _identify(source: Source, workspace: Workspace) -> Source:
-    if not source.path.is_file() or not _duckdb_can_name(source.path):
-        source = _copy(source, workspace)
-    if _start(source).startswith(b"\x1f\x8b"):
-        source = Source(source.path, source.label, gzipped=True)
-    form = _form(_start(source), source.label)
-    if form == "text":
-        return source
-    unpacked = _copy(source, workspace) if source.gzipped else source
-    return Source(unpacked.path, source.label, form)
 
 
 def _duckdb_can_name(path: Path) -> bool:
     """DuckDB needs valid Unicode, and splits patterns at backslashes on every system."""
     return not re.search(r"[\\\ud800-\udfff]", path.as_posix())
-
-
-def _start(source: Source) -> bytes:
-    with source.open() as stream:
-        return stream.read(64)
-
-
-def _form(start: bytes, label: str) -> Form:
-    if re.match(rb"PAR1[^ -~\t\r\n]", start):
-        return "Parquet"
-    if start.startswith(b"PK\x03\x04"):
-        return "xlsx"
-    for signature, advice in _REFUSED.items():
-        if re.match(signature, start):
-            raise TVModelError(f"{label} is {advice}.")
-    return "text"

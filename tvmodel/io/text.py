@@ -41,6 +41,7 @@ class TextFile:
     source: Source
     encoding: str
     delimiter: str
+    from_sheet: bool = False  # Exported from a workbook, so each row ends at its last value.
 
     def records(self) -> Iterator[tuple[int, list[str]]]:
         """Every row with the number of its first line. Broken quoting is an error."""
@@ -60,7 +61,7 @@ class TextFile:
         return _rows(islice(_lines(self.source, self.encoding), _HEAD_LINES), self.delimiter)
 
     def last_row(self) -> list[str]:
-        """The last row of a UTF-8 file. Reading to the end also proves a gzip file whole."""
+        """The last row of a UTF-8 file. For a gzip file this also verifies the checksum."""
         tail = b""
         with self.source.open() as stream:
             if not self.source.gzipped:
@@ -91,7 +92,7 @@ class TextFile:
 
 
 def open_text(source: Source, options: Options) -> TextFile:
-    """Settle the encoding and the delimiter, from the options or else from the file."""
+    """Choose the encoding and the delimiter, from the options or else from the file."""
     encoding = _encoding(source, options.encoding)
     lines = list(islice(_lines(source, encoding), _HEAD_LINES))
     return TextFile(source, encoding, options.delimiter or _delimiter(lines))
@@ -145,7 +146,7 @@ def _rows(lines: Iterable[str], delimiter: str) -> list[list[str]]:
 
 
 def _delimiter(lines: Sequence[str]) -> str:
-    """The one that splits the most rows into the same number of fields."""
+    """The delimiter that splits the most rows into the same number of fields."""
     filled = [line.strip() for line in lines if line.strip()]
     if filled and (declared := re.fullmatch(r'"?sep=([^"])"?', filled[0])):
         return declared[1]

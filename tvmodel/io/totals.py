@@ -26,19 +26,19 @@ def may_be_totals(row: Sequence[str], layout: TableShape) -> bool:
     if any(re.fullmatch(TOTAL, cell) for cell in row) or re.search(_HINT, row[0]):
         return True
     gap = any(not row[at] for at in layout.label_columns if at < len(row))
-    return gap and all(_readings(cell) for cell in row if cell)
+    return gap and all(_as_numbers(cell) for cell in row if cell)
 
 
 def is_totals_row(line: int, row: Sequence[str], above: TextFile) -> bool:
-    """Whether `row` sums the rows `above`. One that only claims to is an error."""
+    """Whether `row` sums the rows `above`. It is an error if it is labelled so but does not."""
     labels = {at: cell for at, cell in enumerate(row) if re.fullmatch(TOTAL, cell)}
-    sums = {at: dict.fromkeys(".,", 0.0) for at, cell in enumerate(row) if _readings(cell)}
+    sums = {at: dict.fromkeys(".,", 0.0) for at, cell in enumerate(row) if _as_numbers(cell)}
     count, label_recurs = 0, False
     for _, other in islice(above.records(), 1, None):
         count += 1
         label_recurs |= any(other[at] == label for at, label in labels.items())
         for at, running in sums.items():
-            for mark, number in _readings(other[at]).items():
+            for mark, number in _as_numbers(other[at]).items():
                 running[mark] += number
     agreeing = [at for at, running in sums.items() if _agrees(row[at], running)]
     proven = any(any(sums[at].values()) for at in agreeing)  # A sum of zero proves nothing.
@@ -56,7 +56,7 @@ def is_totals_row(line: int, row: Sequence[str], above: TextFile) -> bool:
     )
 
 
-def _readings(cell: str) -> dict[str, float]:
+def _as_numbers(cell: str) -> dict[str, float]:
     """The number in `cell` under each decimal mark that makes it one."""
     found = {}
     for mark, other in (".,", ",."):
@@ -71,7 +71,7 @@ def _readings(cell: str) -> dict[str, float]:
 
 def _agrees(cell: str, sums: dict[str, float]) -> bool:
     """Whether `cell` is the sum, as rounded to the places that it shows."""
-    for mark, number in _readings(cell).items():
+    for mark, number in _as_numbers(cell).items():
         rounding = 0.501 * 10.0 ** -len(cell.partition(mark)[2])
         if math.isclose(number, sums[mark], rel_tol=1e-9, abs_tol=rounding):
             return True

@@ -5,23 +5,24 @@ from __future__ import annotations
 import csv
 import datetime
 import re
-import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from itertools import islice
 from typing import Any
 
+from tvmodel._runtime.quiet import ignoring_warnings
 from tvmodel.errors import TVModelError, listing, suggestion
+from tvmodel.io.delimited import DelimitedTable
 from tvmodel.io.numbers import POINT_OR_THOUSANDS
 from tvmodel.io.options import Options
 from tvmodel.io.sources import Source
 from tvmodel.io.text import TextFile
 from tvmodel.io.workspace import Workspace
 
-# What zipfile, the XML parsers and openpyxl raise for an archive that is no sound workbook.
-_DAMAGE = (
+# What zipfile, the XML parsers and openpyxl raise for an archive that is not a valid workbook.
+_CORRUPTION_ERRORS = (
     zipfile.BadZipFile,
     zlib.error,
     EOFError,
@@ -32,27 +33,35 @@ _DAMAGE = (
 )
 
 
-def export_sheet(
+def open_workbook(
+    sources: Sequence[Source], options: Options, workspace: Workspace
+) -> DelimitedTable:
+    """One sheet of each workbook, as one table."""
+    sheets = [_export_sheet(source, options, workspace) for source in sources]
+    notes = [note for _, notes in sheets for note in notes]
+    return DelimitedTable([file for file, _ in sheets], options, workspace, notes)
+
+
+def _export_sheet(
     source: Source, options: Options, workspace: Workspace
 ) -> tuple[TextFile, tuple[str, ...]]:
     """The chosen sheet as text, and a note if there were others to choose from."""
     path = workspace.new_path()
-    with warnings.catch_warnings(), ExitStack() as stack:
-        warnings.filterwarnings("ignore", module="openpyxl")
+    with ignoring_warnings(module="openpyxl"), ExitStack() as stack:
         try:
             title, notes = _choose(book := _load(source, stack), options.sheet, source.label)
             with path.open("w", encoding="utf-8", newline="") as out:
                 csv.writer(out).writerows(
-                    [_spell(cell, options.decimal or ".") for cell in row]
+                    [_as_text(cell, options.decimal or ".") for cell in row]
                     for row in _computed_rows(book[title], source, stack)
                 )
-        except (*_DAMAGE, OSError) as error:
+        except (*_CORRUPTION_ERRORS, OSError) as error:
             raise TVModelError(
                 f"{source.label} is a zip archive, but no xlsx workbook that can be read; "
                 "unpack it, or save it again as xlsx or CSV."
             ) from error
     label = f"{source.label} (sheet {title!r})"
-    return TextFile(Source(path, label, "xlsx"), "utf-8", ","), notes
+    return TextFile(Source(path, label, temporary=True), "utf-8", ",", from_sheet=True), notes
 
 
 def _load(source: Source, stack: ExitStack, *, results: bool = False) -> Any:
@@ -110,7 +119,7 @@ def _computed_rows(sheet: Any, source: Source, stack: ExitStack) -> Iterator[Any
         yield computed
 
 
-def _spell(cell: Any, decimal: str) -> str:
+def _as_text(cell: Any, decimal: str) -> str:
     """A cell's value as text that can be read in only one way."""
     value = cell.value
     if value is None:

@@ -1,4 +1,4 @@
-"""One pass over a table of text that sorts every cell of some columns into a few kinds."""
+"""Profile text columns in one pass, by classifying every cell as a number, a date and so on."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from tvmodel.io import dates, numbers
-from tvmodel.io.kinds import Census, Tally
+from tvmodel.io.profiles import ColumnProfile, KindSummary
 from tvmodel.io.text import SPACES
 from tvmodel.io.totals import TOTAL
 from tvmodel.io.workspace import literal, literals, matches
@@ -25,12 +25,12 @@ def trimmed(field: str) -> str:
     return f"CASE WHEN {plain} THEN {field} ELSE trim({field}, {literal(SPACES)}) END"
 
 
-def take_census(
+def profile_columns(
     connection: duckdb.DuckDBPyConnection, table: str, fields: Sequence[str], *, small: bool
-) -> list[Census]:
-    """Tally the kinds in each of `fields`, which are SQL expressions over `table`.
+) -> list[ColumnProfile]:
+    """Profile each of `fields`, which are SQL expressions over `table`.
 
-    In a `small` table each distinct value is sorted only once. In a large one that would hold
+    In a `small` table each distinct value is classified only once. In a large one that would hold
     all the distinct values in memory.
     """
     cells = (
@@ -44,14 +44,14 @@ def take_census(
         f"SELECT field, {_kind('cell')}, sum(weight), min(cell), max(cell), bool_or(cell <> raw) "
         "FROM tidy GROUP BY 1, 2 ORDER BY 1, 2"
     ).fetchall()
-    tallies: list[dict[str, Tally]] = [{} for _ in fields]
-    for field, kind, *tally in found:
-        tallies[field][kind] = Tally(*tally)
-    return [Census(kinds) for kinds in tallies]
+    summaries: list[dict[str, KindSummary]] = [{} for _ in fields]
+    for field, kind, *summary in found:
+        summaries[field][kind] = KindSummary(*summary)
+    return [ColumnProfile(kinds) for kinds in summaries]
 
 
 def _kind(cell: str) -> str:
-    """The commonest kinds come first, since a cell stops at its first match."""
+    """SQL for a cell's kind. The commonest come first, since a cell stops at its first match."""
     return f"""CASE
         WHEN {cell} = '' THEN 'empty'
         WHEN {cell} IN ('0', '1') THEN 'bit'

@@ -1,4 +1,4 @@
-"""What a census found in one column, and the way to read the column that follows from it."""
+"""A text column's profile (how many cells of each kind it has), and the SQL that parses it."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Tally:
-    """The cells of one kind: how many, the first and last in text order, and if any is padded."""
+class KindSummary:
+    """The cells of one kind: their count, minimum and maximum, and whether any needs trimming."""
 
     count: int
     first: str
@@ -25,24 +25,24 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class Census:
-    """A column's tallies by the name of their kind."""
+class ColumnProfile:
+    """The kinds of cell in a column, such as "integer" or "day first", each with a summary."""
 
-    tallies: Mapping[str, Tally]
+    summaries: Mapping[str, KindSummary]
 
     @property
     def kinds(self) -> frozenset[str]:
         """The kinds present, other than empty cells and marks such as `NA`."""
-        return frozenset(self.tallies) - {"empty", "missing"}
+        return frozenset(self.summaries) - {"empty", "missing"}
 
     def count(self, kinds: Collection[str]) -> int:
         """The number of cells of these kinds."""
-        return sum(tally.count for kind, tally in self.tallies.items() if kind in kinds)
+        return sum(summary.count for kind, summary in self.summaries.items() if kind in kinds)
 
     def examples(self, kinds: Collection[str]) -> list[str]:
         """Up to two values of each of these kinds, cut to a length that suits a message."""
-        tallies = [tally for kind, tally in self.tallies.items() if kind in kinds]
-        values = (value[:60] for tally in tallies for value in (tally.first, tally.last))
+        summaries = [summary for kind, summary in self.summaries.items() if kind in kinds]
+        values = (value[:60] for summary in summaries for value in (summary.first, summary.last))
         return list(dict.fromkeys(values))
 
     def example(self, kinds: Collection[str]) -> str | None:

@@ -1,7 +1,7 @@
-"""The quick pass over a table of text: prove that columns go on as plainly as they start.
+"""The fast path of type inference: guess a column's kind from its first rows, then verify it.
 
-The first rows only propose a spelling, and every cell is then tested against it. A column with
-one cell that fails is left to the full census, which is several times slower.
+Every cell is tested against the guessed pattern. A column with a cell that fails goes to
+`classify`, which is several times slower.
 """
 
 from __future__ import annotations
@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from tvmodel.io import dates, numbers
-from tvmodel.io.census import FALSE, MISSING, TRUE
-from tvmodel.io.kinds import Census, Tally
+from tvmodel.io.classify import FALSE, MISSING, TRUE
+from tvmodel.io.profiles import ColumnProfile, KindSummary
 from tvmodel.io.text import SPACES
 from tvmodel.io.totals import TOTAL
 from tvmodel.io.workspace import literals, matches
@@ -21,7 +21,7 @@ from tvmodel.io.workspace import literals, matches
 if TYPE_CHECKING:
     import duckdb
 
-_MISFIT = "~"  # Sorts after every mark of a missing value.
+_MISMATCH = "~"  # Sorts after every mark of a missing value.
 _INTEGER = "-?(?:0|[1-9][0-9]{0,17})"
 _DAY = "[0-9]{4}-[0-9]{2}-[0-9]{2}"
 _CLOCK = r"[ T][0-9]{2}:[0-9]{2}:[0-9]{2}(?:\.[0-9]+)?"
@@ -31,7 +31,7 @@ _LETTER = "[^-+0-9.,/:" + SPACES.replace("\0", r"\x00") + "]"
 _NOT_WORDS = [numbers.CANDIDATE, numbers.INFINITY, numbers.DECORATED, dates.CANDIDATE, _BOOLEAN]
 
 # For each kind: what all cells must match, and what one must match to rule out other readings.
-_SPELLINGS = {
+_PATTERNS = {
     "integer": (_INTEGER, ".*"),
     "point": (
         rf"{_INTEGER}(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{{1,2}})?",
@@ -50,25 +50,25 @@ class Guess:
     """The kind that a column's first values share, and a value that shows it."""
 
     kind: str
-    witness: str
+    example: str
 
 
 def guess(values: Sequence[str]) -> Guess | None:
-    """The plain spelling of these values, if they have one."""
+    """The kind of these values, if they all match one of the common patterns."""
     present = [value for value in dict.fromkeys(values) if value and value.lower() not in MISSING]
-    for kind, (every, one) in _SPELLINGS.items():
+    for kind, (every, one) in _PATTERNS.items():
         if all(re.fullmatch(every, value) for value in present):
-            witnesses = [value for value in present if re.fullmatch(one, value)]
-            # A few words among dates or booleans are strays, which only the census can name.
+            examples = [value for value in present if re.fullmatch(one, value)]
+            # A few words among dates or booleans are errors, which only `classify` reports.
             needed = len(present) / 2 if kind == "text" else 0
-            return Guess(kind, witnesses[0]) if len(witnesses) > needed else None
+            return Guess(kind, examples[0]) if len(examples) > needed else None
     return None
 
 
-def confirm(
+def check_guesses(
     connection: duckdb.DuckDBPyConnection, table: str, guesses: Mapping[int, Guess], label: str
-) -> tuple[int, dict[int, Census], Tally]:
-    """The number of rows, a census of each column guessed rightly, and a tally of `label`.
+) -> tuple[int, dict[int, ColumnProfile], KindSummary]:
+    """The number of rows, the profile of each correctly guessed column, and a summary of `label`.
 
     `label` is an SQL expression that is NULL in most rows.
     """
@@ -81,19 +81,20 @@ def confirm(
     query = f"SELECT count(*), {sums} FROM (SELECT {named} FROM {table})"
     [(rows, *found)] = connection.execute(query).fetchall()
     labels, *exceptions = (
-        Tally(found[at + 1], found[at + 2], found[at + 3], False) for at in range(0, len(found), 4)
+        KindSummary(found[at + 1], found[at + 2], found[at + 3], False)
+        for at in range(0, len(found), 4)
     )
-    censuses = {
-        at: _census(item, rows - absent, marks)
+    profiles = {
+        at: _profile(item, rows - absent, marks)
         for (at, item), absent, marks in zip(guesses.items(), found[4::4], exceptions, strict=True)
-        if marks.last != _MISFIT
+        if marks.last != _MISMATCH
     }
-    return rows, censuses, labels
+    return rows, profiles, labels
 
 
 def _exception(field: str, kind: str) -> str:
-    """SQL that gives NULL for a plain cell, the cell if it is missing, and otherwise `_MISFIT`."""
-    plain = matches(field, _SPELLINGS[kind][0])
+    """SQL that is NULL for a cell of this kind, the cell if it is missing, or else `_MISMATCH`."""
+    plain = matches(field, _PATTERNS[kind][0])
     if kind == "integer":
         plain = f"{field} = '0' OR {field} = '1' OR {plain}"
     elif kind == "text":
@@ -101,9 +102,9 @@ def _exception(field: str, kind: str) -> str:
     elif kind in dates.KINDS:
         plain += f" AND TRY_CAST({field} AS TIMESTAMP) IS NOT NULL"
     missing = f"list_contains(['', {literals(MISSING)}], lower({field}))"
-    return f"CASE WHEN {plain} THEN NULL WHEN {missing} THEN {field} ELSE '{_MISFIT}' END"
+    return f"CASE WHEN {plain} THEN NULL WHEN {missing} THEN {field} ELSE '{_MISMATCH}' END"
 
 
-def _census(item: Guess, count: int, marks: Tally) -> Census:
-    plain = {item.kind: Tally(count, item.witness, item.witness, False)}
-    return Census(plain | ({"missing": marks} if marks.count else {}))
+def _profile(item: Guess, count: int, marks: KindSummary) -> ColumnProfile:
+    plain = {item.kind: KindSummary(count, item.example, item.example, False)}
+    return ColumnProfile(plain | ({"missing": marks} if marks.count else {}))
