@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from tvmodel.cli.arguments import FLAGS, parser
-from tvmodel.cli.terminal import Status
+from tvmodel.cli.terminal import Status, escape_unprintable, write_output
 from tvmodel.errors import TVModelError, TVModelWarning
 
 FAILED, INTERRUPTED, PIPE_CLOSED = 1, 130, 141
@@ -56,9 +56,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: Sequence[str] | None) -> None:
+    escape_unprintable(sys.stdout)
     options = parser().parse_args(arguments)
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
     with Status(sys.stderr) as status, warnings.catch_warnings():
         warnings.simplefilter("always", TVModelWarning)
         warnings.showwarning = lambda message, *_, **__: status.say(
@@ -69,7 +68,7 @@ def _run(arguments: Sequence[str] | None) -> None:
         outputs.check(options)
         results = getattr(commands, options.command)(options)
         shown = outputs.write(options, results)
-    print(shown, end="", flush=True)
+    write_output(sys.stdout, shown, as_utf8=outputs.is_document(options))
 
 
 def _as_flags(message: str) -> str:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import argparse
-import glob
-import os
 import re
 from pathlib import Path
 
 from tvmodel._runtime.progress import stage
 from tvmodel.cli.commands import Results
 from tvmodel.errors import TVModelError
+from tvmodel.io.sources import expand
 from tvmodel.report import pages, storage
 from tvmodel.report.frames import csv_text
 from tvmodel.report.writing import write_text
@@ -44,6 +43,11 @@ def check(options: argparse.Namespace) -> None:
         taken[place] = f"--{name}"
 
 
+def is_document(options: argparse.Namespace) -> bool:
+    """Whether standard output gets JSON, CSV or a page, and not text for a person to read."""
+    return any(getattr(options, name) == "-" for name in _FORMATS)
+
+
 def write(options: argparse.Namespace, results: Results) -> str:
     """Write the files, and return what is for standard output."""
     stage("writing the report")
@@ -71,10 +75,8 @@ def write(options: argparse.Namespace, results: Results) -> str:
 def _inputs(options: argparse.Namespace) -> set[Path]:
     """The files that will be read, among them those that a glob matches."""
     graphs = [flag.partition("=")[2] for flag in getattr(options, "graph", None) or []]
-    names = [os.path.expanduser(n) for n in (getattr(options, "file", "-"), *graphs) if n != "-"]
-    globs = [name for name in names if not os.path.exists(name)]
-    matches = [match for pattern in globs for match in glob.glob(pattern, recursive=True)]
-    return {Path(path).resolve() for path in (*names, *matches)}
+    names = [name for name in (getattr(options, "file", "-"), *graphs) if name not in ("-", "")]
+    return {Path(path).resolve() for name in names for path in expand(name)}
 
 
 def _json_paths(path: Path, names: list[str]) -> list[Path]:

@@ -1,4 +1,4 @@
-"""One line of progress on standard error, for long work, and only in a terminal."""
+"""The standard streams: output in the right encoding, and a line of progress in a terminal."""
 
 from __future__ import annotations
 
@@ -9,6 +9,24 @@ from typing import Self, TextIO
 from tvmodel._runtime.progress import listener
 
 _PATIENCE = 1.0
+
+
+def escape_unprintable(stream: TextIO) -> None:
+    """Make the stream write an escape for a character that its encoding lacks, and not fail."""
+    if hasattr(stream, "reconfigure"):
+        stream.reconfigure(errors="backslashreplace")
+
+
+def write_output(stream: TextIO, text: str, *, as_utf8: bool) -> None:
+    """Write text in the stream's own encoding, or as UTF-8 bytes with its line ends unchanged."""
+    if as_utf8 and hasattr(stream, "buffer"):
+        stream.flush()
+        remaining = memoryview(text.encode("utf-8", "backslashreplace"))
+        while remaining:  # Under `python -u` the buffer is a raw file, which may write only part.
+            remaining = remaining[stream.buffer.write(remaining) :]
+    else:
+        stream.write(text)
+    stream.flush()
 
 
 class Status:
