@@ -1,12 +1,9 @@
 """Every engine gives the fit that pandas gives."""
 
 import functools
-import importlib.util
-import os
-import shutil
-import sys
+import pickle
 
-import duckdb
+import ibis
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -45,33 +42,10 @@ def rows():
 ROWS = rows()
 
 
-@pytest.fixture(scope="module")
-def spark():
-    if not importlib.util.find_spec("pyspark") or not (
-        shutil.which("java") or "JAVA_HOME" in os.environ
-    ):
-        assert "TVMODEL_REQUIRE_SPARK" not in os.environ
-        pytest.skip("Spark needs the `spark` extra and Java 17")
-    from pyspark.sql import SparkSession
-
-    os.environ.update(PYSPARK_PYTHON=sys.executable, SPARK_LOCAL_IP="127.0.0.1")
-    settings = {
-        "spark.sql.shuffle.partitions": 2,
-        "spark.ui.enabled": False,
-        "spark.sql.adaptive.enabled": False,
-        "spark.sql.codegen.wholeStage": False,
-        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1",
-        "spark.sql.session.timeZone": "UTC",
-    }
-    session = SparkSession.builder.master("local[1]").config(map=settings).getOrCreate()
-    yield session
-    session.stop()
-
-
 @pytest.fixture(
-    params=["polars", "lazy polars", "pyarrow", "duckdb", "parquet glob", "csv", "spark"]
+    params=["polars", "lazy polars", "pyarrow", "duckdb", "parquet glob", "csv", "ibis", "spark"]
 )
-def convert(request, tmp_path):
+def convert(request, tmp_path, connection):
     def arrow(frame):  # NaN stays NaN, and is not made a null
         return pa.table({k: pa.array(v, from_pandas=v.dtype.kind != "f") for k, v in frame.items()})
 
@@ -90,9 +64,10 @@ def convert(request, tmp_path):
         "polars": lambda frame: pl.from_arrow(arrow(frame)),
         "lazy polars": lambda frame: pl.from_arrow(arrow(frame)).lazy(),
         "pyarrow": arrow,
-        "duckdb": lambda frame: duckdb.connect().from_arrow(arrow(frame)),
+        "duckdb": lambda frame: connection.from_arrow(arrow(frame)),
         "parquet glob": files,
         "csv": csv,
+        "ibis": lambda frame: ibis.duckdb.connect().read_parquet(files(frame)),
         "spark": lambda frame: request.getfixturevalue("spark").read.parquet(files(frame)),
     }[request.param]
 
@@ -164,13 +139,23 @@ def test_only_aggregates_are_collected(convert, monkeypatch):
     assert own.precision == pytest.approx(model.compile(ab(ROWS)).arrays.precision)
 
 
-def test_the_engines_thread_count_does_not_change_the_fit(tmp_path):
+def test_data_on_a_live_connection_say_why_they_cannot_be_pickled(spark, connection):
+    frames = {
+        "DuckDB relation": connection.sql("SELECT 1.0 AS y"),
+        "Spark frame": spark.sql("SELECT 1.0 AS y"),
+    }
+    for name, frame in frames.items():
+        data = tv.observations(frame, value="y")
+        with pytest.raises(tv.TVModelError, match=f"{name} cannot be pickled.*Parquet"):
+            pickle.dumps(data)
+
+
+def test_the_engines_thread_count_does_not_change_the_fit(tmp_path, connection):
     ROWS.to_parquet(tmp_path / "rows.parquet", row_group_size=200)
     model, fits = tv.Model(tv.nominal(ODD) + tv.ordinal("age", bins=4)), []
     for threads in (1, 4):
-        table = duckdb.connect(config={"threads": threads}).read_parquet(
-            str(tmp_path / "rows.parquet")
-        )
+        connection.execute(f"SET threads = {threads}")
+        table = connection.read_parquet(str(tmp_path / "rows.parquet"))
         fits.append(model.fit(ab(table, unit="name"), holdout=0.5))
     assert wheres(fits[0]) == wheres(fits[1])
     assert numbers(fits[0]) == pytest.approx(numbers(fits[1]), rel=1e-10)

@@ -1,4 +1,4 @@
-"""Bins of about equal count, found from aggregates, and the same on every engine."""
+"""Quantile bins, found from aggregates, and the same on every engine."""
 
 from __future__ import annotations
 
@@ -11,20 +11,21 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from tvmodel.data.query import spark
 from tvmodel.data.query.table import Expr, Selection
 from tvmodel.dsl.levels import plain, spelling
 from tvmodel.errors import TVModelError
 
 _EXACT_ROWS = 100_000
-"""Above this many rows, values are first gathered into buckets."""
+"""Above this many rows, quantiles come from a histogram and not from the distinct values."""
 _FINENESS = 200
-"""Buckets for each bin, over each factor of e in the distance from their origin."""
+"""The histogram's resolution: buckets per bin, per unit of log distance from the origin."""
 _CROWDED = 0.05
 """A bucket of several values with more than this share of a bin's rows is divided again."""
 _REFINEMENTS = 4
-_FAR = 1e150
-_LEEWAY = 0.005
-"""The share of a bin's rows that may change sides so that its edge is a rounder number."""
+_HUGE = 1e150
+_ROUNDING_SHARE = 0.005
+"""The share of a bin's rows that may move to the next bin to make the edge a rounder number."""
 
 
 def find_bins(
@@ -32,7 +33,7 @@ def find_bins(
 ) -> list[pd.Interval[Any]] | None:
     """Intervals closed on the left, the last on both sides; None if the values need no bins."""
     value = _comparable(selection, column)
-    whole = selection.aggregate({}, {"v": value}, _extent())
+    whole = selection.aggregate({}, {"v": value}, _count_and_range())
     rows = whole["rows"].iloc[0]
     low, high = (plain(whole[end].iloc[0]) for end in ("low", "high"))
     if not rows:
@@ -43,7 +44,7 @@ def find_bins(
         if rows > _EXACT_ROWS:
             counts = _histogram(selection, value, low, high, bins)
         else:
-            counts = selection.aggregate({"key": value}, {"v": value}, _extent())
+            counts = selection.aggregate({"key": value}, {"v": value}, _count_and_range())
             counts = counts[counts["rows"] > 0].sort_values("low")
         if len(counts) <= bins and (counts["low"] == counts["high"]).all():
             return None
@@ -56,15 +57,21 @@ def find_bins(
 
 
 def bin_number(selection: Selection, column: Hashable, cuts: Sequence[Any]) -> Expr:
-    """How many of `cuts` each value has reached."""
+    """Each value's bin, counted from 0: the number of `cuts` at or below it."""
     value = _comparable(selection, column)
-    literals = [
-        cut.to_pydatetime(warn=False) if isinstance(cut, pd.Timestamp) else cut for cut in cuts
-    ]
+    literals = [_literal(selection, cut) for cut in cuts]
     reached = [(value >= cut).fill_null(False).cast(nw.Int32) for cut in literals]
     return nw.when(~value.is_null()).then(
         nw.sum_horizontal(value.is_null().cast(nw.Int32), *reached)
     )
+
+
+def _literal(selection: Selection, cut: Any) -> Any:
+    if not isinstance(cut, pd.Timestamp):
+        return cut
+    if cut.tz is None and selection.frame.implementation.is_spark_like():
+        return spark.naive_literal(cut)
+    return cut.to_pydatetime(warn=False)
 
 
 def _comparable(selection: Selection, column: Hashable) -> Expr:
@@ -96,33 +103,33 @@ def _checked(column: Hashable, edges: list[Any], low: Any, high: Any) -> list[An
     return edges
 
 
-def _extent() -> dict[str, Expr]:
+def _count_and_range() -> dict[str, Expr]:
     return {"rows": nw.col("v").count(), "low": nw.col("v").min(), "high": nw.col("v").max()}
 
 
 def _histogram(selection: Selection, value: Expr, low: Any, high: Any, bins: int) -> pd.DataFrame:
-    """The extents of small buckets, in order.
+    """A histogram on a log scale: each bucket's count, minimum and maximum, in order.
 
     Buckets widen with the distance from an origin, so a long tail does not squeeze the rest into
-    one. Where they are crowded all the same, that stretch is counted again from its own start.
+    one. A range whose buckets still hold too many rows is counted again, with its start as origin.
     """
     dated, x = isinstance(low, pd.Timestamp), nw.col("x")
-    number = _seconds(value) if dated else value.cast(nw.Float64).clip(-_FAR, _FAR)
+    number = _seconds(value) if dated else value.cast(nw.Float64).clip(-_HUGE, _HUGE)
     rows = Selection(selection.frame.select(v=value, x=number), {}, (), holds_nan=False)
     both = {"v": nw.col("v"), "x": x}
-    results = {**_extent(), "start": x.min(), "stop": x.max()}
+    results = {**_count_and_range(), "start": x.min(), "stop": x.max()}
     if dated:
         origin = rows.aggregate({}, both, results)["start"].iloc[0]
     else:
-        origin = np.clip(0.0, *np.clip([float(low), float(high)], -_FAR, _FAR))
+        origin = np.clip(0.0, *np.clip([float(low), float(high)], -_HUGE, _HUGE))
 
     def count(origin: float, start: float, stop: float) -> pd.DataFrame:
-        steps = ((x - origin).abs() * _FAR + 1).log() * (_FINENESS * bins)
+        steps = ((x - origin).abs() * _HUGE + 1).log() * (_FINENESS * bins)
         key = nw.when(x < origin).then(steps * -1).otherwise(steps).floor()
         found = rows.aggregate({"key": nw.when(x.is_between(start, stop)).then(key)}, both, results)
         return found[found["key"].notna()]
 
-    counts = count(float(origin), -_FAR, _FAR)
+    counts = count(float(origin), -_HUGE, _HUGE)
     most = _CROWDED * counts["rows"].sum() / bins
     for _ in range(_REFINEMENTS):
         crowded = counts[(counts["rows"] > most) & (counts["start"] < counts["stop"])]
@@ -145,7 +152,7 @@ def _seconds(time: Expr) -> Expr:
 
 
 def _cuts(counts: pd.DataFrame, bins: int) -> list[Any]:
-    """Each cut shares what is left equally, so that a heavy value does not swallow later bins."""
+    """The inner edges. Each splits the remaining rows evenly, so a frequent value costs one bin."""
     lows, highs = counts["low"].tolist(), counts["high"].tolist()
     below = np.cumsum(counts["rows"].to_numpy(dtype=float))
     total, below = below[-1], below[:-1]
@@ -156,7 +163,7 @@ def _cuts(counts: pd.DataFrame, bins: int) -> list[Any]:
         share = (total - done) / left
         room = below[start : max(len(below) - (left - 2), start + 1)]
         at = start + int(np.abs(room - done - share).argmin())
-        near = np.searchsorted(below, below[at] + np.array([-1, 1]) * _LEEWAY * share)
+        near = np.searchsorted(below, below[at] + np.array([-1, 1]) * _ROUNDING_SHARE * share)
         cuts.append(_roundest(highs[max(near[0], start)], lows[max(near[1], at + 1)], lows[at + 1]))
         start, done = max(near[1], at + 1), below[at]
     return cuts

@@ -10,7 +10,7 @@ from tvmodel.data.query.table import Table, collect
 from tvmodel.dsl.covariates import Covariate
 
 ROWS_TO_SEE = 50_000
-"""Enough rows to show an identifier for what it is, and few enough to cost nothing."""
+"""The size of the sample that is used to spot identifier columns cheaply."""
 
 
 def count_rows(table: Table, covariate: Covariate) -> int:
@@ -22,7 +22,7 @@ def count_rows(table: Table, covariate: Covariate) -> int:
 def count_levels(
     table: Table, covariates: Sequence[Covariate], rows: int | None = None
 ) -> dict[str, int]:
-    """Each covariate's bins, or its distinct values; among some `rows` rows, if that is given."""
+    """Each covariate's number of bins or distinct values, in the first `rows` rows if given."""
     counts = {c.name: c.bin_count for c in covariates if c.bin_count is not None}
     columns = {c.name: table.find(c.name, "covariate") for c in covariates if c.bins is None}
     if columns:

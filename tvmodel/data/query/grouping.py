@@ -1,4 +1,4 @@
-"""One group-by over the covariates, run where the data live, and coded when it comes back."""
+"""The group-by over the covariates, and the mapping of its groups to cells."""
 
 from __future__ import annotations
 
@@ -23,11 +23,15 @@ _UNCOUNTED_GROUPS = 5_000_000
 """Before more groups than this are collected, the engine counts the cells, which have a limit."""
 
 Declared = Covariate | Coding
-"""A coding stands for an earlier fit's covariate: its bins are kept, and other levels read anew."""
+"""A covariate, or its `Coding` from an earlier fit. Of a coding, only the bins are reused."""
 
 
 class Grouping:
-    """The covariates as group keys, beside other columns of the same table."""
+    """Groups a table by its covariates.
+
+    `labels` are further key columns, such as the arm, and `measured` are the numeric columns.
+    `reserved` maps the columns that may not be covariates to their roles.
+    """
 
     def __init__(
         self,

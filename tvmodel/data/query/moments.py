@@ -1,4 +1,4 @@
-"""Means and centred sums of products of several measures: asked of an engine, and read back."""
+"""Each group's means and scatter matrix: the aggregates to request, and how to read them."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from tvmodel.data.totals import Totals
 
 
 def request(values: Mapping[str, Expr], scatter: bool) -> tuple[dict[str, Expr], dict[str, Expr]]:
-    """The values to derive and the results to collect. All values are blank where `y` is.
+    """The values to derive and the results to collect. All values are null where `y` is.
 
     Variances are the engine's own, which keeps their digits whatever a group's mean is.
     """

@@ -20,10 +20,10 @@ _LEAST = {"denominator": "non-negative", "variance": "positive"}
 
 @dataclass(frozen=True)
 class Measures:
-    """Each measure's column, and the argument that named it.
+    """The numeric columns of an analysis, and the argument (role) that named each.
 
     The keys are y, d (denominator), v (known variance), and x0, x1, ... (pre-experiment columns).
-    A row counts only if it has all but the last, and the `unit` if there is one.
+    A row is used only if it has y, d, v and the `unit`, where those are given; x may be missing.
     """
 
     columns: Mapping[str, Hashable]
@@ -41,7 +41,7 @@ class Measures:
         return [key for key in self.columns if key.startswith("x")]
 
     def values(self, selection: Selection) -> dict[str, Expr]:
-        """The measures as floats, all blank in a row that does not count."""
+        """The measures as floats, all null in a row that is not used."""
         values = {key: measure(selection, c, self.roles[key]) for key, c in self.columns.items()}
         if len(values) == 1 and self.unit is None:
             return values
@@ -53,7 +53,10 @@ class Measures:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """One row of `found` for each label; once some are chosen, `group` is the number of each."""
+    """Summary statistics in `found`, with one row for each label (an arm or a period).
+
+    After `chosen`, `group` gives each remaining label's group, from 0 to `groups` - 1.
+    """
 
     measures: Measures
     found: pd.DataFrame
@@ -64,7 +67,7 @@ class Survey:
     def of(
         selection: Selection, measures: Measures, by: Hashable, probes: Mapping[str, Expr] = {}
     ) -> Survey:
-        """Survey the rows by the labels in column `by`. Of each probe the maximum is kept."""
+        """Summarise the rows by column `by`. `probes` are further expressions to take maxima of."""
         values = measures.values(selection)
         results = {"rows": nw.len(), **{name: nw.col(name).max() for name in probes}}
         for key in values:
@@ -74,7 +77,7 @@ class Survey:
         return Survey(measures, selection.aggregate(keys, {**values, **probes}, results))
 
     def chosen(self, group: Ints, groups: int) -> Survey:
-        """The labels whose `group` is not -1. Their values must be in range."""
+        """Keep the labels whose `group` is not -1, and check the range of their values."""
         found = self.found[group >= 0]
         for key, column in self.measures.columns.items():
             role = self.measures.roles[key]
@@ -88,12 +91,12 @@ class Survey:
 
     @property
     def exposure(self) -> Floats:
-        """Each group's denominator, or its rows that count."""
+        """Each group's denominator, or else its number of rows used."""
         return self.total("d_sum" if "d" in self.measures.columns else "y_count")
 
     @property
     def notes(self) -> list[str]:
-        """The rows that do not count, and the gaps in those that do."""
+        """Notes on the rows dropped, and on the missing pre-experiment values that are imputed."""
         columns, optional, unit = self.measures.columns, self.measures.optional, self.measures.unit
         needed = [column for key, column in columns.items() if key not in optional]
         needed += [] if unit is None else [unit]

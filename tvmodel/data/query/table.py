@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from tvmodel.data.levels.coding import number_rows
+from tvmodel.data.query import spark
+from tvmodel.data.query.views import without_views, without_views_in_pandas
 from tvmodel.dsl.levels import plain
 from tvmodel.errors import TVModelError, listing, suggestion
 from tvmodel.io import File, read
@@ -20,7 +22,7 @@ Expr = Any  # a narwhals expression
 
 
 class Table:
-    """Columns are selected under the names c0, c1, ..., so a user's names never reach a query."""
+    """The user's data. Columns are selected as c0, c1, ..., so that any name is safe in a query."""
 
     def __init__(self, source: Any) -> None:
         source = source._source if isinstance(source, Table) else source
@@ -41,6 +43,19 @@ class Table:
         names = source.collect_schema() if isinstance(source, nw.LazyFrame) else source.columns
         self.columns: tuple[Hashable, ...] = tuple(names)
 
+    def __reduce__(self) -> tuple[type[Table], tuple[Any]]:
+        source = self._source
+        if isinstance(source, nw.LazyFrame):
+            if source.implementation.is_duckdb() or source.implementation.is_spark_like():
+                kind = "DuckDB relation" if source.implementation.is_duckdb() else "Spark frame"
+                raise TVModelError(
+                    f"Data on a {kind} cannot be pickled or copied, because they belong to a live "
+                    "connection. Write them to Parquet and give that path, or build the data "
+                    "inside each worker."
+                )
+            source = source.to_native()
+        return Table, (source,)
+
     def has(self, name: Hashable) -> bool:
         """Whether `find` would find a column."""
         return _folded(name) in map(_folded, self.columns)
@@ -60,7 +75,7 @@ class Table:
         return found[0]
 
     def select(self, columns: Sequence[Hashable], measured: Sequence[Hashable] = ()) -> Selection:
-        """These columns. Python objects in the `measured` ones become numbers or dates."""
+        """Select these columns. In pandas, `measured` ones of objects become numbers or dates."""
         columns, source = list(dict.fromkeys(columns)), self._source
         aliases = {column: f"c{place}" for place, column in enumerate(columns)}
         if isinstance(source, File):
@@ -68,23 +83,21 @@ class Table:
             return Selection(nw.from_native(relation), aliases, notes, holds_nan=False)
         if isinstance(source, pd.DataFrame):
             series = {a: source[c].reset_index(drop=True) for c, a in aliases.items()}
+            series = {alias: without_views_in_pandas(own) for alias, own in series.items()}
             series |= {aliases[column]: _typed(series[aliases[column]]) for column in measured}
             mixed = [column for column in columns if _mixes_booleans(series[aliases[column]])]
             series |= {aliases[column]: _as_numbers(series[aliases[column]]) for column in mixed}
             notes = tuple(f"Took True as 1 and False as 0 in {c}, which mixes them." for c in mixed)
             frame: Frame = nw.from_native(pd.DataFrame(series, copy=False)).lazy()
             return Selection(frame, aliases, notes, holds_nan=False)
-        if source.implementation.is_spark_like():  # Spark parses dots and backticks in a name
-            names = [f"n{place}" for place in range(len(self.columns))]
-            source = nw.from_native(source.to_native().toDF(*names))
-        frame = source.select(*(nw.nth(self.columns.index(c)).alias(a) for c, a in aliases.items()))
+        frame = _by_position(source, {a: self.columns.index(c) for c, a in aliases.items()})
         return Selection(frame, aliases, (), holds_nan=True)
 
 
 class Selection:
     """Some columns of a table, with the notes from reading them.
 
-    An engine `holds_nan` if NaN is a value there, and not already a missing one.
+    `holds_nan` is true if the engine tells NaN from null, so that NaN has to be made null.
     """
 
     def __init__(
@@ -132,7 +145,7 @@ class Selection:
     ) -> pd.DataFrame:
         """Derive `keys` and `values` for each row, group by the keys, and collect `results`.
 
-        At `most` that many groups are collected, except from pandas, which holds them already.
+        `most` limits the number of groups collected, except in pandas, where all are in memory.
         """
         derived = self.frame.select(**keys, **values)
         if not keys:
@@ -148,22 +161,40 @@ class Selection:
         return int(collect(self.frame.select(**keys).unique().select(n=nw.len()))["n"].iloc[0])
 
     def distinct(self, column: Hashable, most: int) -> list[Hashable]:
-        """The column's distinct values that are not missing, or some `most` of them."""
+        """The column's distinct values that are not missing, up to `most` of them."""
         values = self.frame.select(value=self.column(column)).drop_nulls().unique().head(most)
         return [plain(value) for value in collect(values)["value"].tolist()]
 
 
 def collect(frame: Frame) -> pd.DataFrame:
-    """Run a query. Whole numbers stay whole beside missing values."""
+    """Run a query. An integer column with missing values keeps its integers, as objects."""
     if frame.implementation.is_pandas():
         return pd.DataFrame(frame.collect().to_native(), copy=False)
     try:
         arrow = frame.collect(backend="pyarrow").to_native()
     except Exception as error:  # each engine has errors of its own, and reads only now
         raise TVModelError(f"The data could not be read: {str(error).strip()[:400]}") from error
+    arrow = without_views(arrow)
+    if frame.implementation.is_spark_like():
+        arrow = spark.in_session_zone(arrow, frame.to_native())
     return pd.DataFrame(
         arrow.to_pandas(integer_object_nulls=True, date_as_object=False), copy=False
     )
+
+
+def _by_position(source: Frame, positions: Mapping[str, int]) -> Frame:
+    """Select columns by position, since Spark and DuckDB 1.x parse dots and quotes in names."""
+    native = source.to_native()
+    if source.implementation.is_duckdb():
+        return nw.from_native(
+            native.project(", ".join(f"#{at + 1} AS {alias}" for alias, at in positions.items()))
+        )
+    if source.implementation.is_spark_like():
+        source = nw.from_native(native.toDF(*(f"n{at}" for at in range(len(native.columns)))))
+    frame = source.select(*(nw.nth(at).alias(alias) for alias, at in positions.items()))
+    if frame.implementation.is_pyarrow():
+        return nw.from_native(without_views(frame.to_native())).lazy()
+    return frame
 
 
 def _by_one_key(rows: pd.DataFrame, keys: list[str], results: Mapping[str, Expr]) -> pd.DataFrame:
