@@ -44,6 +44,17 @@ def test_links_lead_somewhere():
     assert [link for page, link in links if not (page.parent / link).exists()] == []
 
 
+def test_the_files_that_pages_name_exist():
+    named = {
+        name
+        for page in PAGES
+        for name in re.findall(r"`([\w./]+(?:\.py|/))`", page.read_text("utf-8"))
+    }
+    folders = ROOT, ROOT / "tvmodel", ROOT / "tvmodel" / "solvers"
+    assert len(named) > 30
+    assert [name for name in named if not any((f / name).exists() for f in folders)] == []
+
+
 def test_the_reference_has_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text("utf-8")
     assert [name for name in tv.__all__ if not re.search(rf"\b{name}\b", reference)] == []
