@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from tvmodel._runtime.progress import tracked
 from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats
 from tvmodel.compiler.design import Design
@@ -20,11 +22,10 @@ from tvmodel.solution import Certificate, Solution
 from tvmodel.solvers import backends
 from tvmodel.solvers.arrays import Arrays
 from tvmodel.solvers.duality.certificate import Certifier
-from tvmodel.solvers.duality.lambda_max import LambdaMax
 from tvmodel.solvers.duality.weights import balanced_weights
 from tvmodel.solvers.loss import Loss
 from tvmodel.solvers.objective import Objective
-from tvmodel.solvers.options import Result
+from tvmodel.solvers.options import OPTIMAL_GAP, Result
 from tvmodel.verification import Verification, verify
 
 Solver = str | Callable[[Arrays, float], Any]
@@ -51,8 +52,7 @@ class Problem(Shareable):
         self._noise_enters_at_one = weights is None and cells.scaled
         weights = balanced_weights(loss, samples) if weights is None else weights
         self._objective = Objective(loss, tuple(weights))
-        self._threshold = LambdaMax(self._objective)
-        self._certifier = Certifier(self._threshold)
+        self._certifier = Certifier(self._objective)
         self._labels = Labels(design.components, {a.name: a.coding for a in cells.layout.axes})
         self.notes: tuple[str, ...] = tuple(notes)
         """All that was dropped, pooled or guessed in the data."""
@@ -71,7 +71,7 @@ class Problem(Shareable):
     @property
     def lambda_max(self) -> float:
         """The smallest λ at which every penalty is zero at the solution."""
-        return self._threshold.exact
+        return self._certifier.lambda_max.exact
 
     @cached
     def arrays(self) -> Arrays:
@@ -82,7 +82,8 @@ class Problem(Shareable):
         """The minimiser at `lam`.
 
         `solver` is "auto", "admm", the name of one of CVXPY's, or a function `(arrays, lam)` that
-        returns coefficients. `options` go to the solver.
+        returns coefficients. `options` go to the solver. A named one also takes `start`: a
+        `Solution` of this or a similar problem, or coefficients, from which to begin.
         """
         (solution,) = self._solutions([check_number("lam", lam)], solver, options)
         _warn_unless_converged([solution])
@@ -114,20 +115,20 @@ class Problem(Shareable):
         from tvmodel.solvers.reference import read_back
 
         lam, u, intercept, changed = read_back(self._objective, solved)
-        result = backends.judged(self._certifier, lam, u)
+        result = self._certifier.judge(u, lam)
         if changed:
             result = Result(u, float(solved.value), math.nan, solved.status == "optimal")
         name = str(solved.solver_stats.solver_name).lower()
-        return self._solution(lam, name, result, intercept if changed else None)
+        return self._solution(
+            lam, name, replace(result, route="CVXPY"), intercept if changed else None
+        )
 
-    def certify(
-        self, coef: Any, lam: float, *, tolerance: float = backends.OPTIMAL_GAP
-    ) -> Certificate:
+    def certify(self, coef: Any, lam: float, *, tolerance: float = OPTIMAL_GAP) -> Certificate:
         """Judge anybody's coefficients: a mapping like `Solution.coef`, or one flat array."""
         u, lam = self._labels.vector(coef), check_number("lam", lam)
-        result = backends.judged(self._certifier, lam, u)
+        result = self._certifier.judge(u, lam)
         optimal = result.gap <= check_number("tolerance", tolerance)
-        return Certificate(result.objective, result.gap, optimal)
+        return Certificate(result.objective, result.gap, optimal, result.gap_kind)
 
     def verify(
         self, lam: float, solver: Solver = "auto", *, references: Sequence[Solver] | None = None
@@ -157,18 +158,18 @@ class Problem(Shareable):
         return "\n  ".join(lines)
 
     def _default_path(self) -> list[float]:
-        top = self._threshold.norms_only
-        if top == 0 and not self._threshold.has_norms:
+        top = self._certifier.lambda_max.norms_only
+        if top == 0 and not self._certifier.lambda_max.has_norms:
             raise TVModelError("No penalty here is a norm, so λ has no natural range; pass `lams`.")
         bottom = min(0.5, top / 2) if self._noise_enters_at_one else top / 100
         return np.geomspace(top, bottom, _PATH_LENGTH).tolist() if top else [0.0]
 
     def _solutions(
-        self, lams: Iterable[float], solver: Solver, options: Mapping[str, Any]
+        self, lams: Sequence[float], solver: Solver, options: Mapping[str, Any]
     ) -> Iterator[Solution]:
         solver = self._resolved(solver)
         solve = self._backend(solver, options)
-        return (self._solution(lam, _name(solver), solve(lam)) for lam in lams)
+        return (self._solution(lam, _name(solver), solve(lam)) for lam in tracked(lams, "λ"))
 
     def _resolved(self, solver: Solver) -> Solver:
         if callable(solver):
@@ -181,10 +182,26 @@ class Problem(Shareable):
 
     def _backend(self, solver: Solver, options: Mapping[str, Any]) -> backends.Backend:
         if isinstance(solver, str):
-            return backends.backend(self._certifier, solver, options)
-        return lambda lam: backends.judged(
-            self._certifier, lam, self._labels.vector(solver(self.arrays, lam, **options))
-        )
+            rest = {name: value for name, value in options.items() if name != "start"}
+            return backends.backend(
+                self._certifier, solver, rest, self._start(options.get("start"))
+            )
+
+        def solve(lam: float) -> Result:
+            u = self._labels.vector(solver(self.arrays, lam, **options))
+            return replace(self._certifier.judge(u, lam), route="your function")
+
+        return solve
+
+    def _start(self, given: Any) -> Result | None:
+        if given is None:
+            return None
+        solution = given if isinstance(given, Solution) else None
+        u = self._labels.vector(given if solution is None else solution.coef)
+        if not np.isfinite(u).all():
+            raise TVModelError("start has a coefficient that is not finite.")
+        dual = None if solution is None else solution._result.dual
+        return Result(u, math.nan, math.nan, False, dual=dual)
 
     def _solution(
         self, lam: float, solver: str, result: Result, intercept: float | None = None
@@ -201,8 +218,11 @@ class Problem(Shareable):
             result.gap,
             result.converged,
             solver,
+            result.route,
+            result.gap_kind,
             result,
             self._labels,
+            self._certifier,
         )
 
 
@@ -217,7 +237,19 @@ def _warn_unless_converged(solutions: Sequence[Solution]) -> None:
         others = f" and at {counted(len(short) - 1, 'other value')}" if len(short) > 1 else ""
         warnings.warn(
             f"{worst.solver} did not converge at λ = {worst.lam:g} (relative gap {worst.gap:.1e})"
-            f"{others}; allow more iterations, or try another solver.",
+            f"{others}: {_why_short(worst._result)}.",
             TVModelWarning,
             stacklevel=3,
         )
+
+
+def _why_short(result: Result) -> str:
+    if result.limit == "callback":
+        return "the callback stopped it"
+    if result.limit:
+        return f"it reached {result.limit}, which you can raise"
+    if not math.isfinite(result.gap):
+        return "its answer breaks a constraint, or no bound on the minimum was found"
+    if not result.history:
+        return "the certificate does not confirm its answer"
+    return "it made no more progress, as happens when scales are too far apart for double precision"

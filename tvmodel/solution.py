@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from tvmodel._runtime.sharing import cached
 from tvmodel._types import Floats
 from tvmodel.compiler.labels import Labels
 from tvmodel.errors import check_choice
 from tvmodel.report import canvas, solution_plots
+from tvmodel.solvers.backends import dual_variables
+from tvmodel.solvers.duality.certificate import Certifier
 from tvmodel.solvers.options import Progress, Result
 
 if TYPE_CHECKING:
@@ -21,7 +24,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The minimiser at one λ. `gap` is the relative duality gap."""
+    """The minimiser at one λ.
+
+    `gap` is the relative duality gap, and `gap_kind` says what its bound rests on. `route` is the
+    method that the solver took.
+    """
 
     lam: float
     objective: float
@@ -29,17 +36,28 @@ class Solution:
     gap: float
     converged: bool
     solver: str
+    route: str
+    gap_kind: str
     _result: Result = field(repr=False)
     _labels: Labels = field(repr=False)
+    _certifier: Certifier = field(repr=False)
 
     @cached_property
     def coef(self) -> dict[str, pd.Series[float]]:
         """For each term, its coefficients indexed by level."""
         return self._labels.series(self._result.coefficients)
 
+    @cached
+    def dual(self) -> dict[str, Floats]:
+        """For each term, a multiplier y for each row of its penalty's operator D.
+
+        Dᵀy is the loss's negative gradient in that term. A sum's operators are stacked in order.
+        """
+        return dual_variables(self._certifier, self.lam, self._result)
+
     @property
     def history(self) -> pd.DataFrame:
-        """ADMM's residuals as it went; empty for other solvers."""
+        """The objective, gap and residuals as the built-in solver went; empty for other solvers."""
         return pd.DataFrame(list(self._result.history), columns=list(Progress._fields))
 
     def predict(self, frame: Any) -> Floats:
@@ -68,3 +86,4 @@ class Certificate:
     objective: float
     gap: float
     optimal: bool
+    gap_kind: str

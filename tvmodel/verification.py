@@ -14,8 +14,8 @@ import pandas as pd
 from tvmodel._types import Floats
 from tvmodel.errors import TVModelError
 from tvmodel.report.tables import align
-from tvmodel.solvers.backends import OPTIMAL_GAP
 from tvmodel.solvers.duality.certificate import Certifier
+from tvmodel.solvers.options import OPTIMAL_GAP
 
 Attempt = tuple[str, Callable[[], Floats]]
 
@@ -69,11 +69,11 @@ def verify(certifier: Certifier, lam: float, attempts: Sequence[Attempt]) -> Ver
             fitted.append(np.full(1, math.nan))
             continue
         seconds = time.perf_counter() - started
-        value, gap = certifier.objective_and_gap(u, lam)
-        feasible = certifier.objective.is_feasible(u)
+        verdict = certifier.judge(u, lam)
+        value, gap, feasible = verdict.objective, verdict.gap, certifier.is_feasible(u)
         status = "optimal" if gap <= OPTIMAL_GAP else "not optimal" if feasible else "infeasible"
         rows.append(Row(name, status, value, gap, math.nan, seconds))
-        fitted.append(design.residual(u))
+        fitted.append(design.residual(certifier.detrended.reduced(u)))
     valid = [i for i, row in enumerate(rows) if row.status.endswith("optimal")]
     if valid:
         best = fitted[min(valid, key=lambda i: rows[i].objective)]

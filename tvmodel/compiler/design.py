@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -21,11 +21,16 @@ from tvmodel.linalg.sums import dot
 
 @dataclass(frozen=True, eq=False)
 class Component(Shareable):
-    """One term: its graph, its penalty, and its slice of the coefficient vector."""
+    """One term: its graph, its penalty, and its slice of the coefficient vector.
+
+    Coefficients are measured from `origin`, if there is one. It lies where the penalty is zero, so
+    only the constraints depend on it.
+    """
 
     graph: Graph
     penalty: Penalty
     nodes: slice
+    origin: Floats | None = None
 
     @property
     def name(self) -> str:
@@ -35,7 +40,8 @@ class Component(Shareable):
     @cached
     def parts(self) -> tuple[Part, ...]:
         """The penalty's summands, checked against the graph."""
-        return parts_of(self.penalty, self.graph)
+        parts = parts_of(self.penalty, self.graph)
+        return tuple(replace(p, origin=self.origin) if p.kind == "constraint" else p for p in parts)
 
     @cached
     def total_variation(self) -> tuple[float, float] | None:
@@ -116,7 +122,14 @@ class Design(Shareable):
 
     def gap_scale(self, objective: float) -> float:
         """The divisor of a relative gap: the objective, with a floor for a near-perfect fit."""
-        return max(abs(objective), 1e-6 * self.null_loss or 1e-12 * float(self.precision.sum()))
+        return max(abs(objective), self._gap_floor)
+
+    @cached
+    def _gap_floor(self) -> float:
+        if self.null_loss:
+            return 1e-6 * self.null_loss
+        size = min(float(np.abs(self.response).max()), 1.0) or 1.0
+        return 1e-12 * size**2 * float(self.precision.sum())
 
     def relative_gap(self, gap: float, objective: float) -> float:
         """A gap as a share of `gap_scale`."""

@@ -10,10 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from tvmodel._runtime.sharing import Shareable, cached, cvxpy_lock
-from tvmodel._types import Expression, Floats, Sparse
+from tvmodel._types import Bools, Expression, Floats, Sparse
 from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.penalties.base import Constraint, Penalty, summands
 from tvmodel.errors import TVModelError
+from tvmodel.linalg.sums import divide
 
 Kind = Literal["l1", "l2", "max", "squared", "constraint", "prox", "opaque"]
 """What a part is. "prox" has an expression and a prox; "opaque" has only an expression."""
@@ -24,13 +25,19 @@ _KINDS: dict[float | str, Kind] = {1: "l1", 2: "l2", math.inf: "max", "squared":
 
 @dataclass(frozen=True, eq=False)
 class Part(Shareable):
-    """`scale` times one penalty, which is a function of `matrix @ u`."""
+    """`scale` times one penalty, which is a function of `matrix @ u`.
+
+    `matrix` has the `filled` rows of the penalty's operator. A constraint's u may be measured from
+    an `origin` other than zero.
+    """
 
     kind: Kind
     scale: float
     penalty: Penalty
     graph: Graph
     matrix: Sparse
+    filled: Bools
+    origin: Floats | None = None
 
     @property
     def label(self) -> str:
@@ -38,10 +45,14 @@ class Part(Shareable):
         return _label(self.penalty, self.graph)
 
     @property
-    def limits(self) -> tuple[float, float]:
-        """The range that `matrix @ u` must lie in."""
+    def limits(self) -> tuple[Floats, Floats]:
+        """The lower and the upper limit on each entry of `matrix @ u`."""
         penalty = self.penalty
-        return penalty.limits() if isinstance(penalty, Constraint) else (-math.inf, math.inf)
+        lower, upper = penalty.limits() if isinstance(penalty, Constraint) else (-np.inf, np.inf)
+        at_origin = (
+            np.zeros(self.matrix.shape[0]) if self.origin is None else self.matrix @ self.origin
+        )
+        return lower - at_origin, upper - at_origin
 
     def value(self, u: Floats) -> float:
         """The part at `u`, with its scale; 0 for a constraint."""
@@ -59,9 +70,11 @@ class Part(Shareable):
         return self.scale * value if math.isfinite(value) else math.inf
 
     def violation(self, u: Floats) -> float:
-        """How far `u` is outside the limits."""
-        mapped, (lower, upper) = self.matrix @ u, self.limits
-        return float(np.abs(mapped - np.clip(mapped, lower, upper)).max(initial=0.0))
+        """How far `u` is outside the limits, in its own units whatever the operator's scale."""
+        if self.kind != "constraint" or not self.matrix.shape[0]:
+            return 0.0
+        mapped, sizes = self.matrix @ u, abs(self.matrix).max(axis=1).toarray().ravel()
+        return float(divide(np.abs(mapped - np.clip(mapped, *self.limits)), sizes).max())
 
     def prox(self, v: Floats, step: float) -> Floats:
         """The user's proximal operator, with its answer checked."""
@@ -127,7 +140,8 @@ def _part(scale: float, penalty: Penalty, graph: Graph) -> Part:
         raise TVModelError(f"{_label(penalty, graph)} is a constraint, so it needs an operator.")
     if operator is None:
         kind: Kind = "opaque" if type(penalty).prox is Penalty.prox else "prox"
-        part = Part(kind, scale, penalty, graph, sparse.eye_array(graph.size, format="csr"))
+        identity = sparse.eye_array(graph.size, format="csr")
+        part = Part(kind, scale, penalty, graph, identity, np.ones(graph.size, dtype=bool))
         part.value(np.zeros(graph.size))  # refuses an expression that is not convex
         return part
     if penalty.norm not in _KINDS:
@@ -135,11 +149,13 @@ def _part(scale: float, penalty: Penalty, graph: Graph) -> Part:
             f"{_label(penalty, graph)} has norm={penalty.norm!r}; use 1, 2, math.inf or 'squared'."
         )
     kind = "constraint" if isinstance(penalty, Constraint) else _KINDS[penalty.norm]
-    return Part(kind, scale, penalty, graph, _matrix(operator, penalty, graph))
+    matrix = _matrix(operator, penalty, graph)
+    filled = (np.diff(matrix.indptr) > 0) | (kind == "constraint")
+    return Part(kind, scale, penalty, graph, matrix if filled.all() else matrix[filled], filled)
 
 
 def _matrix(operator: Any, penalty: Penalty, graph: Graph) -> Sparse:
-    """The operator as a sparse matrix, without its empty rows."""
+    """The operator as a sparse matrix."""
     label = _label(penalty, graph)
     try:
         given = operator if sparse.issparse(operator) else np.atleast_2d(np.array(operator, float))
@@ -156,15 +172,16 @@ def _matrix(operator: Any, penalty: Penalty, graph: Graph) -> Sparse:
         raise TVModelError(f"The operator of {label} holds a value that is not finite.")
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    return matrix if isinstance(penalty, Constraint) else matrix[np.diff(matrix.indptr) > 0]
+    return matrix
 
 
 def _check_feasible(constraints: list[Part], penalty: Penalty, graph: Graph) -> None:
-    if all(part.limits[0] <= 0 <= part.limits[1] for part in constraints):
+    pairs = [part.penalty.limits() for part in constraints if isinstance(part.penalty, Constraint)]
+    if all(lower <= 0 <= upper for lower, upper in pairs):
         return
     from scipy.optimize import LinearConstraint, milp
 
-    limits = np.array([part.limits for part in constraints])
+    limits = np.array(pairs, dtype=float)
     limits /= np.abs(limits[np.isfinite(limits)]).max(initial=0.0) or 1.0
     rows = [LinearConstraint(p.matrix, *pair) for p, pair in zip(constraints, limits, strict=True)]
     crossed = (limits[:, 0] > limits[:, 1]).any()

@@ -107,8 +107,9 @@ class Graph(Shareable):
             parts = [f.components for f in self._factors]
             counts = [int(part.max()) + 1 for part in parts]
             return np.ravel(np.ravel_multi_index(np.ix_(*parts), counts))
-        if self.kind == "complete":
-            return np.zeros(self.size, dtype=np.int64)
+        if self.kind != "edges":  # only a chain's or a cycle's missing level can stand apart
+            apart = self.kind != "complete" and 0 < self.linked < self.size
+            return (np.arange(self.size) >= self.size - apart).astype(np.int64)
         links = sparse.coo_array((self.weights, self.edges.T), shape=(self.size, self.size))
         return np.asarray(connected_components(links, directed=False)[1], dtype=np.int64)
 

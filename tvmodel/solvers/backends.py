@@ -9,39 +9,46 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from tvmodel._runtime.sharing import cached
 from tvmodel._types import Floats
+from tvmodel.errors import TVModelError
 from tvmodel.solvers.admm.solver import ADMMSolver
 from tvmodel.solvers.cut_pursuit.solver import CutPursuit
-from tvmodel.solvers.duality.certificate import Certifier
+from tvmodel.solvers.duality.certificate import Bound, Certifier
+from tvmodel.solvers.duality.dual_variables import multipliers
 from tvmodel.solvers.objective import Objective
-from tvmodel.solvers.options import Options, Result
+from tvmodel.solvers.options import OPTIMAL_GAP, Options, Result
 
 Backend = Callable[[float], Result]
 """Solves at one λ after another, with warm starts. It has state, so each caller makes its own."""
 
-OPTIMAL_GAP = 1e-6
-"""The relative gap up to which another solver's answer counts as optimal."""
-
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """A problem, by way of its certifier, with the solver and options that the user asked for."""
+    """A problem, by way of its certifier, with the solver and options that the user asked for.
+
+    A route solves the detrended `objective`, and `start` is in those coordinates too.
+    """
 
     certifier: Certifier
     solver: str
     options: Mapping[str, Any]
+    start: Result | None = None
 
     @property
     def objective(self) -> Objective:
         """The function to minimise."""
         return self.certifier.objective
 
-    @property
+    @cached
     def settings(self) -> Options:
         """The options, checked as those of solver "admm"."""
         return Options.of(self.options)
+
+    def judge(self, u: Floats, lam: float, bound: Bound | None = None) -> Result:
+        """The certifier's verdict on a route's coefficients."""
+        verdict = self.certifier.judge(self.certifier.detrended.restored(u), lam, bound)
+        return replace(verdict, coefficients=u)
 
 
 class Route(NamedTuple):
@@ -58,11 +65,15 @@ def _cvxpy(request: Request) -> Backend:
 
     reference = Reference(request.objective, request.solver, request.options)
     tighten = request.solver in ("osqp", "scs") and not request.options
+    own_bound = request.solver == "clarabel" and default_solver(request.objective) == "clarabel"
     schedule = [{"eps_abs": eps, "eps_rel": eps} for eps in (1e-7, 1e-8, 1e-9, 1e-10)]
 
     def solve(lam: float) -> Result:
         for tolerances in schedule if tighten else [{}]:
-            result = judged(request.certifier, lam, reference.solve(lam, tolerances))
+            u = reference.solve(lam, tolerances)
+            result = request.judge(
+                u, lam, Bound(reference.lower_bound(u, lam), "reference") if own_bound else None
+            )
             if result.gap <= OPTIMAL_GAP / 20:
                 break
         return result
@@ -73,7 +84,8 @@ def _cvxpy(request: Request) -> Backend:
 def _cut_pursuit(request: Request) -> Backend:
     """Cut pursuit. It divides by λ, so λ = 0 is solved as λ = 1 with weights of zero."""
     objective, settings = request.objective, request.settings
-    solver = CutPursuit(objective, settings)
+    start = None if request.start is None else request.start.coefficients
+    solver = CutPursuit(objective, settings, start)
 
     def solve(lam: float) -> Result:
         if lam == 0:
@@ -93,7 +105,7 @@ def _plain_admm_on_tv(request: Request) -> Backend:
 
 def _admm(request: Request) -> Backend:
     """ADMM on the whole problem."""
-    return ADMMSolver(request.objective, request.settings).solve
+    return ADMMSolver(request.objective, request.settings, request.start).solve
 
 
 ROUTES = (
@@ -114,22 +126,53 @@ def route_for(request: Request) -> Route:
     return next(route for route in ROUTES if route.applies(request))
 
 
-def backend(certifier: Certifier, name: str, options: Mapping[str, Any]) -> Backend:
-    """The named solver, ready to solve the certifier's problem."""
-    request = Request(certifier, name, options)
-    return route_for(request).start(request)
+def backend(
+    certifier: Certifier, name: str, options: Mapping[str, Any], start: Result | None = None
+) -> Backend:
+    """The named solver, ready to solve the certifier's original problem from `start`."""
+    detrended = certifier.detrended
+    if start is not None:
+        start = replace(start, coefficients=detrended.reduced(start.coefficients))
+    request = Request(certifier, name, options, start)
+    route = route_for(request)
+    solve = route.start(request)
+
+    def restored(lam: float) -> Result:
+        result = solve(lam)
+        coefficients = detrended.restored(result.coefficients)
+        if detrended.origin is not None and result.converged:  # the sum may have lost digits
+            least = result.objective - result.gap * request.objective.design.gap_scale(
+                result.objective
+            )
+            gap = certifier.judge(coefficients, lam, Bound(least, result.gap_kind)).gap
+            if gap > max(result.gap, OPTIMAL_GAP):
+                result = replace(result, gap=gap, converged=False)
+        return replace(result, coefficients=coefficients, route=route.name)
+
+    return restored
+
+
+def dual_variables(certifier: Certifier, lam: float, result: Result) -> dict[str, Floats]:
+    """The multipliers at `lam`. They are the result's own if it has any, or are solved for."""
+    objective = certifier.objective
+    if default_solver(objective) != "admm":
+        raise TVModelError(
+            "A penalty that is only a CVXPY expression has no operator, and so no dual variables "
+            "here; solve to_cvxpy() with it written as constraints, and read their dual_value."
+        )
+    exact = objective.is_total_variation and result.converged and bool(result.history)
+    if result.dual is not None or exact:
+        solved = replace(result, coefficients=certifier.detrended.reduced(result.coefficients))
+    else:
+        start = _cut_pursuit if objective.is_total_variation else _admm
+        solved = start(Request(certifier, "admm", {}))(lam)
+    return multipliers(objective, solved, lam)
 
 
 def default_solver(objective: Objective) -> str:
     """What "auto" means: "admm", unless some penalty is known only as a CVXPY expression."""
     opaque = any(part.kind == "opaque" for _, _, part in objective.parts(total_variation=False))
     return "clarabel" if opaque else "admm"
-
-
-def judged(certifier: Certifier, lam: float, u: Floats) -> Result:
-    """Another solver's answer, which has converged if the certificate says so."""
-    value, gap = certifier.objective_and_gap(u, lam) if np.isfinite(u).all() else (np.nan, np.inf)
-    return Result(u, value, gap, gap <= OPTIMAL_GAP)
 
 
 def centre_terms(objective: Objective, result: Result) -> Result:
@@ -142,7 +185,7 @@ def centre_terms(objective: Objective, result: Result) -> Result:
 
 
 def _with_exact_gap(request: Request, lam: float, result: Result) -> Result:
-    """The result with the certifier's gap in place of the solver's own, cheaper bound."""
-    gap = request.certifier.objective_and_gap(result.coefficients, lam)[1]
-    converged = result.converged or gap <= request.settings.gap_tolerance
-    return replace(result, gap=gap, converged=converged)
+    """The result with the certifier's gap, which is the one that `certify` will give."""
+    gap = request.judge(result.coefficients, lam).gap
+    tolerance = max(request.settings.gap_tolerance, OPTIMAL_GAP * result.converged)
+    return replace(result, gap=gap, gap_kind="duality", converged=gap <= tolerance)

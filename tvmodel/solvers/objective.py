@@ -82,7 +82,17 @@ class Objective(Shareable):
         """A generous bound on coefficients: twice the response's largest deviation, or max |u|."""
         return max(2 * float(np.abs(self.design.centred).max()), float(np.abs(u).max()))
 
-    def is_feasible(self, u: Floats) -> bool:
-        """Whether the constraints hold, to within what solvers achieve."""
-        allowed = _FEASIBLE * (self.radius(u) or 1.0)
-        return all(part.violation(u[c.nodes]) <= allowed for c, _, part in self.parts(False))
+    def violation(self, u: Floats) -> float:
+        """The most by which `u` breaks a constraint."""
+        return max((part.violation(u[c.nodes]) for c, _, part in self.parts(False)), default=0.0)
+
+    def is_feasible(self, u: Floats, rounding: float = 0.0) -> bool:
+        """Whether the constraints hold, to within what solvers achieve and `u`'s own `rounding`."""
+        violation = self.violation(u)
+        return not violation or violation <= self._feasibility_tolerance + rounding
+
+    @cached
+    def _feasibility_tolerance(self) -> float:
+        """It follows the data and the limits, so that no choice of `u` can widen it."""
+        zero = np.zeros(self.design.size)
+        return _FEASIBLE * (max(self.radius(zero), self.violation(zero)) or 1.0)

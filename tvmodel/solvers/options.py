@@ -1,14 +1,18 @@
-"""What a user can set in ADMM, and the record of how a solve went."""
+"""What a user can set in the built-in solver, and the record of how a solve went."""
 
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from tvmodel._types import Floats
 from tvmodel.errors import TVModelError, check_count, check_number, listing, suggestion
+
+OPTIMAL_GAP = 1e-6
+"""The relative gap up to which anybody's answer counts as optimal."""
 
 
 class Progress(NamedTuple):
@@ -21,11 +25,12 @@ class Progress(NamedTuple):
     dual_residual: float
     rho: float = math.nan
     gap: float = math.nan
+    objective: float = math.nan
 
 
 @dataclass(frozen=True)
 class Options:
-    """ADMM's settings; docs/solvers.md describes each."""
+    """The settings of one call of `solve` or `path`; docs/solvers.md describes each."""
 
     rho: float | None = None
     gap_tolerance: float = 1e-8
@@ -34,10 +39,14 @@ class Options:
     max_iterations: int = 100_000
     callback: Callable[[Progress], object] | None = None
     accelerate: bool = True
+    time_limit: float | None = None
+    started: float = field(default_factory=time.monotonic, init=False, compare=False)
 
     def __post_init__(self) -> None:
         if self.rho is not None:
             check_number("rho", self.rho, 1e-300)
+        if self.time_limit is not None:
+            check_number("time_limit", self.time_limit)
         for name in ("gap_tolerance", "absolute_tolerance", "relative_tolerance"):
             check_number(name, getattr(self, name))
         check_count("max_iterations", self.max_iterations)
@@ -47,7 +56,7 @@ class Options:
     @staticmethod
     def of(given: Mapping[str, Any]) -> Options:
         """Options from keyword arguments."""
-        known = [option.name for option in fields(Options)]
+        known = [option.name for option in fields(Options) if option.init]
         for name in given.keys() - known:
             raise TVModelError(
                 f"ADMM has no option {name!r}; it has {listing(known)}.{suggestion(name, known)}"
@@ -57,23 +66,55 @@ class Options:
 
 @dataclass
 class Monitor:
-    """Counts one solve's iterations against the cap, and keeps its history."""
+    """Holds one solve to its limits, and keeps its history."""
 
     options: Options
     iterations: int = 0
     history: list[Progress] = field(default_factory=list)
-    stopped: bool = False
+    _called_off: bool = False
+
+    @property
+    def limit(self) -> str | None:
+        """The option that has ended the solve, if any has."""
+        options = self.options
+        if self._called_off:
+            return "callback"
+        if (
+            options.time_limit is not None
+            and time.monotonic() - options.started >= options.time_limit
+        ):
+            return "time_limit"
+        return "max_iterations" if self.iterations >= options.max_iterations else None
 
     @property
     def remaining(self) -> int:
         """How many iterations may still be run."""
-        return 0 if self.stopped else self.options.max_iterations - self.iterations
+        return 0 if self.limit else self.options.max_iterations - self.iterations
 
-    def record(self, stage: str, unknowns: int, *measures: float) -> None:
-        """Add a row. A callback that returns True ends the solve."""
-        self.history.append(Progress(self.iterations, stage, unknowns, *measures))
-        if self.options.callback and self.options.callback(self.history[-1]) is True:
-            self.stopped = True
+    def record(
+        self,
+        stage: str,
+        unknowns: int,
+        objective: float,
+        *,
+        residuals: tuple[float, float] = (math.nan, math.nan),
+        rho: float = math.nan,
+        gap: float = math.nan,
+    ) -> None:
+        """Add a row, with the primal and dual residuals. A callback that returns True ends it."""
+        row = Progress(self.iterations, stage, unknowns, *residuals, rho, gap, objective)
+        self.history.append(row)
+        if self.options.callback and self.options.callback(row) is True:
+            self._called_off = True
+
+    def result(self, coefficients: Floats, objective: float, gap: float) -> Result:
+        """The end of the solve. It has converged if `gap` is within the tolerance."""
+        converged = gap <= self.options.gap_tolerance
+        return Result(coefficients, objective, gap, converged, tuple(self.history), self.limit)
+
+
+GapKind = Literal["duality", "local", "reference"]
+"""What a gap's lower bound rests on; docs/mathematics.md describes each."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,3 +126,9 @@ class Result:
     gap: float
     converged: bool
     history: tuple[Progress, ...] = ()
+    limit: str | None = None
+    """The option that ended the solve, if any did."""
+    gap_kind: GapKind = "duality"
+    dual: Floats | None = None
+    """The dual variable of ADMM's splitting, if ADMM solved the whole problem."""
+    route: str = ""

@@ -82,8 +82,8 @@ def _constraints(part: Part, u: Expression, unit: float) -> list[Any]:
     if not part.matrix.shape[0]:
         return []
     limited, (lower, upper) = part.expression(u), part.limits
-    floor = [limited >= lower / unit] if math.isfinite(lower) else []
-    return floor + ([limited <= upper / unit] if math.isfinite(upper) else [])
+    floor = [limited >= lower / unit] if np.isfinite(lower).any() else []
+    return floor + ([limited <= upper / unit] if np.isfinite(upper).any() else [])
 
 
 def _loss(
@@ -158,9 +158,13 @@ def run(problem: Any, name: str, options: Mapping[str, Any]) -> Any:
             if solution.status in cp.settings.ERROR:
                 raise cp.SolverError(f"Solver {chain.solver.name()!r} failed.")
             problem.unpack(solution)
-    except (cp.SolverError, TypeError, ValueError) as error:
+    except BaseException as error:
+        # A panic in Clarabel's Rust code arrives as a class that cannot be imported.
+        known = isinstance(error, cp.SolverError | TypeError | ValueError | ArithmeticError)
+        if not known and type(error).__name__ != "PanicException":
+            raise
         reason = str(error).split(" Try another solver")[0]
-        raise SolverError(f"{name} gave no answer: {reason} Try another solver.") from error
+        raise SolverError(f"{name} gave no answer: {reason}") from error
     if problem.status not in _SOLVED:
         raise SolverError(f"{name} gave no answer: it found the problem {problem.status}.")
     return raw
@@ -195,10 +199,15 @@ class Reference:
         self._raw = run(self._form.problem, self.name, {**tolerances, **self.options})
         return self._form.coefficients()
 
-    def lower_bound(self, lam: float) -> float:
-        """The objective at Clarabel's answer, less Clarabel's own duality gap."""
-        value = self.objective.value(self.solve(lam, {}), lam)
+    def lower_bound(self, u: Floats, lam: float) -> float:
+        """The objective at `u`, which Clarabel has just found, less Clarabel's own duality gap.
+
+        A gap within the absolute tolerance that Clarabel was set is taken as none.
+        """
+        form, value = self._form, self.objective.value(u, lam)
+        if form.problem.status == cp.USER_LIMIT:
+            return -math.inf
         if not math.isfinite(value):  # just outside the domain of a custom penalty
-            value = self._form.problem.solution.opt_val * self._form.unit_value
-        gap = abs(self._raw.obj_val - self._raw.obj_val_dual) * self._form.unit_value
-        return -math.inf if self._form.problem.status == cp.USER_LIMIT else float(value - gap)
+            value = form.problem.solution.opt_val * form.unit_value
+        gap = abs(self._raw.obj_val - self._raw.obj_val_dual) - SETTINGS["clarabel"]["tol_gap_abs"]
+        return float(value - max(gap, 0.0) * form.unit_value)

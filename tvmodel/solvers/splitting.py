@@ -32,6 +32,10 @@ class BlockPenalty:
             return self.factor * self.part.value(z) / self.part.scale
         return self.factor * float(np.linalg.norm(z, float(self.part.penalty.norm)))
 
+    def dual_norm(self, dual: Floats) -> float:
+        """Of a block that is a norm, without its factor."""
+        return float(np.linalg.norm(dual, 2 if self.part.kind == "l2" else 1))
+
     def check(self, z: Floats, dual: Floats) -> None:
         """Refuse a user's prox whose `dual` is plainly no subgradient of the expression at `z`."""
         if self.part.kind != "prox" or not self.factor:
@@ -127,18 +131,25 @@ class Splitting:
             self.l1_weights @ (sizes @ np.abs(x)) + radius * (np.abs(dual) @ sizes).sum()
         )
 
-    def gap(self, x: Floats, z: Floats, dual: Floats, radius: float) -> float:
-        """A bound on how much lower the objective is anywhere within `radius` of `x`.
+    def local_gap(self, x: Floats, z: Floats, dual: Floats, radius: float) -> float:
+        """A cheap bound on how much lower the objective is anywhere within `radius` of `x`.
 
         It is the Fenchel gap of g, plus `radius` times the ℓ₁ error in stationarity, plus a charge
-        for any broken bound. Norms and bounds have known conjugates. For a user's prox, `dual` must
-        be a subgradient at `z`.
+        for any broken bound.
         """
         mapped = self.operator @ x
-        projected = np.clip(mapped, self.lower, self.upper)
-        infeasibility = float(
-            np.abs(mapped - projected) @ (np.abs(dual) + radius * self.row_curvature)
-        )
+        outside = np.abs(mapped - np.clip(mapped, self.lower, self.upper))
+        infeasibility = float(outside @ (np.abs(dual) + radius * self.row_curvature))
+        error = self.linear - self.gram @ x - transposed_times(self.rows, dual, len(x))
+        fenchel = self.fenchel_gap(mapped, z, dual)
+        return abs(fenchel) + infeasibility + radius * float(np.abs(error).sum())
+
+    def fenchel_gap(self, mapped: Floats, z: Floats, dual: Floats) -> float:
+        """g(`mapped`) + g*(`dual`) − their inner product, with `mapped` clipped to the bounds.
+
+        Norms and bounds have known conjugates, and `dual` must be where those are finite. For a
+        user's prox, it must be a subgradient at `z`.
+        """
         support = np.where(dual > 0, self.upper, self.lower)
         support[~np.isfinite(support)] = 0.0
         conjugate = 0.0
@@ -146,9 +157,8 @@ class Splitting:
             if block.part.kind == "prox":
                 support[block.rows] = z[block.rows]
                 conjugate -= block.value(z[block.rows])
-        fenchel = self.value(mapped) + conjugate + float(dual @ (support - projected))
-        error = self.linear - self.gram @ x - transposed_times(self.rows, dual, len(x))
-        return abs(fenchel) + infeasibility + radius * float(np.abs(error).sum())
+        projected = np.clip(mapped, self.lower, self.upper)
+        return self.value(mapped) + conjugate + float(dual @ (support - projected))
 
 
 @kernel

@@ -19,7 +19,6 @@ from tvmodel.linalg.sums import sums
 from tvmodel.solvers import backends
 from tvmodel.solvers.cut_pursuit.contraction import fused_groups
 from tvmodel.solvers.duality.certificate import Certifier
-from tvmodel.solvers.duality.lambda_max import LambdaMax
 from tvmodel.solvers.duality.weights import balanced_weights
 from tvmodel.solvers.loss import Loss
 from tvmodel.solvers.maxflow.network import disjoint_union, graph_network
@@ -133,11 +132,12 @@ def _descend(
     The criterion is the refit's residual sum of squares over `dispersion`, plus `per_group`
     for each degree of freedom. The path is empty if no penalty is a norm.
     """
-    threshold, loss = LambdaMax(objective), objective.loss
+    certifier, loss = Certifier(objective), objective.loss
+    threshold = certifier.lambda_max
     if not threshold.has_norms:
         return Path((), (), loss, axes)
     name, top = backends.default_solver(objective), threshold.norms_only or 1.0
-    solve = backends.backend(Certifier(threshold), name, {})
+    solve = backends.backend(certifier, name, {})
     ties = disjoint_union([graph_network(c.graph, 1.0, 1.0) for c in loss.design.components])
     lowest = max(min(grid.floor, top / 2), _DEPTH * top)
     steps: list[Step] = []

@@ -13,6 +13,7 @@ from tvmodel._runtime import threads as _threads
 from tvmodel.dsl.graphs import Graph
 from tvmodel.solvers.cut_pursuit.divide_and_conquer import DivideAndConquer
 from tvmodel.solvers.maxflow.network import graph_network
+from tvmodel.solvers.options import Monitor, Options
 
 SHAPES = [
     lambda n, seed: nx.path_graph(n),
@@ -33,7 +34,9 @@ def test_the_values_and_the_flow_meet_the_optimality_conditions(shape, size, see
     graph = Graph("a", "edges", tuple(drawn), (pairs, rng.uniform(0.2, 3, len(pairs))))
     node_weights = rng.lognormal(size=graph.size) * (rng.random(graph.size) < 0.8)
     linear, lam = node_weights * rng.integers(-3, 4, graph.size), 10**power
-    x, flow = DivideAndConquer(graph_network(graph, 1.0, 0.0), node_weights, linear).solve(lam)
+    x, flow = DivideAndConquer(graph_network(graph, 1.0, 0.0), node_weights, linear).solve(
+        lam, Monitor(Options())
+    )
     downhill = -graph.incidence
     steps = downhill @ x
     assert (np.abs(flow) <= graph.weights + 1e-12).all()

@@ -48,9 +48,10 @@ class ADMM:
         assert self._factor is not None
         splitting, rho, solve = self.splitting, self.rho, self._factor.solve
         relaxation = _RELAXATION if self.accelerated else 1.0
-        iterations = min(iterations, monitor.remaining)
-        monitor.iterations += iterations
         for _ in range(iterations):
+            if monitor.limit:
+                break
+            monitor.iterations += 1
             base = splitting.linear + self._ridge * self.x
             self.x = solve(_right_side(self._rows, base, rho, self.z, self.dual))
             v = _relax(self._rows, self.x, self.z, self.dual, rho, relaxation)

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
-from tvmodel._types import Floats, Sparse
-from tvmodel.errors import TVModelError
-from tvmodel.linalg.union_find import average_components
+from tvmodel._types import Floats
+from tvmodel.errors import SolverError
+from tvmodel.solvers.admm.assembly import build_splitting, snap
+from tvmodel.solvers.admm.dual_repair import repair
 from tvmodel.solvers.admm.iteration import ADMM
 from tvmodel.solvers.interior_point.mehrotra import predictor_corrector
 from tvmodel.solvers.interior_point.newton_systems import (
@@ -19,8 +20,8 @@ from tvmodel.solvers.interior_point.newton_systems import (
     NormalEquations,
 )
 from tvmodel.solvers.objective import Objective
-from tvmodel.solvers.options import Monitor, Options, Result
-from tvmodel.solvers.splitting import BlockPenalty, Splitting
+from tvmodel.solvers.options import OPTIMAL_GAP, GapKind, Monitor, Options, Result
+from tvmodel.solvers.splitting import Splitting
 
 _PAPER_RHO = 10.0
 _BATCH_BEFORE_SWITCH = 20
@@ -39,9 +40,9 @@ _TARGET_SHARE = 1e-4
 class ADMMSolver:
     """Solves at one λ after another, warm-started from the last iterates and factor."""
 
-    def __init__(self, objective: Objective, options: Options) -> None:
-        self.objective, self.options = objective, options
-        self._unit, self._squares = _build_splitting(objective)
+    def __init__(self, objective: Objective, options: Options, start: Result | None = None) -> None:
+        self.objective, self.options, self._start = objective, options, start
+        self._unit, self._squares = build_splitting(objective)
         self._admm: ADMM | None = None
         self.lower_bound = -math.inf
         """The last solve's bound on the least objective."""
@@ -58,28 +59,60 @@ class ADMMSolver:
             ),
         )
         if self._admm is None:
-            scale = options.rho or (1.0 if options.accelerate else _PAPER_RHO)
-            self._admm = ADMM(splitting, np.zeros(len(unit.linear)), scale, options.accelerate)
+            self._admm = self._first_iterates(splitting)
         else:
             self._admm.set_problem(splitting)
         admm, self._lam = self._admm, lam
-        if options.accelerate:
-            self._run_accelerated(admm, monitor)
-        settled = not options.accelerate and self._run_plain(admm, monitor)
+        settled = False
+        with contextlib.suppress(SolverError):  # a failed factor leaves the last iterates to judge
+            if options.accelerate:
+                self._run_accelerated(admm, monitor)
+            else:
+                settled = self._run_plain(admm, monitor)
         for block in splitting.block_penalties:
             block.check(admm.z[block.rows], admm.dual[block.rows])
-        design, x = self.objective.design, admm.x
+        return self._conclude(admm, monitor, max(self._tolerance(), OPTIMAL_GAP * settled))
+
+    def _first_iterates(self, splitting: Splitting) -> ADMM:
+        options, start, x = self.options, self._start, np.zeros(len(splitting.linear))
+        if start is not None:
+            u = start.coefficients
+            x = np.append(u, self.objective.loss.best_intercept(u))[: len(x)]
+        scale = options.rho or (1.0 if options.accelerate else _PAPER_RHO)
+        admm = ADMM(splitting, x, scale, options.accelerate)
+        if start is not None and start.dual is not None and start.dual.shape == admm.dual.shape:
+            admm.dual = start.dual
+        return admm
+
+    def _conclude(self, admm: ADMM, monitor: Monitor, tolerance: float) -> Result:
+        """Bound the minimum, and return the iterate, with exact ties if those cost little."""
+        objective, design, x = self.objective, self.objective.design, admm.x
         value, gap = self._objective_and_gap(x, admm.z, admm.dual)
-        converged = settled or gap <= self._tolerance()
-        self.lower_bound = value - gap * design.gap_scale(value)
-        if options.accelerate and converged:
-            exact = _snap(splitting, x, admm.z)
-            exact_value = self.objective.value(exact[: design.size], lam)
-            exact_gap = max(design.relative_gap(exact_value - self.lower_bound, value), gap)
-            allowed_gap = min(10 * gap + 1e-14, self._tolerance())
-            if exact_gap <= allowed_gap and self.objective.is_feasible(exact):
-                x, value, gap = exact, exact_value, exact_gap
-        return Result(x[: design.size], value, gap, converged, tuple(monitor.history))
+        kind: GapKind = "local"
+        dual, self.lower_bound = admm.dual, value - gap * design.gap_scale(value)
+        if math.isfinite(gap):
+            point = repair(
+                admm.splitting, (x, admm.z, dual), value, objective.radius(x[: design.size])
+            )
+            true_gap = math.inf if point is None else design.relative_gap(abs(point.gap), value)
+            if point is not None and (true_gap <= tolerance or gap > tolerance):
+                kind, gap, dual, self.lower_bound = (
+                    "duality",
+                    true_gap,
+                    point.dual,
+                    value - point.gap,
+                )
+        u = x[: design.size]
+        if not objective.is_feasible(u):
+            gap = math.inf
+        if self.options.accelerate:
+            exact = snap(admm.splitting, x, admm.z)[: design.size]
+            exact_value = objective.value(exact, self._lam)
+            exact_gap = design.relative_gap(abs(exact_value - self.lower_bound), exact_value)
+            if exact_gap <= min(10 * gap + 1e-12, tolerance) and objective.is_feasible(exact):
+                u, value, gap = exact, exact_value, exact_gap
+        result = monitor.result(u, value, gap)
+        return replace(result, converged=gap <= tolerance, gap_kind=kind, dual=dual)
 
     def _tolerance(self) -> float:
         """The gap that counts as converged: the one asked for, or what rounding allows if more."""
@@ -92,11 +125,11 @@ class ADMMSolver:
         )
 
     def _objective_and_gap(self, x: Floats, z: Floats, dual: Floats) -> tuple[float, float]:
-        """The objective at `x`, and its relative gap."""
+        """The objective at `x`, and the relative local gap, by which progress is measured."""
         assert self._admm is not None
         design, u = self.objective.design, x[: self.objective.design.size]
         value = self.objective.value(u, self._lam)
-        gap = self._admm.splitting.gap(x, z, dual, self.objective.radius(u))
+        gap = self._admm.splitting.local_gap(x, z, dual, self.objective.radius(u))
         return value, design.relative_gap(gap, value) if math.isfinite(gap + value) else math.inf
 
     def _run_accelerated(self, admm: ADMM, monitor: Monitor) -> None:
@@ -105,9 +138,11 @@ class ADMMSolver:
         may_switch = all(block.part.kind != "prox" for block in admm.splitting.block_penalties)
         while monitor.remaining > 0:
             admm.run(batch, monitor)
-            gap = self._objective_and_gap(admm.x, admm.z, admm.dual)[1]
-            monitor.record("admm", len(admm.x), *admm.residuals()[::2], admm.scale, gap)
-            if gap <= _TARGET_SHARE * tolerance or previous_gap / 2 < gap <= tolerance:
+            value, gap = self._objective_and_gap(admm.x, admm.z, admm.dual)
+            residuals = admm.residuals()[::2]
+            monitor.record("admm", len(admm.x), value, residuals=residuals, rho=admm.scale, gap=gap)
+            done = gap <= _TARGET_SHARE * tolerance or previous_gap / 2 < gap <= tolerance
+            if done and self.objective.is_feasible(admm.x[: self.objective.design.size]):
                 return
             if (
                 may_switch
@@ -141,8 +176,9 @@ class ADMMSolver:
         for x, dual in predictor_corrector(splitting, system, admm.x, initial_gap):
             monitor.iterations += 1
             z = splitting.prox(splitting.operator @ x + dual / rho, rho)
-            gap = self._objective_and_gap(x, z, dual)[1]
-            monitor.record("polish", len(x), *admm.residuals((x, z, dual))[::2], math.nan, gap)
+            value, gap = self._objective_and_gap(x, z, dual)
+            residuals = admm.residuals((x, z, dual))[::2]
+            monitor.record("polish", len(x), value, residuals=residuals, gap=gap)
             stalls, last_halved = (0, gap) if gap < last_halved / 2 else (stalls + 1, last_halved)
             if gap < best:
                 best, admm.x, admm.z, admm.dual = gap, x, z, dual
@@ -160,65 +196,11 @@ class ADMMSolver:
         while monitor.remaining > 0:
             admm.run(1, monitor)
             primal, primal_size, dual, dual_size = admm.residuals()
-            monitor.record("admm", len(admm.x), primal, dual, admm.scale)
+            value = self.objective.value(admm.x[: self.objective.design.size], self._lam)
+            monitor.record("admm", len(admm.x), value, residuals=(primal, dual), rho=admm.scale)
             if (
                 primal <= absolute * math.sqrt(len(admm.z)) + relative * primal_size
                 and dual <= absolute * math.sqrt(len(admm.x)) + relative * dual_size
             ):
                 return True
         return False
-
-
-def _build_splitting(objective: Objective) -> tuple[Splitting, Sparse]:
-    """The splitting at λ = 1, and separately the Hessian of any squared penalties, or None."""
-    loss, design = objective.loss, objective.design
-    size = design.size + design.intercept
-    blocks = [sparse.csr_array((0, size))]
-    limits = [np.empty((0, 3))]
-    block_penalties = []
-    squares = []
-    used = 0
-    for component, weight, part in objective.parts():
-        if part.kind == "opaque":
-            raise TVModelError(
-                f"ADMM cannot carry {part.label}, which has neither an operator nor a prox; "
-                "use solver='auto' or one of CVXPY's, or give it one of the two."
-            )
-        own, factor, count = part.matrix, weight * part.scale, part.matrix.shape[0]
-        entries = (own.data, own.indices + component.nodes.start, own.indptr)
-        embedded = sparse.csr_array(entries, shape=(count, size))
-        if part.kind == "squared":
-            squares.append(2 * factor * (embedded.T @ embedded))
-            continue
-        unscaled = part.kind in ("constraint", "prox")
-        blocks.append(embedded if unscaled else factor * embedded)
-        limits.append(np.tile([part.kind == "l1", *part.limits], (count, 1)))
-        if part.kind not in ("l1", "constraint") and count:
-            block_penalties.append(
-                BlockPenalty(slice(used, used + count), factor if unscaled else 1.0, part)
-            )
-        used += count
-    l1_weights, lower, upper = np.concatenate(limits).T.copy()
-    operator = sparse.vstack(blocks, format="csr")
-    gram, linear = loss.gram[:size, :size], loss.linear[:size]
-    splitting = Splitting(gram, linear, operator, l1_weights, lower, upper, tuple(block_penalties))
-    return splitting, sum(squares[1:], squares[0]) if squares else None
-
-
-def _snap(splitting: Splitting, x: Floats, z: Floats) -> Floats:
-    """Make exact in `x` the ties, zeros and bounds that are exact in `z`."""
-    starts, columns, values = splitting.rows
-    first, count = starts[:-1], np.diff(starts)
-    pairs = first[(count == 2) & (z == 0)]
-    pairs = pairs[values[pairs] == -values[pairs + 1]]
-    zeroed = np.zeros(len(x), dtype=bool)
-    zeroed[columns[first[(count == 1) & (z == 0)]]] = True
-    tied = np.ones(len(pairs), dtype=bool)
-    x = average_components(
-        x, splitting.gram_diagonal, columns[pairs], columns[pairs + 1], tied, zeroed
-    )
-    for row in np.flatnonzero((count == 1) & ((z == splitting.lower) | (z == splitting.upper))):
-        node = columns[first[row]]
-        if x[node] != (bound := z[row] / values[first[row]]):
-            x[x == x[node]] = bound
-    return x

@@ -26,6 +26,7 @@ from tvmodel.solvers.maxflow.push_relabel import (
     residual_network,
 )
 from tvmodel.solvers.maxflow.renumbering import clustered, is_large_and_listed
+from tvmodel.solvers.options import Monitor
 
 _TASK = 4_096
 """Small groups are handed to a thread together, about this many nodes at a time."""
@@ -61,8 +62,11 @@ class DivideAndConquer:
         self._node_weights, self._linear = node_weights[self._order], linear[self._order]
         self._singleton_penalties = singleton_penalties(self._net)
 
-    def solve(self, lam: float) -> tuple[Floats, Floats]:
-        """The minimiser, and the dual solution: the flow on each edge, per unit of λ."""
+    def solve(self, lam: float, monitor: Monitor) -> tuple[Floats, Floats]:
+        """The minimiser, and the dual solution: the flow on each edge, per unit of λ.
+
+        If time runs out, the groups that are still to be divided keep their present values.
+        """
         node_weights = self._node_weights
         size = len(self._node_weights)
         capacities = self._net.capacities
@@ -85,7 +89,7 @@ class DivideAndConquer:
             )
 
         groups = _components(arcs, state, np.array([[0, size]]))
-        while len(groups):
+        while len(groups) and monitor.remaining:
             sizes = groups[:, 1] - groups[:, 0]
             tasks = np.split(groups, np.flatnonzero(np.diff(sizes.cumsum() // _TASK)) + 1)
             groups = np.concatenate(in_threads(divide, tasks, work=100 * sizes.sum()))

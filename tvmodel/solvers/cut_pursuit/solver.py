@@ -40,9 +40,10 @@ _INTERCEPT = Graph("intercept", "complete", (0,))
 class CutPursuit:
     """Solves at one λ after another, warm-started from the last groups, flows and factor."""
 
-    def __init__(self, objective: Objective, options: Options) -> None:
+    def __init__(self, objective: Objective, options: Options, start: Floats | None = None) -> None:
         self.loss = loss = objective.loss
         self.options = options
+        self._at_zero = loss.design.null_loss + loss.design.constant
         networks = [net for net in objective.networks if net is not None]
         self._network = disjoint_union([*networks, graph_network(_INTERCEPT, 0.0, 0.0)])
         self._least_penalties = np.array([least_set_penalty(net) for net in networks])
@@ -55,29 +56,33 @@ class CutPursuit:
             self._divide_and_conquer = DivideAndConquer(
                 networks[0], loss.diagonal[:-1], loss.linear[:-1]
             )
-        else:
+        elif start is None:
             self._point = self._contract(np.zeros(loss.size))
+        else:
+            intercept = loss.best_intercept(start) if self._pinned < 0 else 0.0
+            self._point = self._contract(np.append(start, intercept))
 
     def solve(self, lam: float) -> Result:
         """The minimiser at a positive `lam`."""
         monitor = Monitor(self.options)
         if self._divide_and_conquer is not None:
-            values, self._splitter.flow = self._divide_and_conquer.solve(lam)
+            values, self._splitter.flow = self._divide_and_conquer.solve(lam, monitor)
             self._point = self._contract(np.append(values, 0.0))
         previous_labels, lowest, idle = np.empty(0, np.int64), np.inf, 0
         while True:
-            self._point = _minimise(self._point, lam, monitor)
+            self._point = _minimise(self._point, lam, monitor, self._at_zero)
             monitor.iterations += 1
             x = self._point.node_values()
             perturbed, objective, gap, violation = self._split(x, lam)
-            monitor.record("split", len(self._point.values), 0.0, violation, np.nan, gap)
+            monitor.record(
+                "split", len(self._point.values), objective, residuals=(0.0, violation), gap=gap
+            )
             lowest, idle = min(lowest, objective), idle + 1 if objective >= lowest else 0
             stuck = idle > _IDLE_ROUNDS or np.array_equal(previous_labels, self._point.label)
             if stuck or monitor.remaining <= 0 or np.array_equal(perturbed, x):
                 break
             previous_labels, self._point = self._point.label, self._contract(perturbed)
-        converged = gap <= self.options.gap_tolerance
-        return Result(x[:-1], objective, gap, converged, tuple(monitor.history))
+        return monitor.result(x[:-1], objective, gap)
 
     def _contract(self, x: Floats) -> Contraction:
         rows = self.loss.rows(np.where(self._network.sparsity > 0, x, 1.0))
@@ -105,24 +110,26 @@ class CutPursuit:
         return perturbed, objective, design.relative_gap(gap, objective), float(violations.sum())
 
 
-def _minimise(point: Contraction, lam: float, monitor: Monitor) -> Contraction:
+def _minimise(point: Contraction, lam: float, monitor: Monitor, at_zero: float) -> Contraction:
     """The reduced problem's minimiser, or at least a point that is optimal for its own groups.
 
     If few groups merge, polishing alone finds it. Otherwise ADMM guesses which merge, and its
     answer is polished greedily. If that is no better than the start, polishing goes on from kink to
-    kink, which is slow but never raises the objective.
+    kink, which is slow but never raises the objective. `at_zero` is the objective at zero.
     """
     point, done = polish(point, lam, _MERGES_BEFORE_ADMM)
     if done or monitor.remaining <= 1:
         return point
-    guess = point.recontracted(_run_admm(point.problem, point.values, lam, monitor))
+    guess = point.recontracted(_run_admm(point.problem, point.values, lam, monitor, at_zero))
     guess, done = polish(guess, lam, _GREEDY_MERGES, greedy=True)
     if guess.objective(lam) >= point.objective(lam):
         guess, done = point, False
     return guess if done else polish(guess, lam, len(guess.values))[0]
 
 
-def _run_admm(problem: GraphTVProblem, x: Floats, lam: float, monitor: Monitor) -> Floats:
+def _run_admm(
+    problem: GraphTVProblem, x: Floats, lam: float, monitor: Monitor, at_zero: float
+) -> Floats:
     """ADMM on the reduced problem. The exact zeros of its z say which groups merge or vanish."""
     net, size = problem.network, len(x)
     l1_nodes = np.flatnonzero(net.sparsity)
@@ -136,9 +143,10 @@ def _run_admm(problem: GraphTVProblem, x: Floats, lam: float, monitor: Monitor) 
     admm = ADMM(splitting, x, monitor.options.rho or _FIRST_RHO)
     admm.dual = l1_weights * np.sign(admm.z)
     for batch in _ADMM_BATCHES:
-        admm.run(min(batch, monitor.remaining - 1), monitor)
+        admm.run(min(batch, max(monitor.remaining - 1, 0)), monitor)
         primal, primal_size, dual, dual_size = admm.residuals()
-        monitor.record("admm", size, primal, dual, admm.scale)
+        objective = at_zero + problem.objective(admm.x, lam)
+        monitor.record("admm", size, objective, residuals=(primal, dual), rho=admm.scale)
         if primal <= 1e-4 * primal_size and dual <= 1e-4 * dual_size:
             break
         if monitor.options.rho is None and batch != _ADMM_BATCHES[-1]:

@@ -2,40 +2,93 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from typing import NamedTuple
 
+import numpy as np
 from scipy import sparse
 
 from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats
+from tvmodel.errors import SolverError
 from tvmodel.solvers.admm.solver import ADMMSolver
+from tvmodel.solvers.duality.detrending import Detrended, detrend
 from tvmodel.solvers.duality.dual_norms import largest_dual_norm
 from tvmodel.solvers.duality.lambda_max import LambdaMax
 from tvmodel.solvers.duality.null_space import NullSpaceFit
-from tvmodel.solvers.options import Options
+from tvmodel.solvers.objective import Objective
+from tvmodel.solvers.options import OPTIMAL_GAP, GapKind, Options, Result
+
+_MOST_FORGIVEN = 1e-4
+"""The most of a relative gap that is put down to the rounding of very large coefficients."""
+
+
+class Bound(NamedTuple):
+    """A lower bound on the least objective."""
+
+    value: float
+    kind: GapKind
 
 
 class Certifier(Shareable):
-    """Bounds how far an objective is above the minimum, independently of the solver judged."""
+    """Bounds how far an objective is above the minimum, independently of the solver judged.
 
-    def __init__(self, threshold: LambdaMax) -> None:
-        self.threshold, self.objective = threshold, threshold.objective
+    Its `objective` is the detrended one, on which solvers work too.
+    """
 
-    def objective_and_gap(self, u: Floats, lam: float) -> tuple[float, float]:
-        """The objective at `u`, and its relative gap, which is infinite if `u` is infeasible."""
-        objective = self.objective
-        value = objective.value(u, lam)
-        if not math.isfinite(value) or not objective.is_feasible(u):
-            return value, math.inf
-        if objective.is_total_variation:
-            bound = self._scaled_residual(u, lam)
-        else:
-            bound = self._bounds[lam] = self._bounds.get(lam) or self._dual_solution(lam)
-        return value, objective.design.relative_gap(value - bound, value)
+    def __init__(self, original: Objective) -> None:
+        self.original = original
 
     @cached
-    def _bounds(self) -> dict[float, float]:
-        """The lower bound at each λ that has needed a solve of its own."""
+    def detrended(self) -> Detrended:
+        """The problem about the fit of its unpenalised directions."""
+        return detrend(self.original)
+
+    @property
+    def objective(self) -> Objective:
+        """The detrended objective."""
+        return self.detrended.objective
+
+    @cached
+    def lambda_max(self) -> LambdaMax:
+        """The threshold, which detrending does not change."""
+        return LambdaMax(self.objective)
+
+    @property
+    def lacks_conjugate(self) -> bool:
+        """Whether some penalty is known only by its expression or its prox."""
+        return any(part.kind in ("prox", "opaque") for _, _, part in self.original.parts(False))
+
+    def judge(self, coefficients: Floats, lam: float, bound: Bound | None = None) -> Result:
+        """The objective and the gap of the original problem's coefficients, from any source.
+
+        The gap is infinite if they are infeasible. It rests on `bound`, if one is at hand.
+        """
+        objective, detrended = self.objective, self.detrended
+        u = detrended.reduced(coefficients)
+        value = objective.value(u, lam) if np.isfinite(u).all() else math.nan
+        if not math.isfinite(value) or not self.is_feasible(coefficients):
+            return Result(coefficients, value, math.inf, False)
+        if bound is None and objective.is_total_variation:
+            bound = Bound(self._scaled_residual(u, lam), "duality")
+        elif bound is None:
+            bound = self._bounds[lam] = self._bounds.get(lam) or self._by_solving(lam)
+        rounding = objective.design.relative_gap(lam * detrended.penalty_rounding(), value)
+        gap = objective.design.relative_gap(value - bound.value, value)
+        gap = max(gap - min(rounding, _MOST_FORGIVEN), 0.0)
+        return Result(coefficients, value, gap, gap <= OPTIMAL_GAP, gap_kind=bound.kind)
+
+    def is_feasible(self, coefficients: Floats) -> bool:
+        """Whether the original problem's coefficients meet the constraints."""
+        detrended = self.detrended
+        return self.objective.is_feasible(
+            detrended.reduced(coefficients), 4 * detrended.resolution()
+        )
+
+    @cached
+    def _bounds(self) -> dict[float, Bound]:
+        """The bound at each λ that has needed a solve of its own."""
         return {}
 
     @cached
@@ -46,7 +99,7 @@ class Certifier(Shareable):
     def _scaled_residual(self, u: Floats, lam: float) -> float:
         """The dual objective at the residual, scaled until no term's dual norm is above λ."""
         objective, design = self.objective, self.objective.design
-        u = (self.threshold.null_space_fit if lam > 0 else self._least_squares).improve(u)
+        u = (self.lambda_max.null_space_fit if lam > 0 else self._least_squares).improve(u)
         residual = design.residual(u)
         negative_gradient = objective.loss.margins(design.precision * residual)[:-1]
         dual_scale = (
@@ -59,12 +112,20 @@ class Certifier(Shareable):
             - dual_scale**2 * squares / 2
         )
 
-    def _dual_solution(self, lam: float) -> float:
-        """A lower bound from a dual point: ADMM's, or Clarabel's where a conjugate is not known."""
-        if any(part.kind in ("prox", "opaque") for _, _, part in self.objective.parts(False)):
+    def _by_solving(self, lam: float) -> Bound:
+        """From ADMM's dual point; or from Clarabel, which does not rely on a user's prox."""
+        objective = self.objective
+        if self.lacks_conjugate:
             from tvmodel.solvers.reference import Reference
 
-            return Reference(self.objective, "clarabel", {}).lower_bound(lam)
-        solver = ADMMSolver(self.objective, Options())
-        solver.solve(lam)
-        return solver.lower_bound
+            least, accurate = -math.inf, False
+            with contextlib.suppress(SolverError):
+                reference = Reference(objective, "clarabel", {})
+                u = reference.solve(lam, {})
+                least, value = reference.lower_bound(u, lam), objective.value(u, lam)
+                accurate = objective.design.relative_gap(value - least, value) <= OPTIMAL_GAP / 10
+            if accurate or any(part.kind == "opaque" for _, _, part in objective.parts(False)):
+                return Bound(least, "reference")
+        solver = ADMMSolver(objective, Options())
+        kind = solver.solve(lam).gap_kind
+        return Bound(solver.lower_bound, kind)

@@ -105,7 +105,7 @@ class LambdaMax(Shareable):
         return float(norm(self._null_solution[1][None, component.nodes])[0]) / weight
 
     def _tangent_cone(
-        self, term: Component, matrix: Sparse, limits: tuple[float, float]
+        self, term: Component, matrix: Sparse, limits: tuple[Floats, Floats]
     ) -> list[Sparse]:
         """Matrices A with A d ≥ 0 for each feasible direction d from the solution at λ_max."""
         u = self._null_solution[0]

@@ -22,13 +22,14 @@ def norm_parts(component: Component) -> list[Part]:
     return [part for part in component.parts if part.kind in NORMS]
 
 
-def null_basis(component: Component) -> Sparse:
-    """Columns that span the coefficients on which all of the term's norms are zero."""
+def null_basis(component: Component, parts: Sequence[Part] | None = None) -> Sparse:
+    """Columns that span the null space of the operators of `parts`; by default, of the norms."""
     graph, factors = component.graph, component.total_variation
-    if factors is not None and any(factors):
+    if parts is None and factors is not None and any(factors):
         return sparse.csc_array((graph.size, 0)) if factors[1] else indicators(graph)
     whole = sparse.eye_array(graph.size, format="csr")
-    stated = [(part, part.penalty.null_space(graph)) for part in norm_parts(component)]
+    parts = norm_parts(component) if parts is None else parts
+    stated = [(part, part.penalty.null_space(graph)) for part in parts]
     known = [(sparse.csr_array(basis), part) for part, basis in stated if basis is not None]
     basis, source = min(known, key=lambda pair: pair[0].shape[1], default=(whole, None))
     for part, _ in stated:
@@ -67,5 +68,15 @@ class NullSpaceFit:
         """`u`, moved along those directions to where the loss is least."""
         if not self.basis.shape[1]:
             return u
-        step = self._squares.solve(self.design.precision * self.design.residual(u) @ self._columns)
-        return np.asarray(u + self.basis @ step[: self.basis.shape[1]])
+        return np.asarray(u + self.basis @ self._step(u))
+
+    def refined(self) -> Floats:
+        """The fit itself, to full precision. It is formed once, so that it stays in the span."""
+        coordinates = np.zeros(self.basis.shape[1])
+        for _ in range(2):
+            coordinates += self._step(self.basis @ coordinates)
+        return np.asarray(self.basis @ coordinates)
+
+    def _step(self, u: Floats) -> Floats:
+        moments = self.design.precision * self.design.residual(u) @ self._columns
+        return self._squares.solve(moments)[: self.basis.shape[1]]

@@ -26,8 +26,10 @@ def predictor_corrector(
     splitting: Splitting, system: NewtonSystem, x: Floats, initial_gap: float
 ) -> Iterator[tuple[Floats, Floats]]:
     """Yield (x, dual) after each step from `x`, whose gap is about `initial_gap`."""
-    state = _State(splitting, system, x, initial_gap)
-    with contextlib.suppress(SolverError, FloatingPointError):
+    # An iterate that reaches a cone's edge, by rounding, ends the method in one of these ways.
+    with contextlib.suppress(SolverError, ArithmeticError, ValueError):
+        with np.errstate(divide="raise", invalid="raise", over="raise"):
+            state = _State(splitting, system, x, initial_gap)
         for _ in range(_STEPS):
             with np.errstate(divide="raise", invalid="raise", over="raise"):
                 state.step()

@@ -1,0 +1,141 @@
+"""A true duality gap, from a dual point that is repaired until it is feasible.
+
+Weak duality needs a residual θ and a dual y with AᵀMθ = Dᵀy exactly, and with y where the conjugate
+g* is finite. The iterates leave an error e in that equation. Solving (G + DᵀWD) w = e removes it: θ
+becomes the residual at x + w, and y becomes y + WDw. W is large only in rows where y has room to
+move, as in an interior-point step. If y still ends outside a norm's dual ball, both θ and y are
+scaled back into it. The cost in the gap is of second order in e.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tvmodel._types import Floats
+from tvmodel.errors import SolverError
+from tvmodel.linalg.cholesky import Cholesky, positive
+from tvmodel.linalg.csr import diagonal, transposed_times
+from tvmodel.linalg.sums import divide
+from tvmodel.solvers.splitting import Splitting
+
+_STEPS = 12
+_LEAST_WEIGHT, _MOST_WEIGHT = 1e-6, 1e3
+"""The range of W, relative to the loss's curvature along each row."""
+_ROUNDING = 1e-15
+_AS_GOOD_AS_EXACT = 1e-12
+"""The error in the equation that may be left, as a share of the sums in it."""
+
+
+class DualPoint(NamedTuple):
+    """A feasible dual, and the objective at x less its dual objective."""
+
+    dual: Floats
+    gap: float
+
+
+def repair(
+    splitting: Splitting, state: tuple[Floats, Floats, Floats], objective: float, radius: float
+) -> DualPoint | None:
+    """The best feasible dual point near the iterates (x, z, y); None if none is found.
+
+    `objective` is that at x. What rounding leaves of the error is charged at `radius`.
+    """
+    x, z, dual = state
+    domain, mapped = _Domain(splitting), splitting.operator @ x
+    gradient = splitting.linear - splitting.gram @ x
+    dual = domain.clipped(dual)
+    sizes = np.abs(splitting.linear) + abs(splitting.gram) @ np.abs(x)
+    sizes += np.abs(dual) @ abs(splitting.operator)
+    sizes = positive(np.maximum(sizes, 1e-3 * sizes.max()))
+
+    def error(step: Floats, dual: Floats) -> Floats:
+        return np.asarray(
+            gradient - splitting.gram @ step - transposed_times(splitting.rows, dual, len(x))
+        )
+
+    def candidate(step: Floats, dual: Floats, scale: float) -> DualPoint | None:
+        left = np.abs(error(step, dual))
+        if not (left <= _AS_GOOD_AS_EXACT * sizes).all():
+            return None
+        distance = (1 - scale) ** 2 * objective + scale * (1 - scale) * float(gradient @ step)
+        distance += scale**2 * abs(float(step @ (splitting.gram @ step))) / 2
+        dual = scale * dual
+        outside = float(dual @ (np.clip(mapped, splitting.lower, splitting.upper) - mapped))
+        rounding = radius * float((left - _ROUNDING * sizes).clip(0).sum())
+        return DualPoint(
+            dual, distance + splitting.fenchel_gap(mapped, z, dual) + outside + rounding
+        )
+
+    step, found = np.zeros(len(x)), []
+    estimate = splitting.local_gap(x, z, dual, radius)
+    worst, factor = np.inf, None
+    for _ in range(_STEPS):
+        left = error(step, dual)
+        previous, worst = worst, float(np.abs(left / sizes).max())
+        if worst <= _ROUNDING or (previous / 2 < worst <= _AS_GOOD_AS_EXACT):
+            break
+        if factor is None or previous / 4 < worst:
+            weights = domain.weights(dual, estimate)
+            system = splitting.system(weights)
+            try:
+                factor = Cholesky(system, 1e-11 * positive(diagonal(system)))
+            except SolverError:
+                break
+        change = factor.solve(left)
+        step, dual = step + change, dual + weights * (splitting.operator @ change)
+        dual = domain.clipped(dual, norms=not domain.is_scalable)
+    found.append(candidate(step, domain.clipped(dual), 1.0))
+    if domain.is_scalable:
+        found.append(candidate(step, dual, domain.scale(dual)))
+    return min(filter(None, found), key=lambda point: point.gap, default=None)
+
+
+class _Domain:
+    """Where g* is finite: a box for ℓ₁ rows, a sign for one-sided bounds, a ball for other norms.
+
+    Under a user's prox, only the present dual is known to be there. It can then be neither moved
+    nor scaled.
+    """
+
+    def __init__(self, splitting: Splitting) -> None:
+        self._splitting, box = splitting, splitting.l1_weights
+        self._floor = np.where(np.isfinite(splitting.lower), -np.inf, -box)
+        self._ceiling = np.where(np.isfinite(splitting.upper), np.inf, box)
+        blocks = [block for block in splitting.block_penalties if block.factor]
+        self._balls = [block for block in blocks if block.part.kind != "prox"]
+        self._fixed = [block.rows for block in blocks if block.part.kind == "prox"]
+        for block in blocks:
+            self._floor[block.rows], self._ceiling[block.rows] = -np.inf, np.inf
+        self.is_scalable = not self._fixed
+
+    def clipped(self, dual: Floats, norms: bool = True) -> Floats:
+        """A nearby point of the domain. Unless `norms`, the boxes and balls are not enforced."""
+        inside: Floats = np.clip(dual, self._floor, self._ceiling)
+        if not norms:
+            return np.where(self._splitting.l1_weights > 0, dual, inside)
+        for ball in self._balls:
+            inside[ball.rows] /= max(ball.dual_norm(dual[ball.rows]) / ball.factor, 1.0)
+        return inside
+
+    def scale(self, dual: Floats) -> float:
+        """The largest factor, up to 1, that brings `dual` within the boxes and balls."""
+        ratios = [ball.dual_norm(dual[ball.rows]) / ball.factor for ball in self._balls]
+        boxes = divide(np.abs(dual), self._splitting.l1_weights)
+        return 1 / max(1.0, float(boxes.max(initial=0.0)), *ratios)
+
+    def weights(self, dual: Floats, gap: float) -> Floats:
+        """W: each row's squared distance from the domain's edge over the present `gap`."""
+        room = np.minimum(dual - self._floor, self._ceiling - dual).clip(0)
+        room = np.where(np.isfinite(room), room, np.abs(dual))
+        for ball in self._balls:
+            room[ball.rows] = max(ball.factor - ball.dual_norm(dual[ball.rows]), 0.0)
+        curvature = self._splitting.row_curvature
+        weights = np.clip(
+            room**2 / max(gap, 1e-100), _LEAST_WEIGHT * curvature, _MOST_WEIGHT * curvature
+        )
+        weights[(dual == 0) & (room == 0)] = 0.0  # an inactive bound stays inactive
+        for rows in self._fixed:
+            weights[rows] = 0.0
+        return np.asarray(weights)

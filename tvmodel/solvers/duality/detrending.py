@@ -1,0 +1,133 @@
+"""Take out of the data what the unpenalised directions explain, before solving or certifying.
+
+Adding a line to the data of a trend filter adds that line to the solution, and changes nothing
+else. But a steep line would swamp every tolerance that is relative to the data. So the least-
+squares fit of all such directions becomes the origin of the coefficients, and solvers see only the
+residual.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from tvmodel._types import Floats, Sparse
+from tvmodel.compiler.design import Component, Design
+from tvmodel.compiler.parts import NORMS, Part
+from tvmodel.dsl.penalties.constraints import Bounds
+from tvmodel.errors import TVModelError
+from tvmodel.solvers.duality.null_space import NullSpaceFit, null_basis
+from tvmodel.solvers.loss import Loss
+from tvmodel.solvers.objective import Objective
+
+_EPSILON = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True, eq=False)
+class Detrended:
+    """`objective` at u is the original one at `origin + u`. None stands for an origin of zeros."""
+
+    objective: Objective
+    origin: Floats | None = None
+
+    def reduced(self, coefficients: Floats) -> Floats:
+        """The original problem's coefficients, measured from the origin."""
+        return coefficients if self.origin is None else coefficients - self.origin
+
+    def restored(self, u: Floats) -> Floats:
+        """The reverse. A bound that `u` meets is met exactly, whatever the rounding of the sum."""
+        if self.origin is None:
+            return u
+        coefficients = self.origin + u
+        for component, _, part in self.objective.parts(total_variation=False):
+            if isinstance(part.penalty, Bounds):
+                for shifted, limit in zip(part.limits, part.penalty.limits(), strict=True):
+                    coefficients[component.nodes][u[component.nodes] == shifted] = limit
+        return coefficients
+
+    def resolution(self, nodes: slice = slice(None)) -> float:
+        """The rounding error of coefficients as large as the origin's."""
+        return 0.0 if self.origin is None else _EPSILON * float(np.abs(self.origin[nodes]).max())
+
+    def penalty_rounding(self) -> float:
+        """The most that this rounding can add to Σ weight · penalty, through the norms."""
+        if self.origin is None or self.objective.is_total_variation:  # ties survive rounding
+            return 0.0
+        return sum(
+            weight * part.scale * self.resolution(c.nodes) * float(np.abs(part.matrix.data).sum())
+            for c, weight, part in self.objective.parts(total_variation=False)
+            if part.kind in NORMS
+        )
+
+
+def detrend(objective: Objective) -> Detrended:
+    """The problem about the fit of its unpenalised directions.
+
+    A term whose part of that fit breaks a constraint keeps only the directions that its constraints
+    do not see. So the origin never leads away from the feasible set.
+    """
+    design = objective.design
+    terms = list(zip(design.components, objective.weights, strict=True))
+    bases = [_free_directions(design, *term, constrained=False) for term in terms]
+    unchecked = set(range(len(terms)))
+    while any(basis.shape[1] for basis in bases):
+        fit = NullSpaceFit(design, bases)
+        origin = fit.refined()
+        broken = {k for k in unchecked if _breaks_a_constraint(terms[k][0], origin)}
+        if not broken:
+            return Detrended(_about(objective, origin), origin)
+        for k in broken:
+            bases[k] = _free_directions(design, *terms[k], constrained=True)
+        unchecked -= broken
+    return Detrended(objective)
+
+
+def _free_directions(design: Design, term: Component, weight: float, constrained: bool) -> Sparse:
+    """What the term's penalty, and if `constrained` its constraints too, do not depend on."""
+    none = sparse.csr_array((term.graph.size, 0))
+    if weight > 0 and term.total_variation is not None:
+        basis = null_basis(term)
+    else:
+        parts = [p for p in term.parts if (constrained if p.kind == "constraint" else weight > 0)]
+        if any(part.kind in ("prox", "opaque") or _is_injective(part) for part in parts):
+            return none
+        try:
+            basis = null_basis(term, parts)
+        except TVModelError:  # too large to compute, which must not stop a solve
+            return none
+    repeats_intercept = design.intercept and basis.shape[1] == 1 and _is_constant(basis)
+    return none if repeats_intercept else basis
+
+
+def _is_injective(part: Part) -> bool:
+    """Whether each coefficient has a row to itself, as under bounds."""
+    alone = part.matrix.indptr[:-1][np.diff(part.matrix.indptr) == 1]
+    return len(np.unique(part.matrix.indices[alone])) == part.graph.size
+
+
+def _is_constant(column: Sparse) -> bool:
+    values = column.toarray()
+    return bool(np.ptp(values) <= 1e-12 * np.abs(values).max())
+
+
+def _breaks_a_constraint(term: Component, origin: Floats) -> bool:
+    own = origin[term.nodes]
+    parts = () if term.total_variation is not None else term.parts
+    return any(part.violation(own) > 8 * _EPSILON * np.abs(own).max() for part in parts)
+
+
+def _about(objective: Objective, origin: Floats) -> Objective:
+    design = objective.design
+    residual = design.residual(origin)
+    size = max(np.abs(design.response).max(), np.abs(origin).max())
+    if np.abs(residual).max() <= 8 * _EPSILON * size:  # a perfect fit
+        residual = np.full(len(residual), size * design.intercept)
+    components = tuple(
+        c if c.total_variation is not None else replace(c, origin=origin[c.nodes])
+        for c in design.components
+    )
+    return Objective(
+        Loss(replace(design, components=components, response=residual)), objective.weights
+    )
