@@ -10,6 +10,7 @@ from tvmodel.data.query.counting import ROWS_TO_SEE, count_levels
 from tvmodel.data.tabulation import Data, check_data
 from tvmodel.dsl.penalties.base import Penalty
 from tvmodel.dsl.penalties.fusion import TV
+from tvmodel.dsl.penalties.trend import spacing_notes
 from tvmodel.dsl.specification import Specification, specify
 from tvmodel.dsl.terms import Terms
 from tvmodel.errors import check_count
@@ -53,7 +54,8 @@ class Model:
         tabulation = data.tabulate(specification.covariates)
         cells = tabulation.cells()
         design = build_design(specification.penalties, cells, specification.intercept)
-        notes = tabulation.notes + cells.notes
+        notes = [*tabulation.notes, *cells.notes]
+        notes += [note for c in design.components for note in spacing_notes(c.penalty, c.graph)]
         return Problem(cells, design, specification.weights, specification.samples, notes)
 
     def fit(

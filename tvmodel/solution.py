@@ -16,6 +16,7 @@ from tvmodel.errors import check_choice
 from tvmodel.report import canvas, solution_plots
 from tvmodel.solvers.backends import dual_variables
 from tvmodel.solvers.duality.certificate import Certifier
+from tvmodel.solvers.groups import fused_labels
 from tvmodel.solvers.options import Progress, Result
 
 if TYPE_CHECKING:
@@ -46,6 +47,16 @@ class Solution:
     def coef(self) -> dict[str, pd.Series[float]]:
         """For each term, its coefficients indexed by level."""
         return self._labels.series(self._result.coefficients)
+
+    @cached
+    def groups(self) -> dict[str, pd.Series[int]]:
+        """For each term, each level's fused group: connected levels with one value share a number.
+
+        Where a solver's ties hold only to its precision, they are found too; `coef` stays as it is.
+        """
+        objective, result = self._certifier.original, self._result
+        exact = objective.is_total_variation and bool(result.history) and result.dual is None
+        return self._labels.series(fused_labels(objective, result.coefficients, self.lam, exact))
 
     @cached
     def dual(self) -> dict[str, Floats]:

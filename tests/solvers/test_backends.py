@@ -7,13 +7,13 @@ import pytest
 
 import tvmodel as tv
 from tests.posing import regression
-from tvmodel.solvers.backends import ROUTES, Request, route_for
+from tvmodel.solvers.backends import ROUTES
 
 
 @pytest.mark.parametrize(
     ("penalty", "solver", "options", "expected"),
     [
-        (tv.TV(), "clarabel", {"max_iter": 5}, "CVXPY"),
+        (tv.TV(), "clarabel", {}, "CVXPY"),
         (tv.TV() + tv.Lasso(), "admm", {}, "cut pursuit"),
         (tv.TV(), "admm", {"accelerate": False}, "plain ADMM on graph TV"),
         (tv.TV() + tv.Increasing(), "admm", {}, "ADMM"),
@@ -21,8 +21,7 @@ from tvmodel.solvers.backends import ROUTES, Request, route_for
     ],
 )
 def test_a_request_takes_its_documented_route(penalty, solver, options, expected):
-    certifier = regression(tv.ordinal("a"), penalty)._certifier
-    assert route_for(Request(certifier, solver, options)).name == expected
+    assert regression(tv.ordinal("a"), penalty).solve(1, solver, **options).route == expected
 
 
 def test_the_docs_list_every_route_in_order():

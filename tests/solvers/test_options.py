@@ -1,9 +1,11 @@
 """The iteration cap, the callback, and requests that are refused."""
 
+import numpy as np
 import pytest
 
 import tvmodel as tv
 from tests.posing import regression
+from tvmodel.solvers import options as options_module
 
 
 @pytest.mark.parametrize("penalty", [tv.TV(), tv.TrendFilter(2)])
@@ -13,6 +15,47 @@ def test_stopping_short_warns_and_says_so(penalty):
         short = problem.solve(0.1, max_iterations=1)
     assert not short.converged
     assert short.objective * (1 - short.gap) <= problem.solve(0.1).objective < short.objective
+
+
+@pytest.mark.parametrize("options", [{}, {"accelerate": False}])
+@pytest.mark.parametrize("penalty", [tv.TV(), tv.TrendFilter(2)], ids=repr)
+def test_the_history_has_the_objective_all_along(penalty, options):
+    solution = regression(tv.ordinal("a") * tv.nominal("b"), penalty).solve(0.1, **options)
+    objectives = solution.history["objective"]
+    assert objectives.iloc[0] > objectives.min() == pytest.approx(solution.objective, rel=1e-7)
+    assert objectives.notna().all()
+
+
+@pytest.mark.parametrize("penalty", [tv.TV(), tv.TrendFilter(2)], ids=repr)
+def test_the_time_limit_is_for_the_whole_path_and_is_named(penalty, monkeypatch):
+    """The clock moves on by a second with each row of the history."""
+    rows, problem = [], regression(tv.ordinal("a") * tv.nominal("b"), penalty)
+    whole = len(problem.solve(0.2).history)
+    monkeypatch.setattr(options_module, "monotonic", lambda: len(rows))
+    with pytest.warns(tv.TVModelWarning, match="reached time_limit"):
+        first, second = problem.path([0.2, 0.01], time_limit=whole + 0.5, callback=rows.append)
+    assert (first.converged, second.converged, len(second.history)) == (True, False, 1)
+
+
+@pytest.mark.parametrize("penalty", [tv.TV(), tv.TV() + tv.GroupLasso()], ids=repr)
+def test_a_warm_start_from_any_solution_saves_work_and_changes_no_answer(penalty):
+    terms = tv.ordinal("a") * tv.nominal("b")
+    problem, other = regression(terms, penalty), regression(terms, tv.Laplacian())
+    cold = problem.solve(0.1)
+    assert len(problem.solve(0.1, start=cold).history) < len(cold.history)
+    for start in (cold, cold.coef, problem.solve(0.3, "clarabel"), other.solve(1), np.ones(39)):
+        assert problem.solve(0.1, start=start).objective == pytest.approx(cold.objective, rel=1e-8)
+
+
+def test_a_users_solver_still_gets_an_option_named_start():
+    given, problem = [], regression(tv.ordinal("a"))
+    problem.solve(1e9, lambda arrays, lam, start: given.append(start) or np.zeros(9), start="mine")
+    assert given == ["mine"]
+
+
+def test_a_wrong_answer_is_not_blamed_on_the_iterations():
+    with pytest.warns(tv.TVModelWarning, match="certificate does not confirm its answer.$"):
+        regression(tv.ordinal("a")).solve(0.1, lambda arrays, lam: np.ones(9))
 
 
 def test_a_callback_sees_the_history_and_can_stop_the_solve(example_problem):
@@ -31,6 +74,8 @@ def test_a_callback_sees_the_history_and_can_stop_the_solve(example_problem):
         ({"lam": 1, "solver": "clarbel"}, "Did you mean 'clarabel'"),
         ({"lam": 1, "max_iter": 5}, "Did you mean 'max_iterations'"),
         ({"lam": 1, "rho": 0}, "rho=0"),
+        ({"lam": 1, "time_limit": -1}, "time_limit=-1"),
+        ({"lam": 1, "start": [1, 2]}, "has 2 values"),
     ],
 )
 def test_a_bad_request_names_its_cause(example_problem, arguments, message):

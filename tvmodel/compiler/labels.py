@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from tvmodel._runtime.sharing import Shareable, cached
-from tvmodel._types import Floats
+from tvmodel._types import Floats, Ints
 from tvmodel.compiler.design import Component
-from tvmodel.data.levels.coding import Coding
-from tvmodel.data.query.encoding import encode_rows
+from tvmodel.data.levels.coding import Coding, factorize
+from tvmodel.data.query.encoding import read_rows, warn_of_unseen
 from tvmodel.dsl.levels import plain
+from tvmodel.dsl.penalties.trend import interpolate
 from tvmodel.errors import TVModelError, listing
 
 
@@ -25,7 +26,7 @@ class Labels(Shareable):
     components: Sequence[Component]
     codings: Mapping[str, Coding]
 
-    def series(self, coefficients: Floats) -> dict[str, pd.Series[float]]:
+    def series(self, coefficients: Floats | Ints) -> dict[str, pd.Series[Any]]:
         """For each term, its coefficients indexed by level."""
         return {
             c.name: pd.Series(coefficients[c.nodes].copy(), index=index, name=c.name)
@@ -45,15 +46,27 @@ class Labels(Shareable):
         return np.concatenate([self._term(c, index, coef[c.name]) for c, index in pairs])
 
     def predict(self, coefficients: Floats, frame: Any) -> Floats:
-        """The sum of the terms in each row. A term adds nothing where a level is unseen."""
-        count, codes = encode_rows(
-            frame, list(self.codings.values()), "its terms add nothing there", self.codings
-        )
-        total = np.zeros(count)
+        """The sum of the terms in each row.
+
+        At an unseen level, a trend filter that knows the spacing interpolates. Any other term adds
+        nothing there.
+        """
+        count, columns = read_rows(frame, list(self.codings.values()), self.codings)
+        codes = {name: coding.encode(columns[name]) for name, coding in self.codings.items()}
+        total, skipped = np.zeros(count), {name: np.zeros(count, dtype=bool) for name in codes}
         for component in self.components:
-            own = np.array([codes[factor.name] for factor in component.graph.factors])
-            values = coefficients[component.nodes].reshape(component.graph.shape)
-            total += np.where((own >= 0).all(axis=0), values[tuple(own)], 0.0)
+            graph, u = component.graph, coefficients[component.nodes]
+            own = np.array([codes[factor.name] for factor in graph.factors])
+            values = np.where((own >= 0).all(axis=0), u.reshape(graph.shape)[tuple(own)], np.nan)
+            if graph.kind == "chain" and (unseen := own[0] < 0).any():
+                rows, levels = factorize(columns[graph.name][unseen])
+                values[unseen] = interpolate(component.penalty, graph, u, levels)[rows]
+            lacking = np.isnan(values) & (own < 0).any(axis=0)
+            total += np.where(lacking, 0.0, values)
+            for factor, places in zip(graph.factors, own, strict=True):
+                skipped[factor.name] |= lacking & (places < 0)
+        for name, rows_skipped in skipped.items():
+            warn_of_unseen(name, columns[name][rows_skipped], "its terms add nothing there")
         return total
 
     def _term(self, component: Component, index: pd.Index[Any], given: Any) -> Floats:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import decimal
+import math
 import numbers
 import re
 from collections.abc import Hashable, Sequence
@@ -18,6 +19,7 @@ MONTHS = (
     *("august", "september", "october", "november", "december"),
 )
 
+_DAY = 86_400
 _LEADING_NUMBER = re.compile(
     r"\s*(?P<side>[<>≤≥]=?)?\s*[\[($€£]*\s*(?P<number>[-−+]?\d+(?:,\d{3}(?!\d))*(?:\.\d+)?)"
     r"(?P<unit>[kKM](?![a-zA-Z]))?"
@@ -61,6 +63,17 @@ def spelling(level: Hashable) -> str:
         opening, closing = "[" if level.closed_left else "(", "]" if level.closed_right else ")"
         return f"{opening}{spelling(level.left)}, {spelling(level.right)}{closing}"
     return str(level)
+
+
+def position(level: Hashable) -> float:
+    """A level's place on a line: a number, a time in days, or a bin's middle; else NaN."""
+    if isinstance(level, pd.Interval):
+        return (position(level.left) + position(level.right)) / 2
+    if isinstance(level, dt.date):
+        return float(pd.Timestamp(level).timestamp() / _DAY)
+    if isinstance(level, dt.timedelta):
+        return level.total_seconds() / _DAY
+    return float(level) if isinstance(level, numbers.Real | decimal.Decimal) else math.nan
 
 
 def calendar_order(levels: Sequence[Hashable]) -> list[int] | None:

@@ -11,13 +11,15 @@ from tvmodel.data.experiment.comparison import Comparison
 from tvmodel.data.experiment.contrast import Metric
 from tvmodel.data.smoothing import multiplicative_fit
 from tvmodel.data.tabulation import Tabulation
-from tvmodel.kpi.changes import Change, Series
+from tvmodel.kpi.changes import Amounts, Change
 from tvmodel.kpi.noise_sources import NoiseSource
 from tvmodel.kpi.periods import Periods
 from tvmodel.linalg.sums import divide
 
 _EVENTS_PER_UNIT = 3.0
 """Whole numbers beyond this many for each unit of the denominator are amounts, and not counts."""
+_ROWS_FOR_A_SQUARE = 5
+"""A mean square is taken to be as uncertain as a count of this many times fewer rows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,52 +67,66 @@ def _as_experiment(periods: Periods, relative: bool) -> Comparison:
     return Comparison(periods.layout, metric, periods.groups, periods.cell, arm, notes=notes)
 
 
-def _rate(periods: Periods, relative: bool, raw: bool, as_counts: bool) -> Series:
-    """Variances are Poisson for counts, binomial for proportions, and else those of a gamma."""
+def _rate(periods: Periods, relative: bool, raw: bool, as_counts: bool) -> Amounts:
+    """The numerator per unit of the denominator, or per period."""
     amount, exposure, kinds = periods.numerator, periods.denominator, periods.kinds
-    size = np.abs(amount).sum(axis=0)
-    plausible = not periods.is_ratio or size.sum() <= _EVENTS_PER_UNIT * exposure.sum()
+    plausible = not periods.is_ratio or np.abs(amount).sum() <= _EVENTS_PER_UNIT * exposure.sum()
     counts = (kinds.numerator_counts and plausible) or as_counts
     may_be_amounts = counts and not (kinds.proportion or as_counts or raw)
-    known = "the counts" if counts else None
+    known, events = ("the counts", amount) if counts else (None, None)
     if may_be_amounts:
         known = "the counts, taken as independent events (for amounts, use noise='residuals')"
-    if not periods.is_ratio:
-        unit: Floats = np.ones(len(size))
-        events = amount if counts and not raw else None
-        if raw:
-            squares = periods.totals.about(np.full(1, -periods.shift)).sum(axis=0)
-            unit = _smoothed(periods, squares, size, periods.totals.pieces.sum(axis=0) / 5)
-            known = "the sizes of the rows"
-        if not relative:
-            unit = unit * (size + size.mean() / 10) / len(amount)
-        return Series(amount, exposure, unit, relative, known, events, may_be_amounts)
-    whole = exposure.sum(axis=0)
-    level = _smoothed(periods, size, whole, whole * size.sum() / whole.sum() if counts else whole)
-    unit = np.ones(len(size)) if counts else level
-    events = amount if counts else None
-    if kinds.proportion:
+    if periods.is_ratio:
+        variance = _variance_of_a_rate(periods, relative, counts)
+        events = np.minimum(amount, exposure - amount) if kinds.proportion else events
+    else:
+        variance = _variance_of_a_total(periods, relative, raw)
+        known, events = ("the sizes of the rows", None) if raw else (known, events)
+    return Amounts(amount, exposure, variance, relative, known, events, may_be_amounts)
+
+
+def _variance_of_a_rate(periods: Periods, relative: bool, counts: bool) -> Floats:
+    """Binomial for a proportion, Poisson for other counts, and for amounts that of a gamma."""
+    size, whole = np.abs(periods.numerator).sum(axis=0), periods.denominator.sum(axis=0)
+    rate = _smoothed(periods, size, whole, whole * size.sum() / whole.sum() if counts else whole)
+    variance = np.ones(len(size)) if counts else rate
+    if periods.kinds.proportion:
         misses = whole - size
-        unit = _smoothed(periods, misses, whole, whole * misses.sum() / whole.sum()).clip(1e-9, 1)
-        events = np.minimum(amount, exposure - amount)
-    if not relative:
-        unit = unit * level
-    return Series(amount, exposure, unit, relative, known, events, may_be_amounts)
+        variance = _smoothed(periods, misses, whole, whole * misses.sum() / whole.sum()).clip(
+            1e-9, 1
+        )
+    return variance if relative else variance * rate
 
 
-def _mix(periods: Periods, raw: bool, as_counts: bool) -> Series:
+def _variance_of_a_total(periods: Periods, relative: bool, raw: bool) -> Floats:
+    """Poisson; or for raw rows compound Poisson, whose variance is the sum of the rows' squares."""
+    size = np.abs(periods.numerator).sum(axis=0)
+    variance: Floats = np.ones(len(size))
+    if raw:
+        squares = periods.totals.about(np.full(1, -periods.shift)).sum(axis=0)
+        variance = _smoothed(
+            periods, squares, size, periods.totals.pieces.sum(axis=0) / _ROWS_FOR_A_SQUARE
+        )
+    floor = size.mean() / 10  # so that a cell of zeros does not pass for an exact one
+    return variance if relative else variance * (size + floor) / len(periods.numerator)
+
+
+def _mix(periods: Periods, raw: bool, as_counts: bool) -> Amounts:
     """A cell's volume, per unit of its period's whole volume."""
     totals = periods.totals
     volume = totals.exposure
-    unit: Floats = np.ones(volume.shape[1])
+    unit_variance: Floats = np.ones(volume.shape[1])
     known = "the counts" if periods.kinds.denominator_counts or as_counts else None
     if raw:
-        sums = [values.sum(axis=0) for values in (totals.square, volume, totals.pieces / 5)]
-        unit, known = _smoothed(periods, *sums), "the sizes of the rows"
-    return Series(
+        sums = [
+            values.sum(axis=0)
+            for values in (totals.square, volume, totals.pieces / _ROWS_FOR_A_SQUARE)
+        ]
+        unit_variance, known = _smoothed(periods, *sums), "the sizes of the rows"
+    return Amounts(
         volume,
         np.broadcast_to(volume.sum(axis=1)[:, None], volume.shape),
-        unit,
+        unit_variance,
         True,
         known,
         volume if known and not raw else None,

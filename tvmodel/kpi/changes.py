@@ -27,29 +27,28 @@ from tvmodel.linalg.sums import divide
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
-    """Amounts and exposures as periods × cells.
-
-    `unit` is each cell's variance for one of its amount (if `relative`) or of its exposure, up to a
-    factor. That factor is 1 if the variance is `known`, from counts or rows. `events` is each
-    count's variance as the count itself shows it. Whole numbers, such as dollars, `may_be_amounts`.
-    """
+class Amounts:
+    """Amounts and exposures as periods × cells, with what is known of their sampling noise."""
 
     amount: Floats
     exposure: Floats
-    unit: Floats
+    unit_variance: Floats
+    """Each cell's variance per unit of amount (if `relative`) or of exposure, up to a factor."""
     relative: bool
     known: str | None
+    """What shows that factor to be 1, in words, if anything does."""
     events: Floats | None = None
+    """Each count's variance, as the count itself shows it."""
     may_be_amounts: bool = False
+    """Whether whole numbers were taken for counts, but could be dollars, say."""
 
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """A `Tabulation` of the change in one series, which `aspect` takes from the periods."""
+    """A `Tabulation` of the change in the amounts that `amounts_of` takes from the periods."""
 
     periods: Periods
-    aspect: Callable[[Periods], Series]
+    amounts_of: Callable[[Periods], Amounts]
     noise: NoiseSource
 
     @property
@@ -70,7 +69,7 @@ class Change:
         return (self._noise_model.note,)
 
     def unpaired(self, axes: Sequence[int]) -> None:
-        """A cell that is in one period alone is no reason to screen."""
+        """There are no arms, so `tidy` pools no levels, and no covariates are screened."""
 
     def regrouped(self, axes: Sequence[Axis], codes: Ints) -> Change:
         """The same data in coarser cells."""
@@ -84,9 +83,9 @@ class Change:
         """The cells that have exposure both before and after."""
         (amount, exposure), model = self._halves, self._noise_model
         about = None if pilot is None else pilot(self.layout.codes)
-        response, variance = contrast(amount, exposure, self.series, about)
+        response, variance = contrast(amount, exposure, self.amounts, about)
         kept = np.flatnonzero(variance > 0)
-        count = len(self.series.amount)
+        count = len(self.amounts.amount)
         repeats = 1 / self.periods.before + 1 / (count - self.periods.before)
         variance = model.factor * (variance[kept] + model.drift * repeats)
         unpaired = (exposure <= 0).any(axis=0) & (exposure > 0).any(axis=0)
@@ -102,73 +101,75 @@ class Change:
             ),
             (note,) * bool(unpaired.any()),
             scaled=model.scaled,
-            may_be_overdispersed=self.series.may_be_amounts,
-            relinearise=self.cells if self.series.relative else None,
-            volume=(amount.sum(axis=0) if self.series.relative else exposure[1])[kept],
+            may_be_overdispersed=self.amounts.may_be_amounts,
+            relinearise=self.cells if self.amounts.relative else None,
+            volume=(amount.sum(axis=0) if self.amounts.relative else exposure[1])[kept],
         )
 
     robust_cells = cells
 
     def _own(self) -> Floats:
         """Each change's variance by its own counts, so that a few events cannot make an effect."""
-        (amount, exposure), series = self._halves, self.series
-        if series.events is None:
+        (amount, exposure), amounts = self._halves, self.amounts
+        if amounts.events is None:
             return np.zeros(amount.shape[1])
-        events = self.periods.halves(series.events)
-        if not series.relative:
+        events = self.periods.halves(amounts.events)
+        if not amounts.relative:
             return np.asarray(divide(events, exposure**2).sum(axis=0))
         lifted = exposure * np.array([[1.0], [math.exp(_overall(amount, exposure))]])
         shares = divide(lifted, lifted.sum(axis=0))
         return np.asarray(divide(events, (shares * amount.sum(axis=0)) ** 2).sum(axis=0))
 
     @cached_property
-    def series(self) -> Series:
+    def amounts(self) -> Amounts:
         """The amounts and exposures."""
-        return self.aspect(self.periods)
+        return self.amounts_of(self.periods)
 
     @property
     def is_measurable(self) -> bool:
         """Whether any cell can show a change."""
-        return bool((contrast(*self._halves, self.series)[1] > 0).any())
+        return bool((contrast(*self._halves, self.amounts)[1] > 0).any())
 
     @cached_property
     def _halves(self) -> tuple[Floats, Floats]:
-        return self.periods.halves(self.series.amount), self.periods.halves(self.series.exposure)
+        return self.periods.halves(self.amounts.amount), self.periods.halves(self.amounts.exposure)
 
     @cached_property
     def _noise_model(self) -> NoiseModel:
         """Each period before is compared with all earlier ones, for independent draws."""
-        series, replicates = self.series, []
+        amounts, replicates = self.amounts, []
         for period in range(1, self.periods.before):
             pair = [
                 np.array([v[:period].sum(axis=0), v[period]])
-                for v in (series.amount, series.exposure)
+                for v in (amounts.amount, amounts.exposure)
             ]
-            replicates.append((*contrast(pair[0], pair[1], series), 1 + 1 / period))
-        change = contrast(*self._halves, series)
+            replicates.append((*contrast(pair[0], pair[1], amounts), 1 + 1 / period))
+        change = contrast(*self._halves, amounts)
         return self.noise.estimate(
-            NoiseEvidence(*change, self.layout.codes, series.known, replicates)
+            NoiseEvidence(*change, self.layout.codes, amounts.known, replicates)
         )
 
 
 def contrast(
-    amount: Floats, exposure: Floats, series: Series, about: Floats | None = None
+    amount: Floats, exposure: Floats, amounts: Amounts, about: Floats | None = None
 ) -> tuple[Floats, Floats]:
     """Each cell's change, and its variance up to a factor; zero variance marks a cell with none.
 
     A relative change is expanded `about` a log ratio, by default the overall one. A cell keeps at
     least the weight that it has there, so that a segment which appears or vanishes still counts.
     """
-    if not series.relative:
+    if not amounts.relative:
         rates, inverse = divide(amount, exposure), divide(np.ones(1), exposure)
-        return rates[1] - rates[0], series.unit * inverse.sum(axis=0) * (exposure > 0).all(axis=0)
+        return rates[1] - rates[0], amounts.unit_variance * inverse.sum(axis=0) * (
+            exposure > 0
+        ).all(axis=0)
     usual, total = np.full(amount.shape[1], _overall(amount, exposure)), amount.sum(axis=0)
     about = usual if about is None else about
     lifted = np.exp([about, usual]) * exposure[1]
     shares = divide(lifted, exposure[0] + lifted)
     information = total * (shares * (1 - shares)).max(axis=0)
     change = about + divide(amount[1] - shares[0] * total, information)
-    return change, divide(series.unit, information)
+    return change, divide(amounts.unit_variance, information)
 
 
 def _overall(amount: Floats, exposure: Floats) -> float:

@@ -14,5 +14,6 @@ What they build on:
 - `objective`, `loss` and `gram`: the function to minimise, and its Gram matrix.
 - `splitting`: the form f(x) + g(Dx) that ADMM and the interior-point method share.
 - `options`: the user's settings, and the history and result of a solve.
+- `groups`: the fused groups of any solver's answer.
 - `arrays`: the problem as matrices, for a solver of the user's own.
 """

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
+from time import monotonic
 from typing import Any, Literal, NamedTuple
 
 from tvmodel._types import Floats
@@ -40,7 +40,7 @@ class Options:
     callback: Callable[[Progress], object] | None = None
     accelerate: bool = True
     time_limit: float | None = None
-    started: float = field(default_factory=time.monotonic, init=False, compare=False)
+    started: float = field(default_factory=lambda: monotonic(), init=False, compare=False)
 
     def __post_init__(self) -> None:
         if self.rho is not None:
@@ -79,10 +79,7 @@ class Monitor:
         options = self.options
         if self._called_off:
             return "callback"
-        if (
-            options.time_limit is not None
-            and time.monotonic() - options.started >= options.time_limit
-        ):
+        if options.time_limit is not None and monotonic() - options.started >= options.time_limit:
             return "time_limit"
         return "max_iterations" if self.iterations >= options.max_iterations else None
 

@@ -8,4 +8,7 @@ The dual norm of a penalty P is γ(b) = max {bᵀu : P(u) ≤ 1}. Zero is optima
    graph TV, by Dinkelbach's iteration on minimum cuts (`dinkelbach`).
 3. Use it. `lambda_max` takes γ at the null-space fit. `weights` averages γ over simulated noise.
    `certificate` scales a residual by γ to make it dual feasible, which bounds the duality gap.
+
+`detrending` takes the fit of step 1 out of the data before any solver sees them.
+`dual_variables` gives the multipliers of a solution.
 """

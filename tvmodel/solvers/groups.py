@@ -1,0 +1,37 @@
+"""The fused groups of coefficients whose ties may hold only to a solver's precision."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tvmodel._types import Floats, Ints
+from tvmodel.linalg.sums import sums
+from tvmodel.solvers.cut_pursuit.contraction import fused_groups
+from tvmodel.solvers.maxflow.network import disjoint_union, graph_network
+from tvmodel.solvers.objective import Objective
+
+_TOLERANCES = 10.0 ** np.arange(-3, -14, -1)
+"""As shares of the response's scale."""
+
+
+def fused_labels(objective: Objective, u: Floats, lam: float, exact: bool) -> Ints:
+    """For each coefficient, the number of its connected group of equal values, within its term.
+
+    Unless ties are `exact`, values within a tolerance count as equal. Making a true tie exact
+    lowers the objective, and forcing a false one raises it. So the tolerance taken is the one at
+    which the groups' means have the least objective.
+    """
+    design = objective.design
+    net = disjoint_union([graph_network(c.graph, 1.0, 0.0) for c in design.components])
+    labels = fused_groups(net, u.copy(), -1)[0]
+    if not exact:
+        least = objective.value(u, lam)
+        rounding, order = 1e-14 * design.gap_scale(least), np.argsort(u)
+        for tolerance in design.response_scale * _TOLERANCES[::-1]:
+            clusters = np.empty(len(u))
+            clusters[order] = np.cumsum(np.diff(u[order], prepend=-np.inf) > tolerance)
+            own = fused_groups(net, clusters, -1)[0]
+            value = objective.value((sums(own, u) / np.bincount(own))[own], lam)
+            if value <= least + rounding:
+                least, labels = min(value, least), own
+    return np.concatenate([labels[c.nodes] - labels[c.nodes.start] for c in design.components])
