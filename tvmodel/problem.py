@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -15,15 +16,17 @@ from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats
 from tvmodel.compiler.design import Design
 from tvmodel.compiler.labels import Labels
+from tvmodel.compiler.reweighting import penalty_on, reweighted_graphs
 from tvmodel.data.cells import Cells
 from tvmodel.dsl.graphs import Graph
-from tvmodel.errors import TVModelError, TVModelWarning, check_number, counted
+from tvmodel.errors import TVModelError, TVModelWarning, check_choice, check_number, counted
 from tvmodel.solution import Certificate, Solution
 from tvmodel.solvers import backends
 from tvmodel.solvers.arrays import Arrays
 from tvmodel.solvers.duality.certificate import Certifier
 from tvmodel.solvers.duality.weights import balanced_weights
 from tvmodel.solvers.loss import Loss
+from tvmodel.solvers.nonconvex import CONCAVE, local_optimum
 from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.options import OPTIMAL_GAP, Result
 from tvmodel.verification import Verification, verify
@@ -54,6 +57,7 @@ class Problem(Shareable):
         self._objective = Objective(loss, tuple(weights))
         self._certifier = Certifier(self._objective)
         self._labels = Labels(design.components, {a.name: a.coding for a in cells.layout.axes})
+        self._graphs = {component.name: component.graph for component in design.components}
         self.notes: tuple[str, ...] = tuple(notes)
         """All that was dropped, pooled or guessed in the data."""
 
@@ -66,7 +70,7 @@ class Problem(Shareable):
     @property
     def graphs(self) -> dict[str, Graph]:
         """Each term's graph, as its penalty sees it."""
-        return {component.name: component.graph for component in self._labels.components}
+        return dict(self._graphs)
 
     @property
     def lambda_max(self) -> float:
@@ -101,6 +105,44 @@ class Problem(Shareable):
         _warn_unless_converged(list(found.values()))
         return [found[lam] for lam in given]
 
+    def reweighted(
+        self, *, edges: Mapping[str, Any] | None = None, nodes: Mapping[str, Any] | None = None
+    ) -> Problem:
+        """The same cells and term weights, with new weights on some terms' edges or nodes.
+
+        Each argument maps a term's name to numbers, in the order of its graph's `edges` or
+        `levels`. A node's weight multiplies its part of the ℓ₁ norm, as in `TV` and `Lasso`.
+        """
+        if isinstance(nodes, Mapping):
+            nodes = {name: self._labels.aligned(name, given) for name, given in nodes.items()}
+        graphs = reweighted_graphs(self._graphs, *({} if x is None else x for x in (edges, nodes)))
+        terms = (c for c in self._objective.design.components if c.name in graphs)
+        other = copy.copy(self)
+        other._objective = self._objective.with_penalties(
+            {c.name: penalty_on(c, graphs[c.name]) for c in terms}
+        )
+        other._certifier, other._graphs = Certifier(other._objective), self._graphs | graphs
+        other._noise_enters_at_one = False
+        return other
+
+    def solve_nonconvex(
+        self, lam: float, *, scale: float, shape: str = "mcp", **options: Any
+    ) -> Solution:
+        """A local optimum, with each |t| in a `TV` or `Lasso` replaced by a concave function of it.
+
+        With `shape="mcp"` a jump beyond `scale` is not shrunk at all; with "log" its shrinkage has
+        halved there. The search starts from the convex solution, or from the option `start`.
+        """
+        check_choice("shape", shape, list(CONCAVE))
+        lam, scale = check_number("lam", lam), check_number("scale", scale, 1e-300)
+        start = self._start(options.pop("start", None))
+        result, certifier = local_optimum(
+            self._objective, lam, CONCAVE[shape], scale, options, start
+        )
+        solution = replace(self._solution(lam, result), _certifier=certifier)
+        _warn_unless_converged([solution])
+        return solution
+
     def to_cvxpy(self) -> Any:
         """A DPP `cvxpy.Problem` with a parameter "lam" and a variable named after each term."""
         from tvmodel.solvers.reference import formulate
@@ -119,9 +161,8 @@ class Problem(Shareable):
         if changed:
             result = Result(u, float(solved.value), math.nan, solved.status == "optimal")
         name = str(solved.solver_stats.solver_name).lower()
-        return self._solution(
-            lam, name, replace(result, route="CVXPY"), intercept if changed else None
-        )
+        result = replace(result, route="CVXPY", solver=name)
+        return self._solution(lam, result, intercept if changed else None)
 
     def certify(self, coef: Any, lam: float, *, tolerance: float = OPTIMAL_GAP) -> Certificate:
         """Judge anybody's coefficients: a mapping like `Solution.coef`, or one flat array."""
@@ -134,18 +175,15 @@ class Problem(Shareable):
         self, lam: float, solver: Solver = "auto", *, references: Sequence[Solver] | None = None
     ) -> Verification:
         """Solve with `solver` and with each reference: ADMM, OSQP, ECOS and Clarabel by default."""
-        lam, own = check_number("lam", lam), self._resolved(solver)
+        lam, own = check_number("lam", lam), self._name(solver)
         if references is None:
             references = [name for name in ("admm", *_REFERENCES) if name != own]
 
         def attempt(one: Solver) -> Callable[[], Floats]:
             return lambda: self._backend(one, {})(lam).coefficients
 
-        solvers = [
-            own,
-            *map(self._resolved, [references] if isinstance(references, str) else references),
-        ]
-        return verify(self._certifier, lam, [(_name(one), attempt(one)) for one in solvers])
+        solvers = [solver, *([references] if isinstance(references, str) else references)]
+        return verify(self._certifier, lam, [(self._name(one), attempt(one)) for one in solvers])
 
     def __repr__(self) -> str:
         design = self._objective.design
@@ -167,29 +205,28 @@ class Problem(Shareable):
     def _solutions(
         self, lams: Sequence[float], solver: Solver, options: Mapping[str, Any]
     ) -> Iterator[Solution]:
-        solver = self._resolved(solver)
         solve = self._backend(solver, options)
-        return (self._solution(lam, _name(solver), solve(lam)) for lam in tracked(lams, "λ"))
+        return (self._solution(lam, solve(lam)) for lam in tracked(lams, "λ"))
 
-    def _resolved(self, solver: Solver) -> Solver:
+    def _name(self, solver: Solver) -> str:
         if callable(solver):
-            return solver
+            return str(getattr(solver, "__name__", type(solver).__name__))
         if not isinstance(solver, str):
             raise TVModelError(f"solver={solver!r} is neither a solver's name nor a function.")
-        return (
-            backends.default_solver(self._objective) if solver.lower() == "auto" else solver.lower()
-        )
+        is_auto = solver.lower() == "auto"
+        return backends.default_solver(self._objective) if is_auto else solver.lower()
 
     def _backend(self, solver: Solver, options: Mapping[str, Any]) -> backends.Backend:
+        name = self._name(solver)
         if isinstance(solver, str):
-            rest = {name: value for name, value in options.items() if name != "start"}
+            rest = {key: value for key, value in options.items() if key != "start"}
             return backends.backend(
-                self._certifier, solver, rest, self._start(options.get("start"))
+                self._certifier, solver.lower(), rest, self._start(options.get("start"))
             )
 
         def solve(lam: float) -> Result:
             u = self._labels.vector(solver(self.arrays, lam, **options))
-            return replace(self._certifier.judge(u, lam), route="your function")
+            return replace(self._certifier.judge(u, lam), route="your function", solver=name)
 
         return solve
 
@@ -203,9 +240,7 @@ class Problem(Shareable):
         dual = None if solution is None else solution._result.dual
         return Result(u, math.nan, math.nan, False, dual=dual)
 
-    def _solution(
-        self, lam: float, solver: str, result: Result, intercept: float | None = None
-    ) -> Solution:
+    def _solution(self, lam: float, result: Result, intercept: float | None = None) -> Solution:
         if intercept is None:
             result = backends.centre_terms(self._objective, result)
             intercept = self._objective.design.centre + self._objective.loss.best_intercept(
@@ -217,17 +252,13 @@ class Problem(Shareable):
             intercept,
             result.gap,
             result.converged,
-            solver,
+            result.solver,
             result.route,
             result.gap_kind,
             result,
             self._labels,
             self._certifier,
         )
-
-
-def _name(solver: Solver) -> str:
-    return solver if isinstance(solver, str) else getattr(solver, "__name__", type(solver).__name__)
 
 
 def _warn_unless_converged(solutions: Sequence[Solution]) -> None:

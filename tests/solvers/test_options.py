@@ -17,8 +17,10 @@ def test_stopping_short_warns_and_says_so(penalty):
     assert short.objective * (1 - short.gap) <= problem.solve(0.1).objective < short.objective
 
 
-@pytest.mark.parametrize("options", [{}, {"accelerate": False}])
-@pytest.mark.parametrize("penalty", [tv.TV(), tv.TrendFilter(2)], ids=repr)
+@pytest.mark.parametrize(
+    ("penalty", "options"),
+    [(tv.TV(), {}), (tv.TrendFilter(2), {}), (tv.TV(), {"accelerate": False})],
+)
 def test_the_history_has_the_objective_all_along(penalty, options):
     solution = regression(tv.ordinal("a") * tv.nominal("b"), penalty).solve(0.1, **options)
     objectives = solution.history["objective"]

@@ -36,7 +36,7 @@ class Labels(Shareable):
     def vector(self, coef: Any) -> Floats:
         """One vector from a mapping of term names to Series or arrays, or from a flat array."""
         if not isinstance(coef, Mapping):
-            return _numbers("coef", coef, self.components[-1].nodes.stop)
+            return as_numbers("coef", coef, self.components[-1].nodes.stop)
         names = [component.name for component in self.components]
         if set(coef) != set(names):
             raise TVModelError(
@@ -69,10 +69,17 @@ class Labels(Shareable):
             warn_of_unseen(name, columns[name][rows_skipped], "its terms add nothing there")
         return total
 
+    def aligned(self, name: str, given: Any) -> Any:
+        """A Series for the named term, in the order of its levels; anything else as it is."""
+        for component, index in zip(self.components, self._indexes, strict=True):
+            if component.name == name and isinstance(given, pd.Series):
+                return self._term(component, index, given)
+        return given
+
     def _term(self, component: Component, index: pd.Index[Any], given: Any) -> Floats:
         """A Series is aligned by its labels; anything else is taken in the order of the levels."""
         graph = component.graph
-        values = _numbers(f"coef[{graph.name!r}]", given, graph.size)
+        values = as_numbers(f"coef[{graph.name!r}]", given, graph.size)
         if not isinstance(given, pd.Series) or given.index.equals(index):
             return values
         if given.index.nlevels == len(graph.factors):
@@ -104,7 +111,8 @@ def _index(coding: Coding) -> pd.Index[Any]:
     return pd.Index(list(coding.levels), name=coding.name, dtype=dtype, tupleize_cols=False)
 
 
-def _numbers(what: str, given: Any, size: int) -> Floats:
+def as_numbers(what: str, given: Any, size: int) -> Floats:
+    """A flat copy of the user's `size` numbers."""
     try:
         values = np.array(given, dtype=float).ravel()
     except (TypeError, ValueError):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -33,6 +33,7 @@ class Graph(Shareable):
     _levels: tuple[Hashable, ...] = ()
     _links: tuple[Ints, Floats] | None = None
     _factors: tuple[Graph, ...] = ()
+    _node_weights: Floats | None = None
 
     @staticmethod
     def product(factors: Sequence[Graph]) -> Graph:
@@ -86,6 +87,11 @@ class Graph(Shareable):
     def weights(self) -> Floats:
         """The weight of each edge."""
         return self._listed[1]
+
+    @property
+    def node_weights(self) -> Floats:
+        """The weight of each node in an ℓ₁ norm: 1, unless the problem was reweighted."""
+        return np.ones(self.size) if self._node_weights is None else self._node_weights
 
     @property
     def incidence(self) -> Sparse:
@@ -149,6 +155,11 @@ class Graph(Shareable):
     def __repr__(self) -> str:
         size = f"{counted(self.size, 'node')}, {counted(self.edge_count, 'edge')}"
         return f"Graph({self.name!r}, {self.kind}, {size})"
+
+
+def with_weights(graph: Graph, edges: Floats, nodes: Floats) -> Graph:
+    """The same nodes and edges with other weights, which may be zero. It is for penalties alone."""
+    return replace(graph, _links=(graph.edges, edges.copy()), _node_weights=nodes.copy())
 
 
 def differences(edges: Ints, size: int) -> Sparse:

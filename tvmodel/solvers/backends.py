@@ -5,13 +5,15 @@ To add a method, write a function from a `Request` to a `Backend`, and give it a
 
 from __future__ import annotations
 
+import contextlib
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from tvmodel._runtime.sharing import cached
 from tvmodel._types import Floats
-from tvmodel.errors import TVModelError
+from tvmodel.errors import SolverError, TVModelError
 from tvmodel.solvers.admm.solver import ADMMSolver
 from tvmodel.solvers.cut_pursuit.solver import CutPursuit
 from tvmodel.solvers.duality.certificate import Bound, Certifier
@@ -34,6 +36,8 @@ class Request:
     solver: str
     options: Mapping[str, Any]
     start: Result | None = None
+    automatic: bool = False
+    """Whether `solver` was chosen for the user, so that another may take over."""
 
     @property
     def objective(self) -> Objective:
@@ -65,7 +69,7 @@ def _cvxpy(request: Request) -> Backend:
 
     reference = Reference(request.objective, request.solver, request.options)
     tighten = request.solver in ("osqp", "scs") and not request.options
-    own_bound = request.solver == "clarabel" and default_solver(request.objective) == "clarabel"
+    own_bound = request.solver == "clarabel" and request.certifier.lacks_conjugate
     schedule = [{"eps_abs": eps, "eps_rel": eps} for eps in (1e-7, 1e-8, 1e-9, 1e-10)]
 
     def solve(lam: float) -> Result:
@@ -108,6 +112,22 @@ def _admm(request: Request) -> Backend:
     return ADMMSolver(request.objective, request.settings, request.start).solve
 
 
+def _admm_then_clarabel(request: Request) -> Backend:
+    """ADMM with a user's prox. Where that is slow, Clarabel solves the penalty's expression."""
+    admm = ADMMSolver(request.objective, request.settings, request.start, patient=False)
+    clarabel = functools.cache(lambda: _cvxpy(replace(request, solver="clarabel", options={})))
+
+    def solve(lam: float) -> Result:
+        result = admm.solve(lam)
+        if not (result.converged or result.limit):
+            with contextlib.suppress(SolverError):
+                other = replace(clarabel()(lam), history=result.history, solver="clarabel")
+                return other if other.gap <= result.gap else result
+        return result
+
+    return solve
+
+
 ROUTES = (
     Route("CVXPY", lambda r: r.solver != "admm", _cvxpy),
     Route(
@@ -116,6 +136,11 @@ ROUTES = (
         _cut_pursuit,
     ),
     Route("plain ADMM on graph TV", lambda r: r.objective.is_total_variation, _plain_admm_on_tv),
+    Route(
+        "ADMM with a prox",
+        lambda r: r.automatic and r.certifier.lacks_conjugate and r.settings.accelerate,
+        _admm_then_clarabel,
+    ),
     Route("ADMM", lambda r: True, _admm),
 )
 """The first row that applies is taken. docs/solvers.md has the same table in words."""
@@ -129,11 +154,12 @@ def route_for(request: Request) -> Route:
 def backend(
     certifier: Certifier, name: str, options: Mapping[str, Any], start: Result | None = None
 ) -> Backend:
-    """The named solver, ready to solve the certifier's original problem from `start`."""
+    """The named solver, or the "auto" one, for the certifier's original problem."""
     detrended = certifier.detrended
     if start is not None:
         start = replace(start, coefficients=detrended.reduced(start.coefficients))
-    request = Request(certifier, name, options, start)
+    solver = default_solver(certifier.original) if name == "auto" else name
+    request = Request(certifier, solver, options, start, automatic=name == "auto")
     route = route_for(request)
     solve = route.start(request)
 
@@ -147,7 +173,9 @@ def backend(
             gap = certifier.judge(coefficients, lam, Bound(least, result.gap_kind)).gap
             if gap > max(result.gap, OPTIMAL_GAP):
                 result = replace(result, gap=gap, converged=False)
-        return replace(result, coefficients=coefficients, route=route.name)
+        return replace(
+            result, coefficients=coefficients, route=route.name, solver=result.solver or solver
+        )
 
     return restored
 

@@ -17,9 +17,9 @@ _TOLERANCES = 10.0 ** np.arange(-3, -14, -1)
 def fused_labels(objective: Objective, u: Floats, lam: float, exact: bool) -> Ints:
     """For each coefficient, the number of its connected group of equal values, within its term.
 
-    Unless ties are `exact`, values within a tolerance count as equal. Making a true tie exact
-    lowers the objective, and forcing a false one raises it. So the tolerance taken is the one at
-    which the groups' means have the least objective.
+    Unless ties are `exact`, values within a tolerance count as equal, or as zero. Making a true tie
+    exact lowers the objective, and forcing a false one raises it. So the tolerance taken is the one
+    at which the groups' means have the least objective.
     """
     design = objective.design
     net = disjoint_union([graph_network(c.graph, 1.0, 0.0) for c in design.components])
@@ -31,7 +31,8 @@ def fused_labels(objective: Objective, u: Floats, lam: float, exact: bool) -> In
             clusters = np.empty(len(u))
             clusters[order] = np.cumsum(np.diff(u[order], prepend=-np.inf) > tolerance)
             own = fused_groups(net, clusters, -1)[0]
-            value = objective.value((sums(own, u) / np.bincount(own))[own], lam)
+            means = sums(own, u) / np.bincount(own)
+            value = objective.value((means * (np.abs(means) > tolerance))[own], lam)
             if value <= least + rounding:
                 least, labels = min(value, least), own
     return np.concatenate([labels[c.nodes] - labels[c.nodes.start] for c in design.components])

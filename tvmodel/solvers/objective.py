@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats
 from tvmodel.compiler.design import Component, Design
 from tvmodel.compiler.parts import Part
+from tvmodel.dsl.penalties.base import Penalty
 from tvmodel.solvers.loss import Loss
 from tvmodel.solvers.maxflow.network import Network, graph_network, subgradient
 
@@ -62,6 +63,14 @@ class Objective(Shareable):
                 for part in component.parts:
                     if weight > 0 or part.kind == "constraint":
                         yield component, weight, part
+
+    def with_penalties(self, penalties: Mapping[str, Penalty]) -> Objective:
+        """The same data and weights, with other penalties on the terms that are named."""
+        components = tuple(
+            replace(c, penalty=penalties[c.name]) if c.name in penalties else c
+            for c in self.design.components
+        )
+        return Objective(Loss(replace(self.design, components=components)), self.weights)
 
     def penalty(self, u: Floats) -> float:
         """Σ weight · penalty."""

@@ -110,7 +110,7 @@ class Monitor:
         return Result(coefficients, objective, gap, converged, tuple(self.history), self.limit)
 
 
-GapKind = Literal["duality", "local", "reference"]
+GapKind = Literal["duality", "local", "reference", "stationary"]
 """What a gap's lower bound rests on; docs/mathematics.md describes each."""
 
 
@@ -129,3 +129,4 @@ class Result:
     dual: Floats | None = None
     """The dual variable of ADMM's splitting, if ADMM solved the whole problem."""
     route: str = ""
+    solver: str = ""

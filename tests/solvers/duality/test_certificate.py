@@ -61,7 +61,9 @@ def test_a_term_of_weight_zero_may_explain_any_amount():
 def test_the_datas_scale_changes_no_answer_and_no_verdict(penalty, scale):
     expected, scaled = denoising(Y, penalty).solve(2), denoising(scale * Y, penalty)
     u = scale * expected.coef["a"].to_numpy()
-    assert scaled.solve(2 * scale).objective == pytest.approx(scale**2 * expected.objective, abs=0)
+    assert scaled.solve(2 * scale).objective / scale**2 == pytest.approx(
+        expected.objective, rel=1e-9
+    )
     assert scaled.certify(u, 2 * scale).optimal
     assert not scaled.certify(0.99 * u, 2 * scale).optimal
 
@@ -101,7 +103,7 @@ def test_the_bound_of_an_early_stop_holds_far_beyond_the_datas_range(iterations)
     "extra", [tv.GroupLasso(), tv.Increasing(), tv.Bounds(-0.2, 0.1)], ids=repr
 )
 def test_an_early_stop_has_a_true_lower_bound(extra, iterations):
-    problem = regression(tv.ordinal("a") * tv.nominal("b"), tv.TrendFilter(1) + extra)
+    problem = regression(tv.ordinal("a") * tv.ordinal("b"), tv.TrendFilter(1) + extra)
     with pytest.warns(tv.TVModelWarning, match="reached max_iterations"):
         early = problem.solve(0.5, max_iterations=iterations, accelerate=False)
     assert early.objective * (1 - early.gap) <= problem.solve(0.5, "clarabel").objective

@@ -28,13 +28,13 @@ class TV(Penalty):
         if self.alpha < 1:
             rows.append(graph.incidence * ((1 - self.alpha) * graph.weights[:, None]))
         if self.alpha > 0:
-            rows.append(self.alpha * sparse.eye_array(graph.size))
+            rows.append(self.alpha * sparse.diags_array(graph.node_weights))
         return sparse.vstack(rows)
 
     def expression(self, u: Expression, graph: Graph) -> Expression:
         import cvxpy as cp
 
-        total = self.alpha * cp.norm1(u) if self.alpha > 0 else cp.Constant(0.0)
+        total = self.alpha * _l1(u, graph) if self.alpha > 0 else cp.Constant(0.0)
         if self.alpha < 1 and graph.edge_count:
             i, j = graph.edges.T
             total += (1 - self.alpha) * cp.norm1(cp.multiply(graph.weights, u[i] - u[j]))
@@ -63,12 +63,12 @@ class GraphOscar(Penalty):
     def operator(self, graph: Graph) -> Sparse:
         """Uses `max(|a|, |b|) = (|a - b| + |a + b|) / 2`."""
         half = graph.incidence * ((1 - self.alpha) / 2 * graph.weights[:, None])
-        return sparse.vstack([half, abs(half), self.alpha * sparse.eye_array(graph.size)])
+        return sparse.vstack([half, abs(half), self.alpha * sparse.diags_array(graph.node_weights)])
 
     def expression(self, u: Expression, graph: Graph) -> Expression:
         import cvxpy as cp
 
-        total = self.alpha * cp.norm1(u)
+        total = self.alpha * _l1(u, graph)
         if graph.edge_count:
             i, j = graph.edges.T
             total += (1 - self.alpha) * (graph.weights @ cp.maximum(cp.abs(u[i]), cp.abs(u[j])))
@@ -98,6 +98,12 @@ class Laplacian(Penalty):
 
     def null_space(self, graph: Graph) -> Sparse:
         return indicators(graph)
+
+
+def _l1(u: Expression, graph: Graph) -> Expression:
+    import cvxpy as cp
+
+    return cp.norm1(cp.multiply(graph.node_weights, u))
 
 
 def indicators(graph: Graph) -> Sparse:

@@ -143,7 +143,7 @@ def interpolate(penalty: Penalty, graph: Graph, u: Floats, levels: Iterable[Hash
     rising, count = np.argsort(x), min(max(orders) + 1, len(x))
     last = np.searchsorted(x[rising], at).clip(count - 1, len(x) - 1)
     knots = [rising[last - back] for back in range(count)]
-    total = 0 * at
+    total: Floats = 0 * at
     for i, own in enumerate(knots):  # Lagrange's formula
         others = knots[:i] + knots[i + 1 :]
         total += u[own] * math.prod((at - x[other]) / (x[own] - x[other]) for other in others)

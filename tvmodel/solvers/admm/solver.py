@@ -26,6 +26,7 @@ from tvmodel.solvers.splitting import Splitting
 _PAPER_RHO = 10.0
 _BATCH_BEFORE_SWITCH = 20
 """The interior-point method is considered only once batches have this many iterations."""
+_BATCH_BEFORE_GIVING_UP = 160
 _GOOD_REDUCTION = 5.0
 """ADMM counts as slow when a batch divides the gap by less than this."""
 _CHEAP_TO_PIVOT = 5_000
@@ -38,10 +39,21 @@ _TARGET_SHARE = 1e-4
 
 
 class ADMMSolver:
-    """Solves at one λ after another, warm-started from the last iterates and factor."""
+    """Solves at one λ after another, warm-started from the last iterates and factor.
 
-    def __init__(self, objective: Objective, options: Options, start: Result | None = None) -> None:
-        self.objective, self.options, self._start = objective, options, start
+    The interior-point method cannot carry a user's prox. If such a problem is slow, ADMM goes on
+    to the options' limits, or gives up unless it is `patient`.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        options: Options,
+        start: Result | None = None,
+        patient: bool = True,
+    ) -> None:
+        self.objective, self.options = objective, options
+        self._start, self._patient = start, patient
         self._unit, self._squares = build_splitting(objective)
         self._admm: ADMM | None = None
         self.lower_bound = -math.inf
@@ -144,12 +156,8 @@ class ADMMSolver:
             done = gap <= _TARGET_SHARE * tolerance or previous_gap / 2 < gap <= tolerance
             if done and self.objective.is_feasible(admm.x[: self.objective.design.size]):
                 return
-            if (
-                may_switch
-                and batch >= _BATCH_BEFORE_SWITCH
-                and gap > previous_gap / _GOOD_REDUCTION
-                and monitor.remaining
-            ):
+            is_slow = gap > previous_gap / _GOOD_REDUCTION or gap == math.inf
+            if may_switch and batch >= _BATCH_BEFORE_SWITCH and is_slow and monitor.remaining:
                 gap = self._run_interior_point(admm, NormalEquations(admm.splitting), monitor, gap)
                 small = len(admm.z) < _CHEAP_TO_PIVOT
                 if gap > tolerance / (100 if small else 1) and monitor.remaining:
@@ -159,6 +167,8 @@ class ADMMSolver:
                 if gap <= max(self._tolerance(), _ROUNDING_BOUND):
                     return
                 may_switch = False
+            elif not self._patient and batch >= _BATCH_BEFORE_GIVING_UP and is_slow:
+                return
             elif self.options.rho is None:
                 admm.adapt_rho()
             batch, previous_gap = min(2 * batch, _LONGEST_BATCH), gap

@@ -114,18 +114,21 @@ class Certifier(Shareable):
 
     def _by_solving(self, lam: float) -> Bound:
         """From ADMM's dual point; or from Clarabel, which does not rely on a user's prox."""
-        objective = self.objective
+        objective, found = self.objective, Bound(-math.inf, "reference")
         if self.lacks_conjugate:
             from tvmodel.solvers.reference import Reference
 
-            least, accurate = -math.inf, False
             with contextlib.suppress(SolverError):
                 reference = Reference(objective, "clarabel", {})
                 u = reference.solve(lam, {})
-                least, value = reference.lower_bound(u, lam), objective.value(u, lam)
-                accurate = objective.design.relative_gap(value - least, value) <= OPTIMAL_GAP / 10
-            if accurate or any(part.kind == "opaque" for _, _, part in objective.parts(False)):
-                return Bound(least, "reference")
-        solver = ADMMSolver(objective, Options())
+                found, value = (
+                    Bound(reference.lower_bound(u, lam), "reference"),
+                    objective.value(u, lam),
+                )
+                if objective.design.relative_gap(value - found.value, value) <= OPTIMAL_GAP / 10:
+                    return found
+            if any(part.kind == "opaque" for _, _, part in objective.parts(False)):
+                return found
+        solver = ADMMSolver(objective, Options(), patient=not self.lacks_conjugate)
         kind = solver.solve(lam).gap_kind
-        return Bound(solver.lower_bound, kind)
+        return Bound(solver.lower_bound, kind) if solver.lower_bound > found.value else found
