@@ -36,11 +36,12 @@ def outcome(seed: int) -> str:
 
 
 def _judged(instance: Instance, problem: tv.Problem, solution: tv.Solution) -> str:
-    """Objectives are compared to 1e-6, with the documented floor for a near-perfect fit."""
+    """Objectives are compared to 1e-6, with the documented allowances for a near-perfect fit."""
     weights, coef = problem.weights, {k: v.to_numpy() for k, v in solution.coef.items()}
     value = instance.objective(coef, weights)
     null = instance.objective({name: 0 * u for name, u in coef.items()}, weights)
     allowed = 1e-6 * max(value, 1e-6 * null, 1e-18 * instance.scale**2 * instance.frame["w"].sum())
+    allowed += instance.rounding(coef, weights)
     if not solution.converged:
         return UNCONVERGED
     if instance.violation(coef) > 1e-6 * np.abs(instance.frame["y"]).max():

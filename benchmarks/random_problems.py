@@ -98,6 +98,15 @@ class Instance:
         constants = {name: cp.Constant(u) for name, u in coef.items()}
         return float(w @ residual**2 / 2 + self.lam * self._penalty(constants, weights).value)
 
+    def rounding(self, coef: dict[str, Any], weights: dict[str, float]) -> float:
+        """The penalty of errors in the coefficients' last digits, unless those are huge."""
+        rng, largest = np.random.default_rng(0), 1e4 * np.abs(self.frame["y"]).max()
+        errors = {
+            name: cp.Constant(1e-15 * min(np.abs(u).max(), largest) * rng.normal(size=len(u)))
+            for name, u in coef.items()
+        }
+        return float(self.lam * self._penalty(errors, weights).value)
+
     def violation(self, coef: dict[str, Any]) -> float:
         """The most by which a constraint is broken."""
         limited = self._limited({name: cp.Constant(u) for name, u in coef.items()})

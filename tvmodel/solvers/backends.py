@@ -114,16 +114,17 @@ def _admm(request: Request) -> Backend:
 
 def _admm_then_clarabel(request: Request) -> Backend:
     """ADMM with a user's prox. Where that is slow, Clarabel solves the penalty's expression."""
-    admm = ADMMSolver(request.objective, request.settings, request.start, patient=False)
+    admm = ADMMSolver(request.objective, request.settings, request.start)
     clarabel = functools.cache(lambda: _cvxpy(replace(request, solver="clarabel", options={})))
 
     def solve(lam: float) -> Result:
-        result = admm.solve(lam)
-        if not (result.converged or result.limit):
-            with contextlib.suppress(SolverError):
-                other = replace(clarabel()(lam), history=result.history, solver="clarabel")
-                return other if other.gap <= result.gap else result
-        return result
+        result = admm.solve(lam, patient=False)
+        if result.converged or result.limit:
+            return result
+        with contextlib.suppress(SolverError):
+            if (other := clarabel()(lam)).converged:
+                return replace(other, history=result.history, solver="clarabel")
+        return admm.solve(lam)
 
     return solve
 

@@ -36,16 +36,18 @@ class BlockPenalty:
         """Of a block that is a norm, without its factor."""
         return float(np.linalg.norm(dual, 2 if self.part.kind == "l2" else 1))
 
-    def check(self, z: Floats, dual: Floats) -> None:
-        """Refuse a user's prox whose `dual` is plainly no subgradient of the expression at `z`."""
+    def check(self, z: Floats, dual: Floats, rho: Floats) -> None:
+        """Refuse a user's prox whose `dual` is plainly no subgradient of the expression at `z`.
+
+        `dual` is `rho` times a difference of numbers as large as `z`, which limits its precision.
+        """
         if self.part.kind != "prox" or not self.factor:
             return
         here, along_dual = self.value(z), dual * np.abs(z).max() / (np.abs(dual).max() or 1.0)
+        uncertainty = 1e-6 * np.abs(dual) + 1e-14 * rho * np.abs(z)
         for step in (0.01 * z, -0.01 * z, 0.01 * along_dual, -0.01 * along_dual):
-            linear_change = float(dual @ step)
-            if self.value(z + step) - here < linear_change - 1e-6 * abs(
-                linear_change
-            ) - 1e-12 * abs(here):
+            least = here + float(dual @ step - uncertainty @ np.abs(step)) - 1e-12 * abs(here)
+            if self.value(z + step) < least:
                 raise TVModelError(
                     f"The prox of {self.part.label} does not belong to its expression; "
                     "tvmodel.testing.check_penalty shows where they differ."

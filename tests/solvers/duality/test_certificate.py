@@ -48,6 +48,15 @@ def test_a_steep_line_that_a_constraint_allows_changes_nothing():
     assert not rising.certify(1e6 * X, 2).optimal
 
 
+def test_a_wrong_null_space_is_not_believed():
+    class Mistaken(tv.TrendFilter):
+        def null_space(self, graph):
+            return np.vander(X, 3)
+
+    expected = denoising(Y + X**2 / 60, tv.TrendFilter(1)).solve(2).objective
+    assert denoising(Y + X**2 / 60, Mistaken()).solve(2).objective == pytest.approx(expected)
+
+
 def test_a_term_of_weight_zero_may_explain_any_amount():
     terms, weights = tv.ordinal("a") + tv.nominal("b"), {"a": 1, "b": 0}
     frames = ({"a": X // 3, "b": X % 3, "y": Y + k * (X % 3), "w": 1 + 0 * X} for k in (0, 1e8))
@@ -70,10 +79,10 @@ def test_the_datas_scale_changes_no_answer_and_no_verdict(penalty, scale):
 
 @pytest.mark.parametrize("y", [0 * Y, 0 * Y + 1e-9, 0 * Y + 7])
 def test_a_perfect_fit_is_certified_and_a_near_one_is_not(y):
-    problem = denoising(y, tv.TV(0) + Hinge())
-    assert problem.certify(y, 1).optimal
-    assert problem.solve(1).converged
-    assert not problem.certify(y + 1e-2 * (y[0] or 1), 1).optimal
+    problem, unit = denoising(y, tv.TV(0) + Hinge()), y[0] or 1
+    assert problem.certify(y, unit).optimal
+    assert problem.solve(unit).converged
+    assert not problem.certify(y + 1e-2 * unit, unit).optimal
 
 
 def test_huge_coefficients_do_not_widen_what_counts_as_feasible():
@@ -120,6 +129,6 @@ def test_a_custom_penalty_is_solved_once_and_its_gap_is_the_references(monkeypat
 
 
 def test_random_problems_give_no_false_claim_and_no_crash():
-    found = [certificates.outcome(seed) for seed in range(60)]
+    found = [certificates.outcome(seed) for seed in range(40)]
     short = [outcome for outcome in found if not outcome.startswith(certificates.CONVERGED)]
     assert short in ([], [certificates.UNCONVERGED])

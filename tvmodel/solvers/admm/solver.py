@@ -39,28 +39,21 @@ _TARGET_SHARE = 1e-4
 
 
 class ADMMSolver:
-    """Solves at one λ after another, warm-started from the last iterates and factor.
+    """Solves at one λ after another, warm-started from the last iterates and factor."""
 
-    The interior-point method cannot carry a user's prox. If such a problem is slow, ADMM goes on
-    to the options' limits, or gives up unless it is `patient`.
-    """
-
-    def __init__(
-        self,
-        objective: Objective,
-        options: Options,
-        start: Result | None = None,
-        patient: bool = True,
-    ) -> None:
-        self.objective, self.options = objective, options
-        self._start, self._patient = start, patient
+    def __init__(self, objective: Objective, options: Options, start: Result | None = None) -> None:
+        self.objective, self.options, self._start = objective, options, start
         self._unit, self._squares = build_splitting(objective)
         self._admm: ADMM | None = None
         self.lower_bound = -math.inf
         """The last solve's bound on the least objective."""
 
-    def solve(self, lam: float) -> Result:
-        """The minimiser at `lam`."""
+    def solve(self, lam: float, patient: bool = True) -> Result:
+        """The minimiser at `lam`.
+
+        The interior-point method cannot carry a user's prox. If such a problem is slow, ADMM goes
+        on to the options' limits only if it is `patient`.
+        """
         unit, options, monitor = self._unit, self.options, Monitor(self.options)
         splitting = replace(
             unit,
@@ -78,11 +71,11 @@ class ADMMSolver:
         settled = False
         with contextlib.suppress(SolverError):  # a failed factor leaves the last iterates to judge
             if options.accelerate:
-                self._run_accelerated(admm, monitor)
+                self._run_accelerated(admm, monitor, patient)
             else:
                 settled = self._run_plain(admm, monitor)
         for block in splitting.block_penalties:
-            block.check(admm.z[block.rows], admm.dual[block.rows])
+            block.check(admm.z[block.rows], admm.dual[block.rows], admm.rho[block.rows])
         return self._conclude(admm, monitor, max(self._tolerance(), OPTIMAL_GAP * settled))
 
     def _first_iterates(self, splitting: Splitting) -> ADMM:
@@ -144,7 +137,7 @@ class ADMMSolver:
         gap = self._admm.splitting.local_gap(x, z, dual, self.objective.radius(u))
         return value, design.relative_gap(gap, value) if math.isfinite(gap + value) else math.inf
 
-    def _run_accelerated(self, admm: ADMM, monitor: Monitor) -> None:
+    def _run_accelerated(self, admm: ADMM, monitor: Monitor, patient: bool) -> None:
         """ADMM in batches that double in length; the interior-point method if it is slow."""
         tolerance, batch, previous_gap = self.options.gap_tolerance, 10, math.inf
         may_switch = all(block.part.kind != "prox" for block in admm.splitting.block_penalties)
@@ -167,7 +160,7 @@ class ADMMSolver:
                 if gap <= max(self._tolerance(), _ROUNDING_BOUND):
                     return
                 may_switch = False
-            elif not self._patient and batch >= _BATCH_BEFORE_GIVING_UP and is_slow:
+            elif not patient and batch >= _BATCH_BEFORE_GIVING_UP and is_slow:
                 return
             elif self.options.rho is None:
                 admm.adapt_rho()

@@ -21,7 +21,7 @@ from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.options import OPTIMAL_GAP, GapKind, Options, Result
 
 _MOST_FORGIVEN = 1e-4
-"""The most of a relative gap that is put down to the rounding of very large coefficients."""
+"""The most of a relative gap that is put down to rounding, unless the fit is perfect."""
 
 
 class Bound(NamedTuple):
@@ -76,7 +76,9 @@ class Certifier(Shareable):
             bound = self._bounds[lam] = self._bounds.get(lam) or self._by_solving(lam)
         rounding = objective.design.relative_gap(lam * detrended.penalty_rounding(), value)
         gap = objective.design.relative_gap(value - bound.value, value)
-        gap = max(gap - min(rounding, _MOST_FORGIVEN), 0.0)
+        gap = max(
+            gap - (min(rounding, _MOST_FORGIVEN) if objective.design.null_loss else rounding), 0.0
+        )
         return Result(coefficients, value, gap, gap <= OPTIMAL_GAP, gap_kind=bound.kind)
 
     def is_feasible(self, coefficients: Floats) -> bool:
@@ -129,6 +131,6 @@ class Certifier(Shareable):
                     return found
             if any(part.kind == "opaque" for _, _, part in objective.parts(False)):
                 return found
-        solver = ADMMSolver(objective, Options(), patient=not self.lacks_conjugate)
+        solver = ADMMSolver(objective, Options())
         kind = solver.solve(lam).gap_kind
         return Bound(solver.lower_bound, kind) if solver.lower_bound > found.value else found

@@ -8,6 +8,7 @@ residual.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,6 +24,9 @@ from tvmodel.solvers.loss import Loss
 from tvmodel.solvers.objective import Objective
 
 _EPSILON = float(np.finfo(float).eps)
+_NULL_TOLERANCE = 2e-14
+_MOST_EXTRAPOLATION = 1e4
+"""A fit this much larger than the data rests on nodes with no data, or on rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,22 +70,31 @@ def detrend(objective: Objective) -> Detrended:
     """The problem about the fit of its unpenalised directions.
 
     A term whose part of that fit breaks a constraint keeps only the directions that its constraints
-    do not see. So the origin never leads away from the feasible set.
+    do not see, so the origin never leads away from the feasible set. A term keeps none if its part
+    turns out to be penalised, as it is when a user's `null_space` is wrong.
     """
     design = objective.design
     terms = list(zip(design.components, objective.weights, strict=True))
-    bases = [_free_directions(design, *term, constrained=False) for term in terms]
-    unchecked = set(range(len(terms)))
+    choices = [_choices(design, *term) for term in terms]
+    bases = [next(own) for own in choices]
     while any(basis.shape[1] for basis in bases):
-        fit = NullSpaceFit(design, bases)
-        origin = fit.refined()
-        broken = {k for k in unchecked if _breaks_a_constraint(terms[k][0], origin)}
-        if not broken:
-            return Detrended(_about(objective, origin), origin)
-        for k in broken:
-            bases[k] = _free_directions(design, *terms[k], constrained=True)
-        unchecked -= broken
+        origin = NullSpaceFit(design, bases).refined()
+        unusable = [k for k, term in enumerate(terms) if not _is_usable(*term, origin, design)]
+        if not unusable:
+            about = _about(objective, origin)
+            # After a perfect fit, no scale is left by which to judge meeting the constraints.
+            judged = about.design.null_loss or about.is_feasible(np.zeros(design.size))
+            return Detrended(about, origin) if judged else Detrended(objective)
+        for k in unusable:
+            bases[k] = next(choices[k])
     return Detrended(objective)
+
+
+def _choices(design: Design, term: Component, weight: float) -> Iterator[Sparse]:
+    """Ever fewer directions for a term. The last is none, which is always usable."""
+    yield _free_directions(design, term, weight, constrained=False)
+    yield _free_directions(design, term, weight, constrained=True)
+    yield sparse.csr_array((term.graph.size, 0))
 
 
 def _free_directions(design: Design, term: Component, weight: float, constrained: bool) -> Sparse:
@@ -112,10 +125,20 @@ def _is_constant(column: Sparse) -> bool:
     return bool(np.ptp(values) <= 1e-12 * np.abs(values).max())
 
 
-def _breaks_a_constraint(term: Component, origin: Floats) -> bool:
+def _is_usable(term: Component, weight: float, origin: Floats, design: Design) -> bool:
+    """Whether the term's part of `origin` is of moderate size, costs nothing, and is feasible."""
     own = origin[term.nodes]
-    parts = () if term.total_variation is not None else term.parts
-    return any(part.violation(own) > 8 * _EPSILON * np.abs(own).max() for part in parts)
+    size = float(np.abs(own).max())
+    if size > _MOST_EXTRAPOLATION * np.abs(design.response).max():
+        return False
+    for part in term.parts if size and term.total_variation is None else ():
+        mapped, lengths = part.matrix @ own, abs(part.matrix).sum(axis=1)
+        unseen = (np.abs(mapped) <= _NULL_TOLERANCE * size * lengths).all()
+        if part.kind == "constraint" and not unseen and part.violation(own) > 8 * _EPSILON * size:
+            return False
+        if part.kind != "constraint" and not unseen and weight > 0:
+            return False
+    return True
 
 
 def _about(objective: Objective, origin: Floats) -> Objective:
