@@ -10,11 +10,11 @@ from scipy import sparse
 
 from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats, Ints, Sparse
-from tvmodel.compiler.parts import Part, parts_of
+from tvmodel.compiler.parts import NORMS, Part, counts, parts_of
+from tvmodel.compiler.structure import TotalVariation, is_stated_tv, total_variation
 from tvmodel.data.cells import Cells
 from tvmodel.dsl.graphs import Graph
-from tvmodel.dsl.penalties.base import Penalty, summands
-from tvmodel.dsl.penalties.fusion import TV, Lasso
+from tvmodel.dsl.penalties.base import Penalty, Sum, summands
 from tvmodel.limits import check_cells, check_unknowns
 from tvmodel.linalg.sums import dot
 
@@ -40,19 +40,32 @@ class Component(Shareable):
     @cached
     def parts(self) -> tuple[Part, ...]:
         """The penalty's summands, checked against the graph."""
-        parts = parts_of(self.penalty, self.graph)
+        unstated, parts = iter(self._unstated_parts), list[Part]()
+        for scale, summand in summands(self.penalty):
+            if is_stated_tv(summand):
+                parts += parts_of(scale * summand, self.graph)
+            elif counts(scale, summand):
+                parts.append(next(unstated))
         return tuple(replace(p, origin=self.origin) if p.kind == "constraint" else p for p in parts)
 
     @cached
-    def total_variation(self) -> tuple[float, float] | None:
-        """The factors of the edge sum and of the ℓ₁ sum, if the penalty is a graph TV."""
-        fusion = sparsity = 0.0
-        for scale, part in summands(self.penalty):
-            if not isinstance(part, TV) or type(part) not in (TV, Lasso):
-                return None
-            fusion += scale * (1 - part.alpha)
-            sparsity += scale * part.alpha
-        return fusion, sparsity
+    def total_variation(self) -> TotalVariation | None:
+        """The penalty as a graph TV, if it is one."""
+        only_norms = all(part.kind in NORMS for part in self._unstated_parts)
+        return self.norms_as_total_variation if only_norms else None
+
+    @cached
+    def norms_as_total_variation(self) -> TotalVariation | None:
+        """The sum of the penalty's norms as a graph TV, if it is one, whatever else it has."""
+        stated = [pair for pair in summands(self.penalty) if is_stated_tv(pair[1])]
+        norms = [part for part in self._unstated_parts if part.kind in NORMS]
+        return total_variation(self.graph, stated, norms)
+
+    @cached
+    def _unstated_parts(self) -> tuple[Part, ...]:
+        """The parts but `TV` and `Lasso`, whose edges may be too many to list."""
+        others = tuple(pair for pair in summands(self.penalty) if not is_stated_tv(pair[1]))
+        return parts_of(Sum(others), self.graph)
 
 
 @dataclass(frozen=True, eq=False)

@@ -124,14 +124,15 @@ class Part(Shareable):
 
 
 def parts_of(penalty: Penalty, graph: Graph) -> tuple[Part, ...]:
-    """The summands that count: a constraint holds whatever its factor."""
-    parts = tuple(
-        _part(scale, summand, graph)
-        for scale, summand in summands(penalty)
-        if scale > 0 or isinstance(summand, Constraint)
-    )
+    """The summands that count."""
+    parts = tuple(_part(*pair, graph) for pair in summands(penalty) if counts(*pair))
     _check_feasible([part for part in parts if part.kind == "constraint"], penalty, graph)
     return parts
+
+
+def counts(scale: float, summand: Penalty) -> bool:
+    """Whether a summand has any effect: a constraint holds whatever its factor."""
+    return scale > 0 or isinstance(summand, Constraint)
 
 
 def _part(scale: float, penalty: Penalty, graph: Graph) -> Part:

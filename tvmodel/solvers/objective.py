@@ -13,7 +13,7 @@ from tvmodel.compiler.design import Component, Design
 from tvmodel.compiler.parts import Part
 from tvmodel.dsl.penalties.base import Penalty
 from tvmodel.solvers.loss import Loss
-from tvmodel.solvers.maxflow.network import Network, graph_network, subgradient
+from tvmodel.solvers.maxflow.network import Network, network_of, subgradient
 
 _FEASIBLE = 1e-7
 
@@ -39,9 +39,7 @@ class Objective(Shareable):
     def networks(self) -> tuple[Network | None, ...]:
         """The weighted penalty of each term that has a graph TV."""
         return tuple(
-            None
-            if (tv := c.total_variation) is None
-            else graph_network(c.graph, w * tv[0], w * tv[1])
+            None if (tv := c.total_variation) is None else network_of(c.graph, tv, w)
             for c, w in zip(self.design.components, self.weights, strict=True)
         )
 

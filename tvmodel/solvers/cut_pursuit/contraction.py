@@ -93,12 +93,13 @@ class Contraction:
 def fused_groups(net: Network, x: Floats, pinned: int) -> tuple[Ints, Floats]:
     """Label the connected sets on which `x` is constant, and give each set's value.
 
-    Zeros that have an ℓ₁ weight get the label -1, and so does node `pinned` (-1 for none).
+    A set of zeros in which some node has an ℓ₁ weight gets the label -1, and so does node `pinned`
+    (-1 for none).
     """
     parent = np.arange(len(x))
     for e in range(len(net.heads)):
         i, j = net.heads[e], net.tails[e]
-        if x[i] == x[j] and (x[i] != 0.0 or net.sparsity[i] + net.sparsity[j] == 0.0):
+        if x[i] == x[j] and (x[i] != 0.0 or net.sparsity[i] == 0.0 or net.sparsity[j] == 0.0):
             join(parent, i, j)
     for c in range(len(net.strengths)):
         members = net.members[net.starts[c] : net.starts[c + 1]]
@@ -106,12 +107,15 @@ def fused_groups(net: Network, x: Floats, pinned: int) -> tuple[Ints, Floats]:
             members = sorted_by(members, x)
         for place in range(1, len(members)):
             i, j = members[place - 1], members[place]
-            if x[i] == x[j] and (x[i] != 0.0 or net.sparsity[i] == 0.0):
+            if x[i] == x[j] and (x[i] != 0.0 or net.sparsity[i] == 0.0 or net.sparsity[j] == 0.0):
                 join(parent, i, j)
     label, values, count = np.zeros(len(x), np.int64), np.zeros(len(x)), 0
     for i in range(len(x)):
+        if x[i] == 0.0 and net.sparsity[i] > 0.0:
+            label[find(parent, i)] = -1
+    for i in range(len(x)):
         root = find(parent, i)
-        if i == pinned or (x[i] == 0.0 and net.sparsity[i] > 0.0):
+        if i == pinned or label[root] < 0:
             label[i] = -1
         elif root == i:
             label[i], values[count] = count, x[i]

@@ -4,8 +4,9 @@ The dual norm of a penalty P is γ(b) = max {bᵀu : P(u) ≤ 1}. Zero is optima
 γ of the loss's negative gradient is at most λ times the term's weight. The steps:
 
 1. `null_space`: fit the directions that P does not penalise, so that γ is finite.
-2. `dual_norms`: evaluate γ by a closed form, a linear solve or a conic program; or, for a general
-   graph TV, by Dinkelbach's iteration on minimum cuts (`dinkelbach`).
+2. `dual_norms`: choose how to evaluate γ. Besides its closed forms, there are minimum cuts for a
+   graph TV (`dinkelbach`) and linear solves for a trend filter (`trend_norms`). Any other sum of
+   norms (`stacked_norms`) is solved exactly by `conic`, or roughly by `douglas_rachford`.
 3. Use it. `lambda_max` takes γ at the null-space fit. `weights` averages γ over simulated noise.
    `certificate` scales a residual by γ to make it dual feasible, which bounds the duality gap.
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from tvmodel._runtime.threads import in_threads
-from tvmodel._types import Floats
+from tvmodel._types import Floats, Sparse
 from tvmodel.solvers.maxflow.min_cut import max_gain_set
 from tvmodel.solvers.maxflow.network import (
     Network,
@@ -50,6 +50,43 @@ def dual_norm_by_cuts(
 
     batches = in_threads(batch, range(0, len(draws), batch_size), work=100 * draws.size)
     return np.concatenate(batches)[: len(draws)]
+
+
+def is_order_cone(cone: Sparse) -> bool:
+    """Whether each row has one entry or two opposite ones, so that it fixes a sign or an order."""
+    counts = np.diff(cone.indptr)
+    return bool(((counts == 1) | ((counts == 2) & (cone.sum(axis=1) == 0))).all())
+
+
+def dual_norm_in_order_cone(net: Network, cone: Sparse, b: Floats) -> float:
+    """The largest ratio over the sets S for which `cone` @ ±indicator(S) is not negative.
+
+    A row r adds M·(|ru| − ru) to the penalty, which is an edge or an ℓ₁ weight and a linear term.
+    M is so large that no best set pays it.
+    """
+    starts, counts = cone.indptr[:-1], np.diff(cone.indptr)
+    single, double, barrier = starts[counts == 1], starts[counts == 2], float(np.abs(b).sum())
+    heads, tails = cone.indices[double], cone.indices[double + 1]
+    ordered = net._replace(heads=np.append(net.heads, heads), tails=np.append(net.tails, tails))
+    tolerance = np.full(len(b), 1e-13 * np.abs(b).max() + 1e-15 * barrier)
+    ratio = 0.0
+    for sign in (1.0, -1.0):
+        slopes = sign * barrier * np.sign(cone.data[double])
+        gains = sign * b + np.bincount(heads, slopes, len(b)) - np.bincount(tails, slopes, len(b))
+        region, flow = np.zeros(len(b), np.int64), np.append(0 * net.capacities, slopes)
+        gains[cone.indices[single[sign * cone.data[single] < 0]]] -= 2 * barrier
+        while True:
+            scaled = ordered._replace(
+                capacities=np.append(ratio * net.capacities, np.abs(slopes)),
+                strengths=ratio * net.strengths,
+            )
+            inside = max_gain_set(scaled, gains - ratio * net.sparsity, region, flow, tolerance)[0]
+            chosen = sign * inside
+            total, cost = float(b @ chosen), float(chosen @ subgradient(net, chosen))
+            if cost <= 0 or total <= ratio * cost * (1 + 1e-14):
+                break
+            ratio = total / cost
+    return ratio
 
 
 def _dinkelbach(copies: Network, draws: Floats, ratios: Floats, flow: Floats) -> Floats:

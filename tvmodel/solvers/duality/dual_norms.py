@@ -1,52 +1,78 @@
-"""Exact dual norms: γ(b) = max of bᵀu over the u whose penalty is at most 1.
+"""Dual norms: γ(b) = max of bᵀu over the u whose penalty is at most 1.
 
 Each b must be orthogonal to the penalty's null space, or γ would be infinite.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from tvmodel._runtime.sharing import cvxpy_lock
 from tvmodel._types import Floats, Sparse
 from tvmodel.compiler.design import Component
 from tvmodel.compiler.parts import Part
+from tvmodel.compiler.structure import (
+    TotalVariation,
+    total_variation_of_magnitudes,
+    trend_filter,
+)
+from tvmodel.dsl.graphs import Graph
+from tvmodel.linalg.null_vectors import pivot_rows
+from tvmodel.solvers.duality.conic import dual_norm_by_interior_point
 from tvmodel.solvers.duality.dinkelbach import dual_norm_by_cuts
+from tvmodel.solvers.duality.douglas_rachford import estimated_dual_norms
 from tvmodel.solvers.duality.null_space import norm_parts
-from tvmodel.solvers.maxflow.network import graph_network
+from tvmodel.solvers.duality.stacked_norms import ORDERS, StackedNorms
+from tvmodel.solvers.duality.trend_norms import GraphTrendNorm, dual_norm_on_chain
+from tvmodel.solvers.maxflow.network import network_of
 from tvmodel.solvers.objective import Objective
 
-DualNorm = Callable[[Floats], Floats]
-"""From a matrix with one b in each row to the γ of each."""
+ByRow = Callable[[Floats], Floats]
+"""From a matrix with one b in each row to a number for each."""
 
-_DUALS = {"l1": math.inf, "l2": 2, "max": 1}
+
+@dataclass(frozen=True)
+class DualNorm:
+    """γ, and where that is costly, two stand-ins for a Monte Carlo mean.
+
+    `estimate` is good to about 1%. `control` is far cheaper, and only correlated with γ.
+    """
+
+    exact: ByRow
+    estimate: ByRow | None = None
+    control: ByRow | None = None
+
+    def __call__(self, draws: Floats) -> Floats:
+        """γ for each row."""
+        return self.exact(draws)
 
 
 def dual_norm(component: Component, null: Sparse) -> DualNorm:
-    """The quickest exact method for the norms in this term's penalty, whose null basis is given."""
+    """The quickest method for the norms in this term's penalty, whose null basis is given."""
     graph = component.graph
     if null.shape[1] == graph.size:
-        return lambda b: np.zeros(len(b))
-    if component.total_variation is not None:
-        fusion, sparsity = component.total_variation
-        if not fusion:
-            return lambda b: np.abs(b).max(axis=1) / sparsity
-        if graph.kind == "complete":
-            return lambda b: _by_sorting(b, fusion, sparsity)
-        if graph.kind == "chain" and not sparsity:
-            return lambda b: (
-                np.abs(np.cumsum(b[:, : graph.linked - 1], axis=1)).max(axis=1) / fusion
-            )
-        net = graph_network(graph, fusion, sparsity)
-        return lambda b: dual_norm_by_cuts(net, b)
-    parts = norm_parts(component)
-    if len(parts) == 1 and parts[0].matrix.shape[0] + null.shape[1] == graph.size:
-        return _by_solving(parts[0], null)
-    return dual_norm_by_conic_program(parts, null)
+        return DualNorm(lambda b: np.zeros(len(b)))
+    if (penalty := component.norms_as_total_variation) is not None:
+        return DualNorm(_of_total_variation(graph, penalty))
+    parts = [part for part in norm_parts(component) if part.matrix.shape[0]]
+    if (penalty := total_variation_of_magnitudes(parts)) is not None:
+        of_magnitudes = _of_total_variation(graph, penalty)
+        return DualNorm(lambda b: of_magnitudes(np.abs(b)))
+    first = parts[0]
+    if len(parts) == 1 and first.kind == "l1" and (trend := trend_filter(first)) is not None:
+        return _of_trend_filter(graph, trend[0].order, first.scale * trend[1])
+    if len(parts) == 1 and first.matrix.shape[0] + null.shape[1] == graph.size:
+        return DualNorm(_by_solving(first, null))
+    norms = StackedNorms(parts, null)
+    return DualNorm(
+        lambda b: np.array([dual_norm_by_interior_point(norms, row) for row in b]),
+        partial(estimated_dual_norms, norms),
+        norms.lower_bound,
+    )
 
 
 def largest_dual_norm(
@@ -65,6 +91,24 @@ def largest_dual_norm(
     return at_least
 
 
+def _of_total_variation(graph: Graph, penalty: TotalVariation) -> ByRow:
+    fusion, sparsity = penalty.fusion, penalty.sparsity
+    if penalty.is_uniform and not fusion:
+        return lambda b: np.abs(b).max(axis=1) / sparsity
+    if penalty.is_uniform and graph.kind == "complete":
+        return lambda b: _by_sorting(b, fusion, sparsity)
+    if penalty.is_uniform and graph.kind == "chain" and not sparsity:
+        return lambda b: dual_norm_on_chain(graph, 0, b) / fusion
+    return partial(dual_norm_by_cuts, network_of(graph, penalty))
+
+
+def _of_trend_filter(graph: Graph, order: int, scale: float) -> DualNorm:
+    if graph.kind == "chain":
+        return DualNorm(lambda b: dual_norm_on_chain(graph, order, b) / scale)
+    norm = GraphTrendNorm(graph, order)
+    return DualNorm(lambda b: norm(b) / scale, control=None if order % 2 else norm.lower_bound)
+
+
 def _by_sorting(b: Floats, fusion: float, sparsity: float) -> Floats:
     """On a complete graph a set's penalty depends only on its size k.
 
@@ -78,46 +122,14 @@ def _by_sorting(b: Floats, fusion: float, sparsity: float) -> Floats:
     return np.asarray((sums[:, : len(counts)] / costs).max(axis=1))
 
 
-def _by_solving(part: Part, null: Sparse) -> DualNorm:
+def _by_solving(part: Part, null: Sparse) -> ByRow:
     """With independent rows, Dᵀz = b has one solution, and γ is the dual norm of that z.
 
     As many equations as the null space has dimensions follow from the others, and are left out.
     """
-    from scipy.linalg import qr
     from scipy.sparse.linalg import splu
 
-    size, nullity = null.shape
-    implied = qr(null.toarray().T, mode="r", pivoting=True)[1][:nullity] if nullity else []
-    kept = np.setdiff1d(np.arange(size), implied)
+    kept = np.setdiff1d(np.arange(null.shape[0]), pivot_rows(null))
     factor = splu(sparse.csc_array(part.matrix[:, kept].T))
-    order = _DUALS[part.kind]
+    order = ORDERS[part.kind][1]
     return lambda b: np.linalg.norm(factor.solve(b[:, kept].T), order, axis=0) / part.scale
-
-
-@cvxpy_lock()
-def dual_norm_by_conic_program(
-    parts: Sequence[Part], null: Sparse, cone: Sequence[Sparse] = ()
-) -> DualNorm:
-    """γ from its definition, by Clarabel, over the u for which each `cone @ u` is not negative."""
-    import cvxpy as cp
-
-    from tvmodel.solvers.reference import run
-
-    size = parts[0].graph.size
-    unit = sum(part.scale * abs(part.matrix).sum() for part in parts) / size
-    u, direction = cp.Variable(size), cp.Parameter(size)
-    ball = sum(part.scale / unit * part.expression(u) for part in parts) <= 1
-    inside = [rows @ u >= 0 for rows in cone if rows.shape[0]]
-    # Rounding leaves b a small part in the null space, along which u must therefore be bounded.
-    pinned = [cp.norm(null.T @ u, "inf") <= (1e4 * size if inside else 0)] if null.shape[1] else []
-    problem = cp.Problem(cp.Maximize(direction @ u), [ball, *inside, *pinned])
-
-    def one(b: Floats) -> float:
-        length = float(np.abs(b).max())
-        if length == 0:
-            return 0.0
-        direction.value = b / length
-        run(problem, "clarabel", {})
-        return max(float(problem.value), 0.0) * length / float(unit)
-
-    return lambda b: np.array([one(row) for row in b])

@@ -10,12 +10,12 @@ from tvmodel._types import Floats, Sparse
 from tvmodel.compiler.design import Component
 from tvmodel.compiler.parts import NORMS
 from tvmodel.errors import TVModelError
-from tvmodel.solvers.duality.dual_norms import (
-    dual_norm,
-    dual_norm_by_conic_program,
-    largest_dual_norm,
-)
+from tvmodel.solvers.duality.conic import dual_norm_by_interior_point
+from tvmodel.solvers.duality.dinkelbach import dual_norm_in_order_cone, is_order_cone
+from tvmodel.solvers.duality.dual_norms import dual_norm, largest_dual_norm
 from tvmodel.solvers.duality.null_space import NullSpaceFit, norm_parts, null_basis
+from tvmodel.solvers.duality.stacked_norms import StackedNorms
+from tvmodel.solvers.maxflow.network import network_of
 from tvmodel.solvers.objective import Objective
 
 
@@ -66,12 +66,12 @@ class LambdaMax(Shareable):
             ):
                 raise TVModelError(
                     f"There is no lambda_max with {part.label}: it is not a norm, so no λ need "
-                    "make it vanish. Pass your own values of λ."
+                    "make it vanish. `solve` and `path` work without it."
                 )
         if not self.objective.is_feasible(u):
             raise TVModelError(
                 "There is no lambda_max here: the fit with no penalised part breaks a constraint. "
-                "Pass your own values of λ."
+                "`solve` and `path` work without it."
             )
         if not cones:
             return self.norms_only
@@ -97,12 +97,15 @@ class LambdaMax(Shareable):
         (component, weight), basis = self._terms[k], self.bases[k]
         if basis.shape[1] == component.graph.size:
             return 0.0
-        norm = (
-            dual_norm_by_conic_program(norm_parts(component), basis, cone)
-            if cone
-            else dual_norm(component, basis)
-        )
-        return float(norm(self._null_solution[1][None, component.nodes])[0]) / weight
+        b = self._null_solution[1][component.nodes]
+        rows = sparse.vstack([sparse.csr_array((0, len(b))), *cone], format="csr")
+        rows = rows[np.diff(rows.indptr) > 0]
+        if not rows.shape[0]:
+            return float(dual_norm(component, basis)(b[None])[0]) / weight
+        if (penalty := component.norms_as_total_variation) is not None and is_order_cone(rows):
+            return dual_norm_in_order_cone(network_of(component.graph, penalty), rows, b) / weight
+        norms = StackedNorms(norm_parts(component), basis)
+        return dual_norm_by_interior_point(norms, b, rows) / weight
 
     def _tangent_cone(
         self, term: Component, matrix: Sparse, limits: tuple[Floats, Floats]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,11 +11,12 @@ from scipy import sparse
 from tvmodel._types import Floats, Sparse
 from tvmodel.compiler.design import Component, Design
 from tvmodel.compiler.parts import NORMS, Part
+from tvmodel.compiler.structure import TotalVariation, trend_filter
+from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.penalties.fusion import indicators
 from tvmodel.errors import TVModelError
 from tvmodel.linalg.least_squares import LeastSquares
-
-_LARGEST_SVD = 5_000
+from tvmodel.linalg.null_vectors import TooDense, free_components, null_vectors
 
 
 def norm_parts(component: Component) -> list[Part]:
@@ -24,34 +26,44 @@ def norm_parts(component: Component) -> list[Part]:
 
 def null_basis(component: Component, parts: Sequence[Part] | None = None) -> Sparse:
     """Columns that span the null space of the operators of `parts`; by default, of the norms."""
-    graph, factors = component.graph, component.total_variation
-    if parts is None and factors is not None and any(factors):
-        return sparse.csc_array((graph.size, 0)) if factors[1] else indicators(graph)
-    whole = sparse.eye_array(graph.size, format="csr")
+    graph = component.graph
+    if parts is None and (penalty := component.norms_as_total_variation) is not None:
+        return _unpenalised_components(graph, penalty)
     parts = norm_parts(component) if parts is None else parts
-    stated = [(part, part.penalty.null_space(graph)) for part in parts]
+    stated = [(part, _stated_basis(part)) for part in parts]
     known = [(sparse.csr_array(basis), part) for part, basis in stated if basis is not None]
-    basis, source = min(known, key=lambda pair: pair[0].shape[1], default=(whole, None))
-    for part, _ in stated:
-        if part is not source:
-            basis = _restrict(basis, part)
+    basis, source = min(known, key=lambda pair: pair[0].shape[1], default=(None, None))
+    others = [part for part in parts if part is not source]
+    if not others or (basis is not None and not basis.shape[1]):
+        return sparse.eye_array(graph.size, format="csr") if basis is None else basis
+    try:
+        return null_vectors(sparse.vstack([part.matrix for part in others], format="csr"), basis)
+    except TooDense:
+        raise TVModelError(
+            f"The null space of {others[0].label} is too large to compute, and balanced weights "
+            "and lambda_max need it; give the penalty a `null_space` method, or add tv.Lasso()."
+        ) from None
+
+
+def _stated_basis(part: Part) -> Any:
+    """The penalty's own `null_space`, or that of the trend filter whose operator it has."""
+    basis = part.penalty.null_space(part.graph)
+    if basis is None and (trend := trend_filter(part)) is not None:
+        return trend[0].null_space(part.graph)
     return basis
 
 
-def _restrict(basis: Sparse, part: Part) -> Sparse:
-    """The combinations of `basis` that the part's operator sends to zero."""
-    image = part.matrix @ basis
-    noise = 1e-13 * float((abs(part.matrix) @ abs(basis)).data.max(initial=0.0))
-    if np.abs(image.data).max(initial=0.0) <= noise:
-        return basis
-    if basis.shape[1] > _LARGEST_SVD or image.shape[0] * image.shape[1] > 10 * _LARGEST_SVD**2:
-        raise TVModelError(
-            f"The null space of {part.label} is too large to compute; give the penalty a "
-            "`null_space` method, or give numeric weights and your own values of λ."
-        )
-    _, sizes, directions = np.linalg.svd(np.linalg.qr(image.toarray(), mode="r"))
-    rank = int((sizes > max(noise, 1e-13 * sizes[0])).sum())
-    return sparse.csr_array(basis @ directions[rank:].T)
+def _unpenalised_components(graph: Graph, penalty: TotalVariation) -> Sparse:
+    """The indicators of the connected components in which no node has an ℓ₁ weight."""
+    if penalty.sparsity:
+        return sparse.csc_array((graph.size, 0))
+    whole = indicators(graph) if penalty.fusion else sparse.eye_array(graph.size, format="csr")
+    if penalty.is_uniform:
+        return whole
+    weighted = np.flatnonzero(0.0 if penalty.node_weights is None else penalty.node_weights)
+    label = whole.indices
+    heads, tails = label[penalty.edges.T]
+    return whole @ free_components(whole.shape[1], heads, tails, label[weighted])
 
 
 class NullSpaceFit:

@@ -9,15 +9,19 @@ import numpy as np
 from scipy import sparse
 
 from tvmodel._runtime.threads import in_threads
-from tvmodel._types import Floats, Ints
+from tvmodel._types import Floats, Ints, Sparse
 from tvmodel.compiler.design import Component
 from tvmodel.dsl.graphs import Graph
 from tvmodel.linalg.least_squares import LeastSquares
-from tvmodel.solvers.duality.dual_norms import dual_norm
+from tvmodel.solvers.duality.dual_norms import ByRow, dual_norm
 from tvmodel.solvers.duality.null_space import null_basis
 from tvmodel.solvers.loss import Loss
 
-_FIRST_DRAWS = 24
+_ERROR, _CHEAP_ERROR = 0.02, 0.005
+"""The relative standard errors to aim for: the second for a graph TV on one small covariate."""
+_FIRST_DRAWS, _FEW_DRAWS = 24, 8
+"""The least numbers of draws: the second for a `_LARGE` term whose norm is no graph TV."""
+_LARGE = 1_000
 _MOST_DRAWS = 20_000
 _BATCH_ENTRIES = 4_000_000
 
@@ -28,56 +32,105 @@ def balanced_weights(loss: Loss, samples: int | None = None) -> list[float]:
     It takes `samples` draws, or else enough for a relative error of 2% or less.
     """
     components = loss.design.components
-    threaded = all(c.total_variation is not None for c in components)
+    threaded = all(c.norms_as_total_variation is not None for c in components)
     work = 10_000 * loss.size * threaded
     return in_threads(lambda c: _expected_norm(loss, c, samples) or 1.0, components, work)
 
 
 def _expected_norm(loss: Loss, component: Component, samples: int | None) -> float:
-    """The mean dual norm of a term's score (its negative gradient) under pure noise.
-
-    The score has independent normal entries, with the Gram matrix's diagonal as variances. The fit
-    of the intercept and of the term's own null space is subtracted from each draw.
-    """
+    """The mean dual norm of a term's score (its negative gradient) under pure noise."""
     graph, null = component.graph, null_basis(component)
-    node_weights = loss.diagonal[component.nodes]
     if null.shape[1] == graph.size:
         return 0.0
-    if component.total_variation is not None:
+    node_weights, penalty = loss.diagonal[component.nodes], component.norms_as_total_variation
+    if penalty is not None and penalty.is_uniform:
         node_weights = node_weights[
             canonical_order(graph, node_weights, lambda: loss.linear[component.nodes])
         ]
-    null_space_fit = None
-    if null.shape[1]:
-        ones = sparse.csr_array(np.ones((graph.size, int(loss.design.intercept))))
-        columns = sparse.hstack([null, ones], format="csr")
-        null_space_fit = LeastSquares.of(columns, node_weights)
-    norm, rng = dual_norm(component, null), np.random.default_rng(0)
-    error = _allowed_error(component)
-    found: Floats = np.empty(0)
-    wanted = samples or _FIRST_DRAWS
-    while len(found) < wanted:
-        count = min(wanted - len(found), max(_BATCH_ENTRIES // graph.size, 1))
-        scores = rng.standard_normal((count, graph.size)) * np.sqrt(node_weights)
+    noise, norm = _Noise(node_weights, null, loss.design.intercept), dual_norm(component, null)
+    value = norm.estimate or norm.exact
+    first = _FEW_DRAWS if penalty is None and graph.size >= _LARGE else _FIRST_DRAWS
+    cheap = penalty is not None and len(graph.factors) == 1 and graph.size <= 100
+    try:
+        if samples:
+            return float(noise.sample(samples, value).mean())
+        if norm.control is not None:
+            return _ratio_estimate(noise, value, norm.control, first)
+        return _mean(noise, value, noise.sample(first, value)[0], _CHEAP_ERROR if cheap else _ERROR)
+    except _Explained:
+        return 0.0
+
+
+class _Explained(Exception):
+    """The unpenalised directions fit any noise exactly."""
+
+
+class _Noise:
+    """A term's scores under pure noise, one after another.
+
+    A score has independent normal entries, with the Gram matrix's diagonal as variances. The fit of
+    the intercept and of the term's own null space is subtracted from it.
+    """
+
+    def __init__(self, node_weights: Floats, null: Sparse, intercept: bool) -> None:
+        self._node_weights, self._intercept = node_weights, intercept
+        self._rng, self._fit = np.random.default_rng(0), None
+        if null.shape[1]:
+            ones = sparse.csr_array(np.ones((len(node_weights), int(intercept))))
+            self._columns = sparse.hstack([null, ones], format="csr")
+            self._fit = LeastSquares.of(self._columns, node_weights)
+
+    def sample(self, count: int, *functions: ByRow) -> Floats:
+        """A row for each function, with its values at the next `count` scores."""
+        batch = max(_BATCH_ENTRIES // len(self._node_weights), 1)
+        batches = (self._scores(min(batch, count - done)) for done in range(0, count, batch))
+        return np.hstack([[function(scores) for function in functions] for scores in batches])
+
+    def _scores(self, count: int) -> Floats:
+        weights = self._node_weights
+        scores = self._rng.standard_normal((count, len(weights))) * np.sqrt(weights)
         size = np.abs(scores).max()
-        if null_space_fit is not None:
-            scores -= node_weights * (null_space_fit.solve(scores @ columns) @ columns.T)
-        elif loss.design.intercept:
-            scores -= np.outer(scores.sum(axis=1), node_weights / node_weights.sum())
+        if self._fit is not None:
+            scores -= weights * (self._fit.solve(scores @ self._columns) @ self._columns.T)
+        elif self._intercept:
+            scores -= np.outer(scores.sum(axis=1), weights / weights.sum())
         if np.abs(scores).max() <= 1e-9 * size:
-            return 0.0
-        found = np.concatenate([found, norm(scores)])
-        if samples is None and len(found) == wanted:
-            needed = math.ceil((found.std(ddof=1) / found.mean() / error) ** 2)
-            wanted = min(max(needed, wanted), 8 * wanted, _MOST_DRAWS)
-    return float(found.mean())
+            raise _Explained
+        return scores
 
 
-def _allowed_error(component: Component) -> float:
-    """The relative standard error to aim for: smaller where draws are cheap."""
-    graph = component.graph
-    cheap = len(graph.factors) == 1 and graph.size <= 100
-    return 0.005 if cheap and component.total_variation is not None else 0.02
+def _mean(noise: _Noise, value: ByRow, found: Floats, error: float) -> float:
+    """The mean of the values `found` and of enough more for this relative standard `error`."""
+    while True:
+        count = min(_needed(found / found.mean(), error), 8 * len(found), _MOST_DRAWS)
+        if count <= len(found):
+            return float(found.mean())
+        found = np.append(found, noise.sample(count - len(found), value))
+
+
+def _ratio_estimate(noise: _Noise, value: ByRow, control: ByRow, count: int) -> float:
+    """The mean of `control` over many draws, times the ratio of `value` to it over a few.
+
+    This is two-phase sampling. The ratio may take up to two thirds of the allowed variance. If the
+    plain mean of `value` is accurate sooner, that is returned.
+    """
+    pairs = np.empty((2, 0))
+    while count > pairs.shape[1]:
+        pairs = np.hstack([pairs, noise.sample(count - pairs.shape[1], value, control)])
+        relative = pairs / pairs.mean(axis=1, keepdims=True)
+        plain = _needed(relative[0], _ERROR)
+        if plain <= count:
+            return float(pairs[0].mean())
+        paired = _needed(relative[0] - relative[1], _ERROR * math.sqrt(2 / 3))
+        count = min(plain, paired, 2 * count, _MOST_DRAWS)
+    ratio = float(pairs[0].mean() / pairs[1].mean())
+    left = _ERROR**2 - (relative[0] - relative[1]).var(ddof=1) / pairs.shape[1]
+    return ratio * _mean(noise, control, pairs[1], math.sqrt(max(left, _ERROR**2 / 3)))
+
+
+def _needed(relative: Floats, error: float) -> int:
+    """How many draws like these have a mean with this standard error."""
+    return math.ceil(float(relative.std(ddof=1) / error) ** 2)
 
 
 def canonical_order(graph: Graph, node_weights: Floats, linear: Callable[[], Floats]) -> Ints:

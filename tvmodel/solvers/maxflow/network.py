@@ -10,6 +10,7 @@ import numpy as np
 
 from tvmodel._runtime.kernel import inner_loop, kernel, subroutine
 from tvmodel._types import Floats, Ints
+from tvmodel.compiler.structure import TotalVariation
 from tvmodel.dsl.graphs import Graph
 from tvmodel.linalg.sums import sums
 
@@ -45,6 +46,20 @@ def graph_network(graph: Graph, fusion: float, sparsity: float) -> Network:
         sparsity=sparsity * unit.sparsity,
         capacities=fusion * unit.capacities,
         strengths=fusion * unit.strengths,
+    )
+
+
+def network_of(graph: Graph, penalty: TotalVariation, weight: float = 1.0) -> Network:
+    """`weight` times the penalty."""
+    net = graph_network(graph, weight * penalty.fusion, weight * penalty.sparsity)
+    if penalty.is_uniform or not weight:
+        return net
+    node_weights = 0.0 if penalty.node_weights is None else weight * penalty.node_weights
+    return net._replace(
+        sparsity=net.sparsity + node_weights,
+        heads=np.concatenate([net.heads, penalty.edges[:, 0]]),
+        tails=np.concatenate([net.tails, penalty.edges[:, 1]]),
+        capacities=np.concatenate([net.capacities, weight * penalty.capacities]),
     )
 
 
@@ -86,7 +101,8 @@ def least_set_penalty(net: Network) -> float:
     """A lower bound on the penalty of any set's indicator vector, unless that penalty is zero."""
     if net.sparsity.min() > 0:
         return float(net.sparsity.min())
-    return float(min(net.capacities.min(initial=np.inf), net.strengths.min(initial=np.inf)))
+    costs = net.sparsity[net.sparsity > 0], net.capacities, net.strengths
+    return float(min(own.min(initial=np.inf) for own in costs))
 
 
 def singleton_penalties(net: Network) -> Floats:
