@@ -109,7 +109,7 @@ class Race:
         objective, arrays = self.problem._objective, self.problem.arrays
         heads, tails, capacities, sparsity = [], [], [], []
         for term, weight in zip(objective.design.components, objective.weights, strict=True):
-            fusion, shrinkage = term.total_variation
+            fusion, shrinkage = term.total_variation.fusion, term.total_variation.sparsity
             heads.append(term.graph.edges[:, 0] + term.nodes.start)
             tails.append(term.graph.edges[:, 1] + term.nodes.start)
             capacities.append(weight * fusion * term.graph.weights)
