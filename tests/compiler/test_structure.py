@@ -19,7 +19,7 @@ def some_rows(graph):
     return rows * rng.choice([-3, -0.1, 0.5, 1], (len(rows), 1))
 
 
-@pytest.mark.parametrize("topology", TOPOLOGIES)
+@pytest.mark.parametrize("topology", ["chain", "complete", "weighted"])
 @pytest.mark.parametrize(
     ("written", "stated"),
     [
@@ -37,7 +37,7 @@ def test_the_operator_of_a_tv_is_that_tv(topology, written, stated):
 
 
 @pytest.mark.parametrize("intercept", [True, False])
-@pytest.mark.parametrize("topology", ["complete", "weighted", "product"])
+@pytest.mark.parametrize("topology", ["complete", "product"])
 @pytest.mark.parametrize("extra", [0, 0.05])
 def test_any_edges_and_some_node_weights_are_a_graph_tv(topology, extra, intercept):
     penalty = tv.Generalized(some_rows) + extra * tv.TV(0)

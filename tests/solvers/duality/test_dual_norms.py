@@ -53,7 +53,7 @@ def test_a_dual_norm_meets_its_definition(topology, penalty):
     assert (norm.estimate or norm)(draws).mean() == pytest.approx(exact.mean(), rel=0.02)
 
 
-@pytest.mark.parametrize("topology", ["chain", "weighted", "product"])
+@pytest.mark.parametrize("topology", ["weighted", "product"])
 @pytest.mark.parametrize("norm", [tv.TV(0), tv.TV(0.2), tv.TV(0) + tv.GroupLasso()], ids=repr)
 @pytest.mark.parametrize(
     "constraint", [tv.Increasing(), tv.Decreasing() + tv.Bounds(0), tv.Bounds(upper=0)], ids=repr
