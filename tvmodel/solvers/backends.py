@@ -15,9 +15,12 @@ from tvmodel._runtime.sharing import cached
 from tvmodel._types import Floats
 from tvmodel.errors import SolverError, TVModelError
 from tvmodel.solvers.admm.solver import ADMMSolver
+from tvmodel.solvers.banded.operator import banded_operator
+from tvmodel.solvers.banded.solver import BandedSolver
 from tvmodel.solvers.cut_pursuit.solver import CutPursuit
 from tvmodel.solvers.duality.certificate import Bound, Certifier
 from tvmodel.solvers.duality.dual_variables import multipliers
+from tvmodel.solvers.dynamic_programming.solver import DynamicProgramming, large_forest
 from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.options import OPTIMAL_GAP, Options, Result
 
@@ -101,6 +104,41 @@ def _cut_pursuit(request: Request) -> Backend:
     return solve
 
 
+def _dynamic_programming(request: Request) -> Backend:
+    """Dynamic programming on a forest, backed by cut pursuit."""
+    tree = large_forest(request.objective)
+    assert tree is not None
+    solver = DynamicProgramming(request.objective, tree, request.settings)
+
+    def solve(lam: float) -> Result:
+        result = solver.solve(lam)
+        return result if result.converged else _with_exact_gap(request, lam, result)
+
+    return _backed_by(solve, "cut pursuit", request)
+
+
+def _banded(request: Request) -> Backend:
+    """The interior-point method for a banded operator, backed by ADMM."""
+    operator = banded_operator(request.objective)
+    assert operator is not None
+    solver = BandedSolver(request.objective, operator, request.settings)
+    return _backed_by(solver.solve, "ADMM", request)
+
+
+def _backed_by(special: Backend, general: str, request: Request) -> Backend:
+    """A special method. The `general` route takes λ = 0, and tries where rounding defeats it."""
+    start = next(route.start for route in ROUTES if route.name == general)
+
+    def solve(lam: float) -> Result:
+        first = special(lam) if lam > 0 else None
+        if first is not None and (first.converged or first.limit):
+            return first
+        second = replace(start(request)(lam), route=general)
+        return second if first is None or second.converged or second.gap < first.gap else first
+
+    return solve
+
+
 def _plain_admm_on_tv(request: Request) -> Backend:
     """The algorithm of the paper's appendix, with its gap from exact dual norms."""
     solve = _admm(request)
@@ -132,11 +170,25 @@ def _admm_then_clarabel(request: Request) -> Backend:
 ROUTES = (
     Route("CVXPY", lambda r: r.solver != "admm", _cvxpy),
     Route(
+        "dynamic programming",
+        lambda r: r.settings.accelerate and large_forest(r.objective) is not None,
+        _dynamic_programming,
+    ),
+    Route(
         "cut pursuit",
         lambda r: r.objective.is_total_variation and r.settings.accelerate,
         _cut_pursuit,
     ),
     Route("plain ADMM on graph TV", lambda r: r.objective.is_total_variation, _plain_admm_on_tv),
+    Route(
+        "banded interior point",
+        lambda r: (
+            r.settings.accelerate
+            and r.settings.rho is None
+            and banded_operator(r.objective) is not None
+        ),
+        _banded,
+    ),
     Route(
         "ADMM with a prox",
         lambda r: r.automatic and r.certifier.lacks_conjugate and r.settings.accelerate,
@@ -175,7 +227,10 @@ def backend(
             if gap > max(result.gap, OPTIMAL_GAP):
                 result = replace(result, gap=gap, converged=False)
         return replace(
-            result, coefficients=coefficients, route=route.name, solver=result.solver or solver
+            result,
+            coefficients=coefficients,
+            route=result.route or route.name,
+            solver=result.solver or solver,
         )
 
     return restored

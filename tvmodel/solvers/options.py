@@ -16,7 +16,7 @@ OPTIMAL_GAP = 1e-6
 
 
 class Progress(NamedTuple):
-    """One row of the history. `stage` is "admm", "split" or "polish"; NaN is "not measured"."""
+    """A row of the history. `stage` is "admm", "split", "pass" or "polish"; NaN is unmeasured."""
 
     iteration: int
     stage: str

@@ -13,6 +13,8 @@ from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats
 from tvmodel.errors import SolverError
 from tvmodel.solvers.admm.solver import ADMMSolver
+from tvmodel.solvers.banded.operator import banded_operator
+from tvmodel.solvers.banded.solver import BandedSolver
 from tvmodel.solvers.duality.detrending import Detrended, detrend
 from tvmodel.solvers.duality.dual_norms import largest_dual_norm
 from tvmodel.solvers.duality.lambda_max import LambdaMax
@@ -130,6 +132,12 @@ class Certifier(Shareable):
                 if objective.design.relative_gap(value - found.value, value) <= OPTIMAL_GAP / 10:
                     return found
             if any(part.kind == "opaque" for _, _, part in objective.parts(False)):
+                return found
+        if lam > 0 and (operator := banded_operator(objective)):
+            result = BandedSolver(objective, operator, Options()).solve(lam)
+            slack = result.gap * objective.design.gap_scale(result.objective)
+            found = Bound(result.objective - slack, "duality")
+            if result.converged:
                 return found
         solver = ADMMSolver(objective, Options())
         kind = solver.solve(lam).gap_kind

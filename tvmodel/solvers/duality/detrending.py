@@ -20,6 +20,7 @@ from tvmodel.compiler.parts import NORMS, Part
 from tvmodel.dsl.penalties.constraints import Bounds
 from tvmodel.errors import TVModelError
 from tvmodel.solvers.duality.null_space import NullSpaceFit, null_basis
+from tvmodel.solvers.dynamic_programming.solver import is_one_large_tree
 from tvmodel.solvers.loss import Loss
 from tvmodel.solvers.objective import Objective
 
@@ -74,6 +75,8 @@ def detrend(objective: Objective) -> Detrended:
     turns out to be penalised, as it is when a user's `null_space` is wrong.
     """
     design = objective.design
+    if design.intercept and is_one_large_tree(objective):  # at most the constant is free
+        return Detrended(objective)
     terms = list(zip(design.components, objective.weights, strict=True))
     choices = [_choices(design, *term) for term in terms]
     bases = [next(own) for own in choices]

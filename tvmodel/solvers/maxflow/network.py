@@ -43,7 +43,7 @@ def graph_network(graph: Graph, fusion: float, sparsity: float) -> Network:
         UNIT_NETWORKS[graph] = _unit_network(graph, range(len(graph.factors)))
     unit = UNIT_NETWORKS[graph] if fusion > 0 else _unit_network(graph, ())
     return unit._replace(
-        sparsity=sparsity * unit.sparsity,
+        sparsity=sparsity * unit.sparsity if sparsity else np.zeros(graph.size),
         capacities=fusion * unit.capacities,
         strengths=fusion * unit.strengths,
     )
@@ -64,6 +64,10 @@ def network_of(graph: Graph, penalty: TotalVariation, weight: float = 1.0) -> Ne
 
 
 def _unit_network(graph: Graph, axes: Sequence[int]) -> Network:
+    if graph.kind == "chain" and axes:  # views, since a chain may be very long
+        nodes, ones = np.arange(graph.linked), np.broadcast_to(1.0, graph.size)
+        no_cliques = np.zeros(1, np.int64), np.empty(0, np.int64), np.empty(0)
+        return Network(ones, nodes[:-1], nodes[1:], ones[: len(nodes[1:])], *no_cliques)
     large = [
         a for a in axes if graph.factors[a].kind == "complete" and graph.shape[a] > LISTED_CLIQUE
     ]

@@ -1,0 +1,102 @@
+"""One term on a chain or a forest, against cut pursuit and the certifier's minimum cuts."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tvmodel as tv
+from tests.posing import denoising, regression
+from tvmodel.solvers.cut_pursuit.solver import CutPursuit
+from tvmodel.solvers.duality.dinkelbach import dual_norm_by_cuts
+from tvmodel.solvers.dynamic_programming.forest import rooted
+from tvmodel.solvers.dynamic_programming.running_sums import running_sums
+from tvmodel.solvers.dynamic_programming.solver import DynamicProgramming
+from tvmodel.solvers.options import Options
+
+SIZE = 60
+LATER = np.arange(1, SIZE)
+PARENTS = {
+    "chain": LATER - 1,
+    "shuffled chain": LATER - 1,
+    "star": 0 * LATER,
+    "caterpillar": (LATER - 1) // 2 * 2,
+    "random": (np.random.default_rng(0).random(SIZE - 1) * LATER).astype(int),
+}
+
+
+def forest_problem(shape, alpha, intercept, scale=1.0):
+    """A few edges are dropped, weights are far apart, and a third of the nodes have no data."""
+    rng = np.random.default_rng(0)
+    names = np.arange(SIZE) if shape == "chain" else rng.permutation(SIZE)
+    edges = pd.DataFrame({"a": names[LATER], "b": names[PARENTS[shape]]})
+    edges = edges.assign(weight=rng.lognormal(size=SIZE - 1)).drop([7, 8, 30])
+    frame = pd.DataFrame({"a": names, "w": rng.lognormal(0, 2, SIZE)})
+    frame = frame.assign(y=scale * (np.arange(SIZE) // 20 + rng.normal(size=SIZE)))
+    terms, rows = tv.graph("a", edges, range(SIZE)), frame.sample(40, random_state=0)
+    return regression(terms, tv.TV(alpha), rows, intercept=intercept)
+
+
+@pytest.mark.parametrize(("intercept", "scale"), [(True, 1e-8), (True, 1.0), (False, 1e8)])
+@pytest.mark.parametrize("alpha", [0, 0.01, 0.4])
+@pytest.mark.parametrize("shape", PARENTS)
+def test_the_answer_is_certified_by_minimum_cuts(shape, alpha, intercept, scale):
+    certifier = forest_problem(shape, alpha, intercept, scale)._certifier
+    objective = certifier.objective
+    solver = DynamicProgramming(objective, rooted(objective.networks[0]), Options())
+    for lam in scale * np.array([0.03, 1.0, 1e12]):
+        result = solver.solve(lam)
+        verdict = certifier.judge(certifier.detrended.restored(result.coefficients), lam)
+        assert result.converged
+        assert verdict.gap < 1e-8
+        assert result.objective == pytest.approx(verdict.objective, rel=1e-10)
+
+
+@pytest.mark.parametrize("alpha", [0, 0.3])
+@pytest.mark.parametrize("shape", PARENTS)
+def test_running_sums_bound_the_dual_norm_away_from_the_minimiser(shape, alpha):
+    objective = forest_problem(shape, alpha, False)._certifier.objective
+    (net,), weights, linear = objective.networks, objective.loss.diagonal, objective.loss.linear
+    forest, order = rooted(net)
+    x = CutPursuit(objective, Options()).solve(0.5).coefficients
+    exact = dual_norm_by_cuts(net, (linear[:-1] - weights[:-1] * x)[None])[0]
+    for lam in (0.1, 0.45, 0.5, 0.6):
+        sums = running_sums(forest, weights[:-1][order], linear[:-1][order], lam, 0.0, x[order])
+        assert sums.dual_norm >= exact * (1 - 1e-9)
+        assert sums.penalty == pytest.approx(objective.penalty(x))
+
+
+def test_a_cycle_beside_isolated_nodes_is_no_forest():
+    terms = tv.graph("a", [(0, 1), (1, 2), (2, 0), (2, 3)], range(9))
+    assert rooted(regression(terms)._objective.networks[0]) is None
+
+
+def test_a_staircase_keeps_its_ties_and_only_its_ends_move():
+    y = np.arange(7.0).repeat(300) / 10
+    solution = denoising(y, tv.TV(0), intercept=True).solve(3.0)
+    assert (solution.route, solution.coef["a"].nunique()) == ("dynamic programming", 7)
+    expected = y + 3.0 / 300 * ((y == y[0]) * 1.0 - (y == y[-1]))
+    assert solution.intercept + solution.coef["a"].to_numpy() == pytest.approx(expected)
+
+
+@pytest.fixture(scope="module")
+def long_chain():
+    rng, a = np.random.default_rng(0), np.append(np.arange(2100.0), np.nan)
+    y = rng.normal(size=11).repeat(191) + rng.normal(size=len(a))
+    frame = pd.DataFrame({"a": a, "y": y, "w": rng.lognormal(size=len(a))})
+    return regression(tv.ordinal("a"), tv.TV(0.05), frame)
+
+
+def test_a_path_with_the_missing_level_is_zero_at_lambda_max_and_ends_at_no_penalty(long_chain):
+    top, middle, bottom = long_chain.path([long_chain.lambda_max, 5.0, 0.0])
+    assert [s.route for s in (top, middle, bottom)] == ["dynamic programming"] * 2 + ["cut pursuit"]
+    assert not top.coef["a"].any()
+    assert 0 < (middle.coef["a"] == 0).sum() < 2000
+    assert long_chain.certify(middle.coef, 5.0).gap < 1e-8
+    assert bottom.objective == pytest.approx(0, abs=1e-9)
+
+
+def test_a_search_that_is_stopped_has_a_true_gap(long_chain):
+    with pytest.warns(tv.TVModelWarning, match="callback"):
+        short = long_chain.solve(5.0, callback=lambda row: True)
+    assert len(short.history) == 1
+    assert short.objective * (1 - short.gap) <= long_chain.solve(5.0).objective < short.objective

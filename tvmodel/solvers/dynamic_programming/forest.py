@@ -1,0 +1,124 @@
+"""A network with no cycle, as rooted trees in which every node comes before its parent."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tvmodel._runtime.kernel import inner_loop, kernel
+from tvmodel._runtime.prefetch import prefetch
+from tvmodel._types import Floats, Indices, Ints
+from tvmodel.solvers.maxflow.network import Network
+
+_AHEAD = 12
+"""A node's row is prefetched this many places before it reaches the front of the queue."""
+
+
+class Forest(NamedTuple):
+    """Σ sparsity[i]·|x[i]| + Σ capacity[i]·|x[i] − x[parent of i]|.
+
+    A root has a capacity of zero, and the next node as its parent. In a chain every node's parent
+    is the next, and `parents` is empty.
+    """
+
+    parents: Indices
+    capacity: Floats
+    sparsity: Floats
+
+
+class Rooted(NamedTuple):
+    """A forest whose node i is the network's node `order[i]`."""
+
+    forest: Forest
+    order: Ints | slice
+
+
+def rooted(net: Network) -> Rooted | None:
+    """The network as a forest; None if it has a cycle."""
+    size, chain = len(net.sparsity), np.empty(0, np.uint32)
+    if len(net.strengths) or len(net.heads) >= size:
+        return None
+    capacity = np.zeros(size)
+    if _is_chain_in_order(net.heads, net.tails, net.capacities, capacity):
+        return Rooted(Forest(chain, capacity, net.sparsity), slice(None))
+    rows, peeled = np.zeros((size, 4), np.uint32), np.empty(size + 1, np.uint32)
+    if not _peel_leaves(net.heads, net.tails, rows, peeled):
+        return None
+    found = np.empty((size, 3), np.uint32)
+    _post_order(rows, peeled, found)
+    order, parents, edges = found[:, 0].astype(np.int64), found[:, 1].copy(), found[:, 2]
+    capacity = np.append(0.0, net.capacities).take(edges)
+    sparsity = net.sparsity[order] if np.ptp(net.sparsity) else net.sparsity
+    return Rooted(Forest(parents, capacity, sparsity), order)
+
+
+@inner_loop
+def parent_of(parents: Indices, i: int) -> int:
+    """The parent of node i."""
+    return np.int64(parents[i]) if len(parents) else i + 1  # type: ignore[return-value]
+
+
+@kernel
+def _is_chain_in_order(heads: Ints, tails: Ints, capacities: Floats, capacity: Floats) -> bool:
+    """Whether every edge joins some node i to i + 1. Its capacity is added to `capacity[i]`."""
+    for e in range(len(heads)):
+        if abs(heads[e] - tails[e]) != 1:
+            return False
+        capacity[np.uint64(min(heads[e], tails[e]))] += capacities[e]
+    return True
+
+
+@kernel
+def _peel_leaves(heads: Ints, tails: Ints, rows: Indices, peeled: Indices) -> bool:
+    """Remove one leaf after another, and list them in `peeled`; say whether all nodes went.
+
+    A node's row has its degree, the XOR of its neighbours, the XOR of its edges, and the number of
+    its descendants. So a leaf's row names its parent and its edge, and a root's has a degree of 0.
+    """
+    for e in range(len(heads)):
+        head, tail = np.uint32(heads[e]), np.uint32(tails[e])
+        for i, j in ((head, tail), (tail, head)):
+            rows[i, 0] += 1
+            rows[i, 1] ^= j
+            rows[i, 2] ^= e
+    done = count = 0
+    for node in range(len(rows)):
+        peeled[count] = node
+        count += rows[node, 0] <= 1
+    while done < count:
+        prefetch(rows, 4 * peeled[min(done + 2 * _AHEAD, count - 1)])
+        prefetch(rows, 4 * rows[peeled[min(done + _AHEAD, count - 1)], 1])
+        i, done = peeled[done], done + 1
+        if rows[i, 0]:
+            parent = rows[i, 1]
+            rows[parent, 0] -= 1
+            rows[parent, 1] ^= i
+            rows[parent, 2] ^= rows[i, 2]
+            rows[parent, 3] += rows[i, 3] + 1
+            peeled[count] = parent
+            count += rows[parent, 0] == 1
+    return count == len(rows)
+
+
+@kernel
+def _post_order(rows: Indices, peeled: Indices, found: Indices) -> None:
+    """Give each subtree a run of places that ends at its top, so that passes over it stay in cache.
+
+    `found` gets each place's node, its parent's place, and its edge plus one, or 0 for a root. Once
+    a node is placed, its row starts with its place and with the first place left for a child.
+    """
+    used = 0
+    for back in range(len(rows) - 1, -1, -1):
+        prefetch(rows, 4 * peeled[max(back - 2 * _AHEAD, 0)])
+        prefetch(rows, 4 * rows[peeled[max(back - _AHEAD, 0)], 1])
+        i = peeled[back]
+        parent, size = rows[i, 1], rows[i, 3] + 1
+        if rows[i, 0]:
+            first, above, edge = rows[parent, 1] + 0, rows[parent, 0] + 0, rows[i, 2] + 1
+            rows[parent, 1] += size
+        else:
+            first, above, edge, used = used, used + size, 0, used + size
+        place = first + size - 1
+        rows[i, 0], rows[i, 1] = place, first
+        found[place, 0], found[place, 1], found[place, 2] = i, above, edge
