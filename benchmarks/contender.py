@@ -46,14 +46,16 @@ def set_up(
 
 
 def main(name: str, source: str, tolerance: float, cap: int, target: str) -> None:
-    """Each repeat is on a fresh copy of the problem."""
+    """Each repeat is on a fresh copy of the problem, and holds nothing of the last in memory."""
     warnings.simplefilter("ignore", tv.TVModelWarning)
     found = {}
-    seconds = median_seconds(
-        lambda solve: found.update(coefficients=solve()),
-        lambda: (set_up(name, *pickle.loads(Path(source).read_bytes()), tolerance),),
-        cap,
-    )
+
+    def prepare() -> tuple[Callable[[], list[np.ndarray]]]:
+        found.clear()
+        with Path(source).open("rb") as file:
+            return (set_up(name, *pickle.load(file), tolerance),)
+
+    seconds = median_seconds(lambda solve: found.update(coefficients=solve()), prepare, cap)
     np.savez(target, **found, seconds=seconds)
 
 

@@ -104,6 +104,28 @@ def chain(length: int) -> tuple[tv.Model, Any]:
     return _denoise(tv.ordinal("x"), tv.TV(0), steps, x=np.arange(length))
 
 
+def _varied_chain(alpha: float, weighted: bool) -> tuple[tv.Model, Any]:
+    """`chain` with an ℓ₁ norm, or with lognormal precisions."""
+    rng, length = np.random.default_rng(0), 1_000_000
+    steps = rng.normal(size=length // 1000).repeat(1000)
+    precision = rng.lognormal(size=length) if weighted else np.ones(length)
+    y = steps + rng.normal(size=length) / np.sqrt(precision)
+    frame = pd.DataFrame({"x": np.arange(length), "y": y, "w": precision})
+    model = tv.Model(tv.ordinal("x"), penalty=tv.TV(alpha), weights="equal")
+    return model, tv.observations(frame, value="y", weight="w")
+
+
+def tree(size: int) -> tuple[tv.Model, Any]:
+    """Each node hangs from a random earlier one. One edge in a thousand has a step."""
+    rng, nodes = np.random.default_rng(0), np.arange(size)
+    parents = (rng.random(size) * nodes).astype(int)
+    signal = rng.normal(size=size) * (rng.random(size) < 1e-3)
+    for node in range(1, size):
+        signal[node] += signal[parents[node]]
+    edges = pd.DataFrame({"a": nodes[1:], "b": parents[1:]})
+    return _denoise(tv.graph("node", edges, range(size)), tv.TV(0), signal, node=nodes)
+
+
 def _trend() -> tuple[tv.Model, Any]:
     rng, x = np.random.default_rng(0), np.arange(100_000)
     signal = np.interp(x, np.sort(rng.choice(x, 100)), 2 * rng.normal(size=100))
@@ -117,7 +139,11 @@ INSTANCES = {
     "grid": Instance(lambda: grid(300), 2.0, peers=(*_GRAPH_PEERS, _BALANCED)),
     "grid-1000": Instance(lambda: grid(1000), 2.0, peers=("cut pursuit", _BALANCED)),
     "neighbours": Instance(lambda: neighbours(200_000), 2.0, peers=("cut pursuit", _BALANCED)),
-    "chain": Instance(lambda: chain(1_000_000), 20.0, peers=("cut pursuit", _BALANCED)),
+    "chain": Instance(lambda: chain(1_000_000), 20.0, peers=("cut pursuit", _BALANCED, "condat")),
+    "chain-weighted": Instance(lambda: _varied_chain(0.0, True), 20.0, peers=()),
+    "chain-sparse": Instance(lambda: _varied_chain(0.01, False), 20.0, peers=()),
+    "chain-weighted-sparse": Instance(lambda: _varied_chain(0.01, True), 20.0, peers=()),
+    "tree": Instance(lambda: tree(1_000_000), 2.0, peers=("cut pursuit",)),
     "trend": Instance(_trend, 5_000.0, peers=("osqp", "ecos", "clarabel")),
     "group": Instance(
         lambda: _experiment(MEDIUM, tv.GroupLasso()), 1.0, peers=("ecos", "clarabel")

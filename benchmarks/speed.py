@@ -1,10 +1,12 @@
-"""tvmodel's solver against OSQP, ECOS, Clarabel, the appendix's plain ADMM, and cut pursuit.
+"""tvmodel's solver against OSQP, ECOS, Clarabel, the appendix's plain ADMM, and specialists.
 
 python -m benchmarks.speed [INSTANCE ...] [--rounds N] [--cap SECONDS] [--cut-pursuit PYTHON]
+    [--condat PYTHON]
 
 Each peer is tried at tighter tolerances until its objective is within 1e-6 of tvmodel's, which is
 certified to 1e-7. The solvers then take turns for some rounds, and each ratio is the median of the
-rounds' ratios. Cut pursuit is installed into `.venv-cut-pursuit` unless PYTHON has it.
+rounds' ratios. Cut pursuit is installed into `.venv-cut-pursuit` unless PYTHON has it, and
+Condat's algorithm likewise into `.venv-condat`.
 """
 
 from __future__ import annotations
@@ -33,7 +35,9 @@ _LADDERS = {
     "plain ADMM": (1e-3, 1e-4, 1e-5),
     "cut pursuit": (1e-3, 1e-4, 1e-6),
     "cut pursuit, balanced": (1e-3, 1e-4, 1e-6),
+    "condat": (0.0,),
 }
+_PACKAGES = {"cut-pursuit": "pycut-pursuit", "condat": "condat-tv"}
 _SETTING_UP = 300
 
 
@@ -49,10 +53,12 @@ class Lap(NamedTuple):
 class Race:
     """One instance, saved where each contender's process can read it."""
 
-    def __init__(self, name: str, folder: Path, cap: int, python: str | None) -> None:
+    def __init__(self, name: str, folder: Path, cap: int, pythons: dict[str, str | None]) -> None:
         instance = INSTANCES[name]
+        UNIT_NETWORKS.clear()  # an earlier instance's would count towards this one's memory
         model, data = instance.build()
-        self.problem, self.folder, self.cap, self.python = model.compile(data), folder, cap, python
+        self.problem, self.folder, self.cap = model.compile(data), folder, cap
+        self.pythons = pythons
         fresh = pickle.dumps((self.problem, dict(UNIT_NETWORKS)))
         top = self.problem.lambda_max if instance.count > 1 else instance.lam
         lams = np.geomspace(top, instance.lam, instance.count).tolist()
@@ -89,12 +95,14 @@ class Race:
 
     def _lap(self, name: str, tolerance: float) -> Lap | str:
         role, answer = "tvmodel" if name == "tvmodel" else "peer", self.folder / "answer.npz"
-        if not name.startswith("cut pursuit"):
+        if (environment := _environment(name)) is None:
             command = [sys.executable, "-m", "benchmarks.contender", name, self.folder / role]
-        elif self.python:
-            command = [self.python, "-m", "benchmarks.cut_pursuit", name, self._for_cut_pursuit()]
-        else:
+        elif not (python := self.pythons[environment]):
             return "not installed"
+        elif name == "condat":
+            command = [python, "-m", "benchmarks.condat", self._for_condat()]
+        else:
+            command = [python, "-m", "benchmarks.cut_pursuit", name, self._for_cut_pursuit()]
         outcome = processes.run([*command, tolerance, self.cap, answer], self.cap + _SETTING_UP)
         if outcome.failure:
             print(outcome.failure, file=sys.stderr)
@@ -103,6 +111,13 @@ class Race:
         pairs = zip(saved["coefficients"], self.lams[role], strict=True)
         excess = np.max([value(u, lam) / self.least[lam] - 1 for u, lam in pairs])
         return Lap(float(saved["seconds"]), outcome.megabytes, float(excess), tolerance)
+
+    def _for_condat(self) -> Path:
+        """The signal in the chain's order. Each node has one observation of unit weight."""
+        objective = self.problem._objective
+        lams = objective.weights[0] * np.array(self.lams["peer"])
+        np.savez(self.folder / "posed.npz", signal=objective.loss.linear[:-1], lams=lams)
+        return self.folder / "posed.npz"
 
     def _for_cut_pursuit(self) -> Path:
         """The edges by their first node, and a factor of the Gram matrix, which it handles best."""
@@ -135,12 +150,17 @@ class Race:
         return self.folder / "posed.npz"
 
 
-def cut_pursuit_python() -> str | None:
-    """The interpreter of an environment with cut pursuit, made if need be; None if that fails."""
-    python = Path(".venv-cut-pursuit/bin/python")
+def _environment(peer: str) -> str | None:
+    """The environment of its own that a peer runs in, if it has one."""
+    return next((name for name in _PACKAGES if peer.replace(" ", "-").startswith(name)), None)
+
+
+def _python(environment: str) -> str | None:
+    """The interpreter of a peer's environment, made if need be; None if that fails."""
+    python = Path(f".venv-{environment}/bin/python")
     steps = [
         [sys.executable, "-m", "venv", python.parents[1]],
-        [python, "-m", "pip", "install", "-q", "numpy<2", "pycut-pursuit"],
+        [python, "-m", "pip", "install", "-q", "numpy<2", _PACKAGES[environment]],
     ]
     return (
         str(python)
@@ -176,16 +196,17 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--cap", type=int, default=60)
     parser.add_argument("--peers", nargs="*", choices=list(_LADDERS)[1:])
-    parser.add_argument("--cut-pursuit", metavar="PYTHON")
+    for environment in _PACKAGES:
+        parser.add_argument(f"--{environment}", dest=environment, metavar="PYTHON")
     options = parser.parse_args()
-    python = options.cut_pursuit or cut_pursuit_python()
+    pythons: dict[str, str | None] = {}
     print("| Instance | Solver | Time | Peak memory | Accuracy | Ratio |\n" + "|---" * 6 + "|")
     for name in options.instances or INSTANCES:
+        peers = [p for p in INSTANCES[name].peers if options.peers is None or p in options.peers]
+        for environment in set(filter(None, map(_environment, peers))) - pythons.keys():
+            pythons[environment] = getattr(options, environment) or _python(environment)
         with tempfile.TemporaryDirectory() as folder:
-            race = Race(name, Path(folder), options.cap, python)
-            peers = [
-                p for p in INSTANCES[name].peers if options.peers is None or p in options.peers
-            ]
+            race = Race(name, Path(folder), options.cap, pythons)
             laps = race.run(["tvmodel", *peers], options.rounds)
         if isinstance(own := laps.pop("tvmodel"), str):
             raise SystemExit(f"tvmodel on {name}: {own}")
