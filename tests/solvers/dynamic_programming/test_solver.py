@@ -100,3 +100,12 @@ def test_a_search_that_is_stopped_has_a_true_gap(long_chain):
         short = long_chain.solve(5.0, callback=lambda row: True)
     assert len(short.history) == 1
     assert short.objective * (1 - short.gap) <= long_chain.solve(5.0).objective < short.objective
+
+
+@pytest.mark.parametrize("share", [0.002, 0.5])
+def test_only_some_nodes_may_have_l1_weights(long_chain, share):
+    rng = np.random.default_rng(0)
+    problem = long_chain.reweighted(nodes={"a": 3.0 * (rng.random(2101) < share)})
+    solution = problem.solve(5.0)
+    assert (solution.route, solution.converged) == ("dynamic programming", True)
+    assert solution.objective == pytest.approx(problem.solve(5.0, "clarabel").objective, rel=1e-7)
