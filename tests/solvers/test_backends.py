@@ -16,6 +16,8 @@ from tvmodel.solvers.backends import ROUTES
         (tv.TV(), "clarabel", {}, "CVXPY"),
         (tv.TV() + tv.Lasso(), "admm", {}, "cut pursuit"),
         (tv.TV(), "admm", {"accelerate": False}, "plain ADMM on graph TV"),
+        (tv.GroupLasso(), "admm", {}, "block coordinate descent"),
+        (tv.GroupLasso(), "admm", {"accelerate": False}, "ADMM"),
         (tv.TV() + tv.Increasing(), "admm", {}, "ADMM"),
         (tv.TrendFilter(1), "admm", {"accelerate": False}, "ADMM"),
     ],

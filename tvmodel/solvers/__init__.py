@@ -5,6 +5,7 @@ Start at `backends`, whose table `ROUTES` says which method solves which problem
 - `cut_pursuit`: an active-set method, for problems in which every penalty is a graph TV.
 - `dynamic_programming`: a direct method, for one graph TV on a chain or a forest.
 - `banded`: an interior-point method, for one ℓ₁ norm of a banded operator, as in trend filtering.
+- `block_descent`: block coordinate descent, for the group lasso.
 - `admm`: ADMM on the whole problem, for any penalty with an operator or a prox.
 - `interior_point`: a primal-dual method that finishes a solve on which ADMM is slow.
 - `nonconvex`: a sequence of reweighted problems, for MCP or log penalties on the jumps.

@@ -17,6 +17,7 @@ from tvmodel.errors import SolverError, TVModelError
 from tvmodel.solvers.admm.solver import ADMMSolver
 from tvmodel.solvers.banded.operator import banded_operator
 from tvmodel.solvers.banded.solver import BandedSolver
+from tvmodel.solvers.block_descent.solver import BlockDescent
 from tvmodel.solvers.cut_pursuit.solver import CutPursuit
 from tvmodel.solvers.duality.certificate import Bound, Certifier
 from tvmodel.solvers.duality.dual_variables import multipliers
@@ -145,6 +146,14 @@ def _plain_admm_on_tv(request: Request) -> Backend:
     return lambda lam: _with_exact_gap(request, lam, solve(lam))
 
 
+def _block_descent(request: Request) -> Backend:
+    """Block coordinate descent on a group lasso."""
+    problem = request.certifier.group_lasso
+    assert problem is not None
+    start = None if request.start is None else request.start.coefficients
+    return BlockDescent(request.objective, problem, request.settings, start).solve
+
+
 def _admm(request: Request) -> Backend:
     """ADMM on the whole problem."""
     return ADMMSolver(request.objective, request.settings, request.start).solve
@@ -193,6 +202,11 @@ ROUTES = (
         "ADMM with a prox",
         lambda r: r.automatic and r.certifier.lacks_conjugate and r.settings.accelerate,
         _admm_then_clarabel,
+    ),
+    Route(
+        "block coordinate descent",
+        lambda r: r.settings.accelerate and r.certifier.group_lasso is not None,
+        _block_descent,
     ),
     Route("ADMM", lambda r: True, _admm),
 )

@@ -16,7 +16,7 @@ OPTIMAL_GAP = 1e-6
 
 
 class Progress(NamedTuple):
-    """A row of the history. `stage` is "admm", "split", "pass" or "polish"; NaN is unmeasured."""
+    """One row of the history. docs/solvers.md lists each `stage`; NaN is "not measured"."""
 
     iteration: int
     stage: str

@@ -48,13 +48,14 @@ class ADMMSolver:
         self.lower_bound = -math.inf
         """The last solve's bound on the least objective."""
 
-    def solve(self, lam: float, patient: bool = True) -> Result:
+    def solve(self, lam: float, patient: bool = True, monitor: Monitor | None = None) -> Result:
         """The minimiser at `lam`.
 
         The interior-point method cannot carry a user's prox. If such a problem is slow, ADMM goes
-        on to the options' limits only if it is `patient`.
+        on to the options' limits only if it is `patient`. A method that hands over a solve gives
+        its `monitor`.
         """
-        unit, options, monitor = self._unit, self.options, Monitor(self.options)
+        unit, options, monitor = self._unit, self.options, monitor or Monitor(self.options)
         splitting = replace(
             unit,
             gram=unit.gram if self._squares is None else unit.gram + lam * self._squares,

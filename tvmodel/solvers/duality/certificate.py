@@ -15,6 +15,8 @@ from tvmodel.errors import SolverError
 from tvmodel.solvers.admm.solver import ADMMSolver
 from tvmodel.solvers.banded.operator import banded_operator
 from tvmodel.solvers.banded.solver import BandedSolver
+from tvmodel.solvers.block_descent.group_lasso import GroupLassoProblem
+from tvmodel.solvers.block_descent.solver import BlockDescent
 from tvmodel.solvers.duality.detrending import Detrended, detrend
 from tvmodel.solvers.duality.dual_norms import largest_dual_norm
 from tvmodel.solvers.duality.lambda_max import LambdaMax
@@ -57,6 +59,11 @@ class Certifier(Shareable):
         """The threshold, which detrending does not change."""
         return LambdaMax(self.objective)
 
+    @cached
+    def group_lasso(self) -> GroupLassoProblem | None:
+        """The problem as a group lasso, if it is one."""
+        return GroupLassoProblem.of(self.objective)
+
     @property
     def lacks_conjugate(self) -> bool:
         """Whether some penalty is known only by its expression or its prox."""
@@ -74,6 +81,8 @@ class Certifier(Shareable):
             return Result(coefficients, value, math.inf, False)
         if bound is None and objective.is_total_variation:
             bound = Bound(self._scaled_residual(u, lam), "duality")
+        elif bound is None and self.group_lasso is not None:
+            bound = self._of_group_lasso(self.group_lasso, u, lam, value)
         elif bound is None:
             bound = self._bounds[lam] = self._bounds.get(lam) or self._by_solving(lam)
         rounding = objective.design.relative_gap(lam * detrended.penalty_rounding(), value)
@@ -115,6 +124,19 @@ class Certifier(Shareable):
             + dual_scale * (squares + float(u @ negative_gradient))
             - dual_scale**2 * squares / 2
         )
+
+    def _of_group_lasso(
+        self, problem: GroupLassoProblem, u: Floats, lam: float, value: float
+    ) -> Bound:
+        """From the scaled residual of `u`; or, if that leaves a gap, from that of the minimiser."""
+        design, least = self.objective.design, problem.lower_bound(u, lam)
+        if design.relative_gap(value - least, value) <= Options.gap_tolerance:
+            return Bound(least, "duality")
+        if lam not in self._bounds:
+            best = BlockDescent(self.objective, problem, Options()).solve(lam)
+            found = best.objective - best.gap * design.gap_scale(best.objective)
+            self._bounds[lam] = Bound(found, best.gap_kind)
+        return max(self._bounds[lam], Bound(least, "duality"))
 
     def _by_solving(self, lam: float) -> Bound:
         """From ADMM's dual point; or from Clarabel, which does not rely on a user's prox."""
