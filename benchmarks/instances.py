@@ -146,6 +146,6 @@ INSTANCES = {
     "tree": Instance(lambda: tree(1_000_000), 2.0, peers=("cut pursuit",)),
     "trend": Instance(_trend, 5_000.0, peers=("osqp", "ecos", "clarabel")),
     "group": Instance(
-        lambda: _experiment(MEDIUM, tv.GroupLasso()), 1.0, peers=("ecos", "clarabel")
+        lambda: _experiment(MEDIUM, tv.GroupLasso()), 0.8, 20, peers=("clarabel", "adelie")
     ),
 }

@@ -1,12 +1,12 @@
 """tvmodel's solver against OSQP, ECOS, Clarabel, the appendix's plain ADMM, and specialists.
 
 python -m benchmarks.speed [INSTANCE ...] [--rounds N] [--cap SECONDS] [--cut-pursuit PYTHON]
-    [--condat PYTHON]
+    [--condat PYTHON] [--adelie PYTHON]
 
 Each peer is tried at tighter tolerances until its objective is within 1e-6 of tvmodel's, which is
 certified to 1e-7. The solvers then take turns for some rounds, and each ratio is the median of the
-rounds' ratios. Cut pursuit is installed into `.venv-cut-pursuit` unless PYTHON has it, and
-Condat's algorithm likewise into `.venv-condat`.
+rounds' ratios. Each specialist is installed into an environment such as `.venv-condat`, unless its
+PYTHON has it.
 """
 
 from __future__ import annotations
@@ -22,8 +22,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import processes
+from benchmarks import adelie, processes
 from benchmarks.instances import INSTANCES
+from tvmodel._runtime.threads import thread_count
 from tvmodel.solvers.maxflow.network import UNIT_NETWORKS
 
 _ENOUGH = 1e-6
@@ -32,12 +33,13 @@ _LADDERS = {
     "osqp": (1e-5, 1e-6, 1e-7),
     "ecos": (1e-6, 1e-8),
     "clarabel": (1e-6, 1e-8),
+    "adelie": (1e-5, 1e-7, 1e-9, 1e-11),
     "plain ADMM": (1e-3, 1e-4, 1e-5),
     "cut pursuit": (1e-3, 1e-4, 1e-6),
     "cut pursuit, balanced": (1e-3, 1e-4, 1e-6),
     "condat": (0.0,),
 }
-_PACKAGES = {"cut-pursuit": "pycut-pursuit", "condat": "condat-tv"}
+_PACKAGES = {"cut-pursuit": "pycut-pursuit", "condat": "condat-tv", "adelie": "adelie"}
 _SETTING_UP = 300
 
 
@@ -99,6 +101,9 @@ class Race:
             command = [sys.executable, "-m", "benchmarks.contender", name, self.folder / role]
         elif not (python := self.pythons[environment]):
             return "not installed"
+        elif name == "adelie":
+            posed = adelie.pose(self.problem, self.lams[role], self.folder, thread_count())
+            command = [python, "-m", "benchmarks.adelie", posed]
         elif name == "condat":
             command = [python, "-m", "benchmarks.condat", self._for_condat()]
         else:
