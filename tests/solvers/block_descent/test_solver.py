@@ -66,6 +66,7 @@ def test_a_path_meets_the_optimality_conditions_without_admm(name):
                 continue
             operator = part.penalty.operator(term.graph)
             mapped = operator @ solution.coef[term.name].to_numpy()
+            assert solution.lam < problem.lambda_max or not mapped.any()
             assert operator.T @ dual == pytest.approx(gradient[term.nodes], rel=2e-4, abs=1e-9)
             assert np.linalg.norm(dual) <= limit * (1 + 1e-12)
             slack += limit * np.linalg.norm(mapped) - dual @ mapped
