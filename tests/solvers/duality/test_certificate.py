@@ -132,3 +132,8 @@ def test_random_problems_give_no_false_claim_and_no_crash():
     found = [certificates.outcome(seed) for seed in range(40)]
     short = [outcome for outcome in found if not outcome.startswith(certificates.CONVERGED)]
     assert short in ([], [certificates.UNCONVERGED])
+
+
+def test_cut_pursuit_makes_no_claim_after_rounding_has_swamped_its_gap():
+    # Two terms of this problem can each stand in for the intercept, so its Gram matrix is singular.
+    assert certificates.outcome(3251).startswith((certificates.CONVERGED, certificates.UNCONVERGED))

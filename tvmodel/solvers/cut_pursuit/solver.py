@@ -106,6 +106,7 @@ class CutPursuit:
         loss_value, penalty = loss.value(x, negative_gradient), dot(x, penalty_subgradient)
         dual_scale = lam / (lam + float((violations[:-1] / self._least_penalties).max()))
         gap = (1 - dual_scale) ** 2 * loss_value + penalty - dual_scale * dot(x, negative_gradient)
+        gap = abs(gap)  # a negative gap shows that at least so much was lost to rounding
         objective = loss_value + penalty + design.constant
         return perturbed, objective, design.relative_gap(gap, objective), float(violations.sum())
 
