@@ -117,6 +117,15 @@ def test_zeros_are_exact_even_from_a_start_that_has_none():
         assert warm.history["iteration"].max() < cold.history["iteration"].max()
 
 
+@pytest.mark.parametrize("name", ["plain", "no intercept", "few rows", "weights far apart"])
+def test_every_group_is_zero_at_lambda_max_from_a_start_just_below_it(name):
+    problem = PROBLEMS[name]()
+    for share in (0.5, 1 - 1e-5):
+        start = problem.solve(share * problem.lambda_max)
+        solution = problem.solve(problem.lambda_max, start=start)
+        assert not np.concatenate(list(solution.coef.values())).any()
+
+
 def test_admm_finishes_a_solve_that_stalls(monkeypatch):
     problem = PROBLEMS["few rows"]()
     expected = problem.solve(1e-4)

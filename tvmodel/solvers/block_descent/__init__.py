@@ -1,7 +1,8 @@
 """Block coordinate descent for the group lasso, in which each term is one group.
 
 `group_lasso` recognises the problem from its arrays, and has its duality gap in closed form.
-`solver` repeats the first two steps, and goes on to the others only where they are slow:
+`tiles` holds the Gram matrix in dense pieces. `solver` repeats the first two steps, and goes on to
+the others only where they are slow:
 
 1. Add to the working set the terms that are zero and should not be.
 2. `sweeps`: minimise over each of those terms in turn, with Anderson acceleration. A term's own

@@ -12,6 +12,7 @@ from tvmodel._types import Bools, Floats, Ints
 from tvmodel.linalg.csr import CSR, merge, to_scipy
 from tvmodel.linalg.least_squares import LeastSquares
 from tvmodel.linalg.sums import divide, dot, sums
+from tvmodel.solvers.block_descent.tiles import TiledGram, Tiles, subtract_rows
 from tvmodel.solvers.loss import Loss
 from tvmodel.solvers.objective import Objective
 
@@ -19,10 +20,13 @@ from tvmodel.solvers.objective import Objective
 class Blocks(NamedTuple):
     """½ xᵀ gram x − linearᵀ x + λ Σ ‖scales · x‖₂, summed over the runs between `bounds`.
 
-    Within a run, `gram` has only its `diagonal`.
+    Within a run, `gram` has only its `diagonal`. The rows of run k are those of its group
+    `groups[k]`. They have `width` columns, and those in no run share the number after the last.
     """
 
-    gram: CSR
+    gram: Tiles
+    groups: Ints
+    width: int
     diagonal: Floats
     linear: Floats
     scales: Floats
@@ -98,7 +102,20 @@ class GroupLassoProblem:
         loss, kept = self.loss, groups.repeat(self.sizes)
         nodes, bounds = np.flatnonzero(kept), np.append(0, self.sizes[groups].cumsum())
         own = loss.diagonal[nodes], loss.linear[nodes], self.scales[nodes]
-        return nodes, Blocks(self.gram_among(kept), *own, bounds)
+        tiles, label = self._tiled_gram.of(groups), np.where(kept, kept.cumsum() - 1, len(nodes))
+        gram = tiles._replace(rows=label[tiles.rows], columns=label[tiles.columns])
+        return nodes, Blocks(gram, np.flatnonzero(groups), loss.size, *own, bounds)
+
+    def negative_gradient(self, x: Floats) -> Floats:
+        """The loss's negative gradient, from the Gram matrix."""
+        total, groups = self.loss.linear.copy(), np.logical_or.reduceat(x != 0, self.loss.bounds)
+        subtract_rows(self._tiled_gram.of(groups), 0, len(groups), x, total, np.zeros(len(x)))
+        return total
+
+    @cached
+    def lambda_max(self) -> float:
+        """The least λ at which every penalised coefficient is zero."""
+        return float(self.point(np.zeros(self.loss.size), 1.0).dual_norms.max())
 
     def gram_among(self, kept: Bools) -> CSR:
         """The Gram matrix of these coefficients alone."""
@@ -108,7 +125,7 @@ class GroupLassoProblem:
     def point(self, x: Floats, lam: float) -> Point:
         """`x` with its unpenalised coefficients refitted, judged from the Gram matrix."""
         x = self._refitted(x)
-        negative_gradient = self.loss.negative_gradient(x)
+        negative_gradient = self.negative_gradient(x)
         return self._judged(x, negative_gradient, self.loss.value(x, negative_gradient), lam)
 
     def lower_bound(self, u: Floats, lam: float) -> float:
@@ -142,8 +159,12 @@ class GroupLassoProblem:
             x[-1] = self.loss.best_intercept(x[:-1])
             return x
         for _ in range(2):
-            x[free] += self._least_squares.solve(self.loss.negative_gradient(x)[free])
+            x[free] += self._least_squares.solve(self.negative_gradient(x)[free])
         return x
+
+    @cached
+    def _tiled_gram(self) -> TiledGram:
+        return TiledGram(self.loss)
 
     @cached
     def _inverse_scales(self) -> Floats:

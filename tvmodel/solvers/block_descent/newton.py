@@ -35,7 +35,7 @@ class RidgeFit:
         proximal = _PROXIMAL * positive(loss.diagonal[kept])
         self._factor = Cholesky(problem.gram_among(kept), ridge[kept] + proximal)
         for _ in range(2):
-            x[kept] += self._factor.solve((loss.negative_gradient(x) - ridge * x)[kept])
+            x[kept] += self._factor.solve((problem.negative_gradient(x) - ridge * x)[kept])
         self.point = problem.point(x, lam)
         self.value = self.point.loss + float(ridge @ x**2 + lam * (lam * eta).sum()) / 2
 

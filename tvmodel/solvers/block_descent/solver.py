@@ -48,7 +48,8 @@ class BlockDescent:
         """The minimiser at `lam`."""
         monitor, problem = Monitor(self.options), self.problem
         with np.errstate(all="ignore"):
-            point = problem.point(self._x, lam)
+            start = self._x if lam * THRESHOLD < problem.lambda_max else np.zeros(len(self._x))
+            point = problem.point(start, lam)
             if lam > 0:
                 point = self._run_sweeps(point, lam, monitor)
                 affordable = self._working.sum() * problem.loss.size <= _LARGEST_JACOBIAN
@@ -111,7 +112,8 @@ class BlockDescent:
         The largest group has a diagonal block, so only the others can fill the Cholesky factor.
         """
         size, sizes = len(self._nodes), np.diff(self._blocks.bounds)
-        sweep = len(self._blocks.gram.values) + 100 * size + 1
+        entries = np.diff(self._blocks.gram.starts[:, -1])[self._working].sum()
+        sweep = float(entries) + 100 * size + 1
         factor = float(size - sizes.max(initial=0)) ** 3 / 30
         return 4 * ((factor + 500_000) / sweep + 20)
 

@@ -9,6 +9,7 @@ import numpy as np
 from tvmodel._runtime.kernel import kernel, subroutine
 from tvmodel._types import Floats
 from tvmodel.solvers.block_descent.group_lasso import Blocks
+from tvmodel.solvers.block_descent.tiles import subtract_rows
 
 THRESHOLD = 1 + 1e-13
 """A group is zero if its dual norm is within this factor of λ, so that λ_max gives exact zeros."""
@@ -26,18 +27,19 @@ def descend(
     never rises, and x ends as a sweep left it, so its zeros are exact. `at_zero` is the loss at 0.
     """
     size = state.shape[1]
-    steps, before = np.empty((_MEMORY + 1, 3, size)), np.empty(size)
+    steps, move = np.empty((_MEMORY + 1, 3, size)), np.empty(size)
+    slopes, sums = np.zeros(size + 1), np.zeros(blocks.width)
     trial, lengths, stored = np.empty((2, size)), np.sqrt(blocks.diagonal), -1
     for done in range(1, most + 1):
         for j in range(size):
-            before[j] = state[0, j]
-        _sweep(blocks, state[0], state[1], lam)
+            slopes[j] = state[1, j]
+        _sweep(blocks, state[0], slopes, lam, move, sums)
+        for j in range(size):
+            state[1, j], move[j] = slopes[j], lengths[j] * move[j]
         penalty, gap = _penalty_and_gap(blocks, state, lam, at_zero)
         if gap <= enough or done == most:
             return done
-        for j in range(size):
-            before[j] = lengths[j] * (state[0, j] - before[j])
-        stored = _extrapolate(steps, stored, state, before, trial)
+        stored = _extrapolate(steps, stored, state, move, trial)
         rise = _penalty_and_gap(blocks, trial, lam, at_zero)[0] - penalty
         for j in range(size):
             rise -= (trial[0, j] - state[0, j]) * (trial[1, j] + state[1, j]) / 2
@@ -50,9 +52,10 @@ def descend(
 
 
 @subroutine
-def _sweep(blocks: Blocks, x: Floats, negative_gradient: Floats, lam: float) -> None:
-    """Minimise over each group in turn, and keep the gradient up to date."""
-    starts, columns, values = blocks.gram
+def _sweep(
+    blocks: Blocks, x: Floats, negative_gradient: Floats, lam: float, move: Floats, sums: Floats
+) -> None:
+    """Minimise over each group in turn, keep the gradient up to date, and write x's `move`."""
     for group in range(len(blocks.bounds) - 1):
         first, end = blocks.bounds[group], blocks.bounds[group + 1]
         eta = _secular_root(blocks, first, end, x, negative_gradient, lam)
@@ -63,10 +66,9 @@ def _sweep(blocks: Blocks, x: Floats, negative_gradient: Floats, lam: float) -> 
                 best = moment / curvature
             elif curvature > 0 and eta > 0:
                 best = moment / (curvature + scale * scale / eta)
-            change, x[j] = best - x[j], best
-            if change != 0:
-                for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
-                    negative_gradient[np.uint64(columns[entry])] -= values[entry] * change
+            move[j], x[j] = best - x[j], best
+        own = blocks.groups[group]
+        subtract_rows(blocks.gram, own, own + 1, move, negative_gradient, sums)
 
 
 @subroutine
