@@ -65,6 +65,19 @@ def test_running_sums_bound_the_dual_norm_away_from_the_minimiser(shape, alpha):
         assert sums.penalty == pytest.approx(objective.penalty(x))
 
 
+@pytest.mark.parametrize("shape", PARENTS)
+def test_each_subtree_is_a_run_of_nodes_that_begins_with_any_heavy_child(shape):
+    edges = np.random.default_rng(0).permutation(SIZE)[np.column_stack([LATER, PARENTS[shape]])]
+    terms = tv.graph("a", list(map(tuple, edges.tolist())), range(SIZE))
+    parents = rooted(regression(terms)._objective.networks[0]).forest.parents[:-1]
+    sizes, first = np.ones(SIZE, int), np.arange(SIZE)
+    for child, parent in enumerate(parents):
+        sizes[parent] += sizes[child]
+        first[parent] = min(first[parent], first[child])
+    assert (first + sizes - 1 == np.arange(SIZE)).all()
+    assert ((first[:-1] == first[parents]) | (2 * sizes[:-1] < sizes[parents])).all()
+
+
 def test_a_cycle_beside_isolated_nodes_is_no_forest():
     terms = tv.graph("a", [(0, 1), (1, 2), (2, 0), (2, 3)], range(9))
     assert rooted(regression(terms)._objective.networks[0]) is None

@@ -2,8 +2,8 @@
 
 The block of two terms holds the total precision at each combination of their covariates' levels: a
 contingency table. It is zero wherever the terms disagree on a covariate that they share. So for
-each level of what is shared, the rest is a dense tile. Terms whose tables would be mostly empty have
-a tile for each sparse row instead.
+each level of what is shared, the rest is a dense tile. A term whose tables would be mostly empty
+has a tile for each of its sparse rows instead.
 """
 
 from __future__ import annotations

@@ -11,7 +11,7 @@ from tvmodel._runtime.prefetch import prefetch
 from tvmodel._types import Floats, Indices, Ints
 from tvmodel.solvers.maxflow.network import Network
 
-_AHEAD = 12
+_AHEAD = 32
 """A node's row is prefetched this many places before it reaches the front of the queue."""
 
 
@@ -19,7 +19,7 @@ class Forest(NamedTuple):
     """Σ sparsity[i]·|x[i]| + Σ capacity[i]·|x[i] − x[parent of i]|.
 
     A root has a capacity of zero, and the next node as its parent. In a chain every node's parent
-    is the next, and `parents` is empty.
+    is the next, and `parents` is empty. Otherwise each subtree is a run of nodes.
     """
 
     parents: Indices
@@ -45,11 +45,9 @@ def rooted(net: Network) -> Rooted | None:
     rows, peeled = np.zeros((size, 4), np.uint32), np.empty(size + 1, np.uint32)
     if not _peel_leaves(net.heads, net.tails, rows, peeled):
         return None
-    found = np.empty((size, 3), np.uint32)
-    _post_order(rows, peeled, found)
-    order, parents, edges = found[:, 0].astype(np.int64), found[:, 1].copy(), found[:, 2]
-    capacity = np.append(0.0, net.capacities).take(edges)
-    sparsity = net.sparsity[order] if np.ptp(net.sparsity) else net.sparsity
+    order, parents = np.empty(size, np.int64), np.empty(size, np.uint32)
+    _post_order(rows, peeled, net.capacities, order, parents, capacity)
+    sparsity = net.sparsity.take(order) if np.ptp(net.sparsity) else net.sparsity
     return Rooted(Forest(parents, capacity, sparsity), order)
 
 
@@ -77,6 +75,9 @@ def _peel_leaves(heads: Ints, tails: Ints, rows: Indices, peeled: Indices) -> bo
     its descendants. So a leaf's row names its parent and its edge, and a root's has a degree of 0.
     """
     for e in range(len(heads)):
+        upcoming = min(e + _AHEAD, len(heads) - 1)
+        prefetch(rows, 4 * heads[upcoming])
+        prefetch(rows, 4 * tails[upcoming])
         head, tail = np.uint32(heads[e]), np.uint32(tails[e])
         for i, j in ((head, tail), (tail, head)):
             rows[i, 0] += 1
@@ -102,11 +103,18 @@ def _peel_leaves(heads: Ints, tails: Ints, rows: Indices, peeled: Indices) -> bo
 
 
 @kernel
-def _post_order(rows: Indices, peeled: Indices, found: Indices) -> None:
-    """Give each subtree a run of places that ends at its top, so that passes over it stay in cache.
+def _post_order(
+    rows: Indices,
+    peeled: Indices,
+    capacities: Floats,
+    order: Ints,
+    parents: Indices,
+    capacity: Floats,
+) -> None:
+    """Give each subtree a run of places that ends at its top, and write what is at each place.
 
-    `found` gets each place's node, its parent's place, and its edge plus one, or 0 for a root. Once
-    a node is placed, its row starts with its place and with the first place left for a child.
+    A child with most of its parent's descendants comes first. Once a node is placed, its row starts
+    with its place and with the end of the places that are left for its children.
     """
     used = 0
     for back in range(len(rows) - 1, -1, -1):
@@ -115,10 +123,14 @@ def _post_order(rows: Indices, peeled: Indices, found: Indices) -> None:
         i = peeled[back]
         parent, size = rows[i, 1], rows[i, 3] + 1
         if rows[i, 0]:
-            first, above, edge = rows[parent, 1] + 0, rows[parent, 0] + 0, rows[i, 2] + 1
-            rows[parent, 1] += size
+            above, descendants, end = rows[parent, 0] + 0, rows[parent, 3] + 0, rows[parent, 1] + 0
+            is_heavy = 2 * size > descendants
+            place = (above - descendants + size if is_heavy else end) - 1
+            rows[parent, 1], rows[i, 2] = end if is_heavy else end - size, rows[i, 2] + 1
         else:
-            first, above, edge, used = used, used + size, 0, used + size
-        place = first + size - 1
-        rows[i, 0], rows[i, 1] = place, first
-        found[place, 0], found[place, 1], found[place, 2] = i, above, edge
+            used += size
+            place, above, rows[i, 2] = used - 1, used, 0
+        rows[i, 0], rows[i, 1], parents[place] = place, place, above
+    for node in range(len(rows)):
+        place, edge = rows[node, 0], rows[node, 2]
+        order[place], capacity[place] = node, capacities[edge - 1] if edge else 0.0

@@ -8,7 +8,8 @@ point `upper`, and the node's best value is its parent's, clipped to those two.
 A message is stored as its two limits, its jump, and its knots, each a position and a change of
 slope. Clipping removes knots from each end and adds one there, so no knot is passed twice. The
 upper end is scanned as the lower end of the reflection x → −x. On a chain the knots stay sorted in
-a deque, and the time is linear. On a tree they are in pairing heaps, and it is O(n log n) at worst.
+a deque, and the time is linear. On a tree they are in interval heaps. A knot moves to another
+heap only when its subtree at least doubles, so the time is O(n log² n) at worst.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ import numpy as np
 from tvmodel._runtime.kernel import inner_loop, kernel
 from tvmodel._types import Floats, Ints
 from tvmodel.solvers.dynamic_programming.forest import Forest
+from tvmodel.solvers.dynamic_programming.interval_heap import pop, push, row, top
 
 _ROUNDING = 1e-14
 """Neighbours that differ by less than this share of their size and the data's are tied."""
@@ -51,9 +53,8 @@ def minimiser(forest: Forest, posed: Posed, total_weight: float) -> tuple[Floats
     size, ceiling = len(forest.capacity), 2 * posed.scale * total_weight
     lower, upper, knots = np.empty(size), np.empty(size), np.empty((2 * size + 2, 2))
     if len(forest.parents):
-        links, heaps = np.empty((2 * size, 2, 2), np.int32), np.full((size + 1, 2), -1, np.int32)
-        sums = np.zeros((size + 1, 3))
-        _up_a_tree(forest, posed, ceiling, lower, upper, knots, links, heaps, sums)
+        waiting, sums = np.empty((size + 1, 2), np.int64), np.empty((size + 1, 3))
+        _up_a_tree(forest, posed, ceiling, lower, upper, knots, waiting, sums)
     else:
         _up_a_chain(forest, posed, ceiling, lower, upper, knots)
     return lower, _down(forest, lower, upper, posed.scale)
@@ -133,74 +134,83 @@ def _up_a_tree(
     lower: Floats,
     upper: Floats,
     knots: Floats,
-    links: Ints,
-    heaps: Ints,
+    waiting: Ints,
     sums: Floats,
 ) -> None:
-    """Write each node's `lower` and `upper`, which are knots 2i and 2i + 1.
+    """Write each node's `lower` and `upper`.
 
-    The messages that node i has received add up to the limits and the jump in `sums[i]`. All their
-    knots are in both of `heaps[i]`, lowest first on side 0 and highest first on side 1. A knot that
-    is removed from one stays in the other, with no change of slope.
+    Nodes that have received a message wait on a stack. A row of `waiting` has the node and the base
+    of its heap of knots, which ends where the next begins. Its row of `sums` has the total of the
+    messages' limits and jumps. A node's first message hands over its heap; the knots of
+    later ones are pushed on to that.
     """
+    depth = end = 0
+    waiting[0, 0] = -1
     for i in range(len(lower)):
         weight, level = posed.weights[i], -min(posed.fusion * forest.capacity[i], ceiling)
         linear = posed.linear[i] - posed.intercept * weight
         l1_weight = min(posed.shrinkage * forest.sparsity[i], ceiling)
-        parent, jump = forest.parents[i], sums[i, 2] + 2 * l1_weight
-        for side in range(2):
-            sign, top = 1.0 - 2 * side, heaps[i, side] + 0
-            slope, offset, passed = weight, sums[i, side] - sign * linear - l1_weight, -math.inf
-            while top >= 0 and _is_below(slope, offset, jump, sign * knots[top, 0], level):
-                passed, change, knots[top, 1] = sign * knots[top, 0], sign * knots[top, 1], 0.0
-                slope, offset = slope + change, offset - change * passed
-                top = _without_top(knots, links, side, top)
-            ahead = sign * knots[top, 0] if top >= 0 else math.inf
-            point, jump = _crossing(slope, offset, jump, passed, ahead, level)
-            knots[2 * i + side, 0], knots[2 * i + side, 1] = sign * point, sign * slope
-            heaps[i, side] = top
-            if level < 0.0:
-                sums[parent, side] += level if point > -math.inf else offset
-        lower[i], upper[i] = knots[2 * i, 0], knots[2 * i + 1, 0]
-        if level < 0.0:
-            sums[parent, 2] += jump
-            for side in range(2):
-                top = heaps[i, side] + 0
-                for knot in (2 * i + 1 - side, 2 * i + side):
-                    if abs(knots[knot, 0]) < math.inf:
-                        links[knot, side, 0] = -1
-                        top = _meld(knots, links, side, top, knot)
-                heaps[parent, side] = _meld(knots, links, side, heaps[parent, side] + 0, top)
+        base, left, right, jump = end, -linear - l1_weight, linear - l1_weight, 2 * l1_weight
+        if waiting[depth, 0] == i:
+            left, right, jump = left + sums[depth, 0], right + sums[depth, 1], jump + sums[depth, 2]
+            base, depth = waiting[depth, 1], depth - 1
+
+        count, low_slope, left, passed, ahead = _scan(
+            knots, base, end - base, 0, weight, left, jump, level
+        )
+        low, jump = _crossing(low_slope, left, jump, passed, ahead, level)
+        count, high_slope, right, passed, ahead = _scan(
+            knots, base, count, 1, weight, right, jump, level
+        )
+        high, jump = _crossing(high_slope, right, jump, passed, ahead if count else -low, level)
+        lower[i], upper[i], end = low, -high, base
+        if level == 0.0:
+            continue
+
+        end, parent = base + count, forest.parents[i]
+        if waiting[depth, 0] != parent:
+            depth += 1
+            waiting[depth, 0], waiting[depth, 1] = parent, base
+            sums[depth, 0] = sums[depth, 1] = sums[depth, 2] = 0.0
+        else:
+            child_base, base = base, waiting[depth, 1]
+            for place in range(child_base, end):
+                push(knots, base, place - base, row(knots, place))
+        if low > -math.inf:
+            push(knots, base, end - base, (low, low_slope))
+            end, left = end + 1, level
+        if high > -math.inf:
+            push(knots, base, end - base, (-high, -high_slope))
+            end, right = end + 1, level
+        sums[depth, 0] += left
+        sums[depth, 1] += right
+        sums[depth, 2] += jump
 
 
 @inner_loop
-def _meld(knots: Floats, links: Ints, side: int, one: int, other: int) -> int:
-    """The union of two pairing heaps, each given by its top knot, or by -1 if it is empty.
+def _scan(
+    knots: Floats,
+    base: int,
+    count: int,
+    side: int,
+    slope: float,
+    offset: float,
+    jump: float,
+    level: float,
+) -> tuple[int, float, float, float, float]:
+    """Take knots from one side of a heap while the function is below `level` at them.
 
-    `links[knot, side]` has the knot's first child and its next sibling.
+    Returns the number that are left, the slope and the offset, and the knots passed and ahead.
     """
-    if one < 0 or other < 0:
-        return max(one, other)
-    swap = (knots[np.uint64(other), 0] < knots[np.uint64(one), 0]) != side
-    top, below = (other, one) if swap else (one, other)
-    links[np.uint64(below), side, 1] = links[np.uint64(top), side, 0]
-    links[np.uint64(top), side, 0] = below
-    return top
-
-
-@inner_loop
-def _without_top(knots: Floats, links: Ints, side: int, top: int) -> int:
-    """Meld the top's children in pairs, and then the pairs from last to first."""
-    child, pairs, top = links[top, side, 0] + 0, -1, -1
-    while child >= 0:
-        second = links[child, side, 1] + 0
-        following = links[second, side, 1] + 0 if second >= 0 else -1
-        pair = _meld(knots, links, side, child, second)
-        links[pair, side, 1], pairs, child = pairs, pair, following
-    while pairs >= 0:
-        pair, pairs = pairs, links[pairs, side, 1] + 0
-        top = _meld(knots, links, side, top, pair)
-    return top
+    sign, passed = 1.0 - 2 * side, -math.inf
+    while count:
+        position, change = top(knots, base, count, side)
+        if not _is_below(slope, offset, jump, sign * position, level):
+            return count, slope, offset, passed, sign * position
+        pop(knots, base, count, side)
+        slope, offset = slope + sign * change, offset - change * position
+        passed, count = sign * position, count - 1
+    return 0, slope, offset, passed, math.inf
 
 
 @kernel

@@ -46,8 +46,8 @@ class DynamicProgramming:
     def __init__(self, objective: Objective, tree: Rooted, options: Options) -> None:
         self._loss, self._options = objective.loss, options
         self._forest, self._order = tree
-        self._weights = self._loss.diagonal[:-1][self._order]
-        self._linear = self._loss.linear[:-1][self._order]
+        self._weights = self._in_own_order(self._loss.diagonal[:-1])
+        self._linear = self._in_own_order(self._loss.linear[:-1])
         # With no ℓ₁ weight, the term stands in for the intercept.
         self._seeks_intercept = objective.design.intercept and not objective.shift_invariant_terms
 
@@ -86,6 +86,9 @@ class DynamicProgramming:
                 best = (low + high) / 2 if stalled else best
                 moves.append(abs(best - intercept))
             intercept, shrinkage = best, lam
+
+    def _in_own_order(self, values: Floats) -> Floats:
+        return values if isinstance(self._order, slice) else values.take(self._order)
 
     def _in_given_order(self, x: Floats) -> Floats:
         if isinstance(self._order, slice):
