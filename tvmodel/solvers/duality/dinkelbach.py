@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from tvmodel._runtime.threads import in_threads
-from tvmodel._types import Floats, Sparse
+from tvmodel._types import Bools, Floats, Sparse
+from tvmodel.linalg.sums import sums
 from tvmodel.solvers.maxflow.min_cut import max_gain_set
 from tvmodel.solvers.maxflow.network import (
     Network,
@@ -29,7 +30,7 @@ def dual_norm_by_cuts(
     flow begins saturated on each edge across which they differ.
     """
     jumps = np.zeros(len(net.heads)) if near is None else near[net.heads] - near[net.tails]
-    if is_large_and_listed(net):
+    if large := is_large_and_listed(net):
         net, order = clustered(net)
         draws = np.take(draws, order, axis=1)
     costs = singleton_penalties(net)
@@ -38,6 +39,7 @@ def dual_norm_by_cuts(
     batch_size = min(len(draws), max(_BATCH_NODES // draws.shape[1], 1))
     copies = disjoint_union([net] * batch_size) if batch_size > 1 else net
     flow = np.tile(net.capacities * np.sign(jumps), batch_size)
+    tied = np.tile(jumps == 0, batch_size) if large and at_least and jumps.any() else None
     # Without an ℓ₁ norm, a set's complement costs the same and has the opposite sum.
     signs = (1.0, -1.0) if net.sparsity.any() else (1.0,)
 
@@ -45,7 +47,7 @@ def dual_norm_by_cuts(
         rows = np.minimum(np.arange(start, start + batch_size), len(draws) - 1)
         found = ratios[rows]
         for sign in signs:
-            found = _dinkelbach(copies, sign * draws[rows], found, sign * flow)
+            found = _dinkelbach(copies, sign * draws[rows], found, sign * flow, tied)
         return found
 
     batches = in_threads(batch, range(0, len(draws), batch_size), work=100 * draws.size)
@@ -89,7 +91,7 @@ def dual_norm_in_order_cone(net: Network, cone: Sparse, b: Floats) -> float:
     return ratio
 
 
-def _dinkelbach(copies: Network, draws: Floats, ratios: Floats, flow: Floats) -> Floats:
+def _dinkelbach(copies: Network, draws: Floats, ratios: Floats, flow: Floats, tied: Bools | None) -> Floats:
     """Dinkelbach's iteration: while a set S has b(S) > ratio · penalty(S), take S's own ratio.
 
     `copies` has one copy of the network for each row of `draws`, so one cut serves all rows. The
@@ -101,9 +103,13 @@ def _dinkelbach(copies: Network, draws: Floats, ratios: Floats, flow: Floats) ->
         scaled = draws / np.where(improving, ratios, np.inf)[:, None]
         region = np.where(improving, np.arange(len(draws)), -1).repeat(size)
         tolerance = 1e-13 * np.abs(scaled).max(axis=1).repeat(size)
-        inside, gains = max_gain_set(
-            copies, scaled.ravel() - copies.sparsity, region, flow, tolerance
-        )
+        gain = scaled.ravel() - copies.sparsity
+        if tied is not None:
+            bound = _gain_bound(copies, gain, flow, tied, tolerance) / least_penalty
+            if bound <= _NEGLIGIBLE:
+                return ratios * (1 + bound)
+            tied = None
+        inside, gains = max_gain_set(copies, gain, region, flow, tolerance)
         chosen, error_bound = inside * 1.0, gains.reshape(draws.shape).sum(axis=1) / least_penalty
         costs = (chosen * subgradient(copies, chosen)).reshape(draws.shape).sum(axis=1)
         totals = (chosen.reshape(draws.shape) * draws).sum(axis=1)
@@ -112,3 +118,17 @@ def _dinkelbach(copies: Network, draws: Floats, ratios: Floats, flow: Floats) ->
         improving &= ~bounded
         ratios = np.divide(totals, costs, out=ratios * (1 + bounded * error_bound), where=improving)
     return ratios
+
+
+def _gain_bound(net: Network, gain: Floats, flow: Floats, tied: Bools, tolerance: Floats) -> float:
+    """A bound on any set's gain: the excess left once `flow` is improved on the `tied` edges alone.
+
+    At a minimiser nothing is left. Each fused group is then a smaller flow problem of its own.
+    """
+    size, others = len(gain), ~tied
+    inflow = sums(net.tails[others], flow[others], size) - sums(net.heads[others], flow[others], size)
+    within = net._replace(heads=net.heads[tied], tails=net.tails[tied], capacities=net.capacities[tied])
+    own = flow[tied]
+    excess = max_gain_set(within, gain + inflow, np.zeros(size, np.int64), own, tolerance)[1]
+    flow[tied] = own
+    return float(excess.sum())

@@ -17,7 +17,7 @@ from tvmodel._types import Bools, Floats, Indices, Ints
 _UNREACHABLE = 2**31 - 2
 _NEGLIGIBLE = 1e-4
 """Excess below this share of a node's tolerance is not worth pushing."""
-_AHEAD = 6
+_AHEAD = 12
 """A node's arcs are prefetched this many places before it reaches the front of a queue."""
 
 
@@ -167,14 +167,17 @@ def _breadth_first(
 
 
 @inner_loop
-def _prefetch_arcs(arcs: ResidualNetwork, queue: Indices, place: int) -> None:
+def _prefetch_arcs(arcs: ResidualNetwork, height: Ints, queue: Indices, place: int) -> None:
     """Prefetch the arcs of nodes further on in the queue: a large graph is bound by memory."""
     last = len(queue) - 1
-    prefetch(arcs.starts, queue[min(place + 2 * _AHEAD, last)])
-    arc = arcs.starts[queue[min(place + _AHEAD, last)]]
+    prefetch(arcs.starts, queue[np.uint64(min(place + 2 * _AHEAD, last))])
+    i = queue[np.uint64(min(place + _AHEAD, last))]
+    arc = arcs.starts[i]
+    prefetch(height, i)
     prefetch(arcs.targets, arc)
     prefetch(arcs.reverse, arc)
     prefetch(arcs.residual, arc)
+    prefetch(arcs.residual, arc + 4)
 
 
 @inner_loop
@@ -184,25 +187,23 @@ def _global_relabel(
     """Set each height to the exact distance to a deficit, by backward breadth-first search.
 
     The nodes that can reach a deficit are listed in `order`, nearest first, and their number is
-    returned. Every candidate is written to `order` but only a new one is counted, which avoids a
-    branch.
+    returned.
     """
     starts, targets, reverse, residual = arcs
     done, count = 0, 0
     for place in range(len(nodes)):
         i = nodes[place]
-        height[i], order[count] = 0 if excess[i] < 0.0 else _UNREACHABLE, i
+        height[i], order[np.uint64(count)] = 0 if excess[i] < 0.0 else _UNREACHABLE, i
         count += excess[i] < 0.0
     while done < count < len(nodes):
-        _prefetch_arcs(arcs, order, done)
-        i = order[done]
-        done, drop = done + 1, height[i] + 1 - _UNREACHABLE
+        _prefetch_arcs(arcs, height, order, done)
+        i = order[np.uint64(done)]
+        done, above = done + 1, height[i] + 1
         for arc in range(starts[i], starts[i + 1]):
             j = targets[arc]
-            new = (height[j] == _UNREACHABLE) & (residual[reverse[arc]] > 0.0)
-            height[j] += new * drop
-            order[count] = j
-            count += new
+            if height[j] == _UNREACHABLE and residual[reverse[arc]] > 0.0:
+                height[j], order[np.uint64(count)] = above, j
+                count += 1
     return count
 
 
@@ -224,8 +225,8 @@ def _discharge(
     starts, targets, reverse, residual = arcs
     front = 0
     while front != back and budget >= 0:
-        _prefetch_arcs(arcs, ring, front)
-        i = ring[front]
+        _prefetch_arcs(arcs, height, ring, front)
+        i = ring[np.uint64(front)]
         front = front + 1 if front + 1 < len(ring) else 0
         remaining, own_height = excess[i], height[i] + 0
         while remaining > 0.0 and own_height < _UNREACHABLE:
@@ -239,7 +240,7 @@ def _discharge(
                 amount, before = min(remaining, residual[arc]), excess[j]
                 residual[arc] -= amount
                 residual[reverse[arc]] += amount
-                remaining, excess[j], ring[back] = remaining - amount, before + amount, j
+                remaining, excess[j], ring[np.uint64(back)] = remaining - amount, before + amount, j
                 back += (before <= negligible) & (negligible < before + amount)
                 back = back if back < len(ring) else 0
                 if remaining <= 0.0:
