@@ -24,7 +24,12 @@ MATRICES = {
     "incidence": (GRID, 1),
     "rows far apart": (along_both_axes(20, 2) * np.logspace(-9, 9, 720)[:, None], 4),
     "more null vectors than are first tried": (along_both_axes(20, 3), 9),
-    "too stiff for Cholesky": (differences(10_000, 2, RNG.uniform(0.5, 1.5, (9_999, 1))), 2),
+    "a long recurrence": (differences(10_000, 2, RNG.uniform(0.5, 1.5, (9_999, 1))), 2),
+    "too stiff for Cholesky": (differences(10_000, 2)[[0, *range(9_998)]], 2),
+    "a recurrence that overflows": (
+        sparse.diags_array([1.0, -10.1, 1.0], offsets=[0, 1, 2], shape=(398, 400)),
+        2,
+    ),
     "half of a Laplacian": ((GRID.T @ GRID).tocsr()[::2], 200),
     "blocks and empty columns": (
         sparse.block_diag([differences(5, 2)] * 40 + [sparse.csr_array((1, 3)), GRID]),
@@ -43,6 +48,12 @@ def test_the_basis_is_null_independent_and_complete(name):
     sizes = abs(matrix).sum(axis=1)[:, None] * np.abs(basis.data).max(initial=0)
     assert (np.abs((matrix @ basis).toarray()) <= 1e-12 * sizes).all()
     assert not nullity or np.linalg.cond(basis[pivot_rows(basis)].toarray()) < 1e4
+
+
+def test_uneven_second_differences_leave_the_lines():
+    gaps = RNG.uniform(0.5, 1.5, (2_999, 1))
+    basis, line = null_vectors(differences(3_000, 2, gaps)).toarray(), np.append(0, gaps.cumsum())
+    assert basis @ (basis.T @ line) == pytest.approx(line, abs=1e-9 * line[-1])
 
 
 def test_a_large_null_space_stays_sparse_where_it_can():

@@ -2,7 +2,8 @@
 
 Rows that fix one unknown, tie two together, or have an unknown to themselves are eliminated
 exactly. What remains falls into independent blocks. A small block gets a singular value
-decomposition, and a large one inverse subspace iteration.
+decomposition. A large one is solved as a recurrence if it is a stable one, and otherwise by inverse
+subspace iteration.
 """
 
 from __future__ import annotations
@@ -27,6 +28,8 @@ _MOST_ENTRIES = _LARGEST_DENSE**2
 _LEAST_PIVOT = 0.1
 _SPARE_VECTORS = 6
 _ITERATIONS = 4
+_MOST_GROWTH = 1e7
+"""A recurrence is trusted if its solutions, and their condition number, stay below this."""
 
 
 class TooDense(Exception):
@@ -146,6 +149,8 @@ def _by_blocks(matrix: Sparse) -> Sparse:
 def _of_one_block(matrix: Sparse) -> Floats:
     """Orthonormal null vectors. Iteration is tried with more vectors until some are not null."""
     height, size = matrix.shape
+    if size > _ALWAYS_DENSE and (found := _by_recurrence(matrix)) is not None:
+        return found
     count, damp = max(size - height, 0) + _SPARE_VECTORS, None
     entries = np.bincount(matrix.indices).max() * np.diff(matrix.indptr).max()
     zero = _ZERO * float(np.sqrt(entries))
@@ -169,6 +174,36 @@ def _of_one_block(matrix: Sparse) -> Floats:
         raise TooDense
     sizes, directions = _singular(matrix.toarray())
     return np.asarray(directions[sizes <= zero].T)
+
+
+def _by_recurrence(matrix: Sparse) -> Floats | None:
+    """Orthonormal null vectors, if each row gives a last unknown of its own from earlier ones.
+
+    It is run twice, since starting values that make the solutions orthonormal keep more digits than
+    combining the solutions would. None if there is no such recurrence, or if it is unstable.
+    """
+    from scipy.sparse.linalg import splu
+
+    matrix, (height, size) = matrix.sorted_indices(), matrix.shape
+    last, free = matrix.indices[matrix.indptr[1:] - 1], np.ones(size, dtype=bool)
+    free[last] = False
+    if not 0 < free.sum() == size - height <= _SPARE_VECTORS:
+        return None
+    ordered = matrix[np.argsort(last)].tocsc()
+    factor = splu(
+        ordered[:, ~free], permc_spec="NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1
+    )
+    given, vectors = ordered[:, free], np.empty((size, size - height))
+    start = np.eye(size - height)
+    for most in (_MOST_GROWTH, 1.01):
+        vectors[free], vectors[~free] = start, -factor.solve(given @ start)
+        if not np.abs(vectors).max() <= _MOST_GROWTH:
+            return None
+        triangle = np.linalg.qr(vectors, mode="r")
+        if not np.linalg.cond(triangle) <= most:
+            return None
+        start = np.linalg.inv(triangle)
+    return np.asarray(vectors @ start)
 
 
 def _singular(matrix: Floats) -> tuple[Floats, Floats]:
