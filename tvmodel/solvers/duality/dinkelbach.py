@@ -22,12 +22,17 @@ _NEGLIGIBLE = 1e-9
 
 
 def dual_norm_by_cuts(
-    net: Network, draws: Floats, at_least: float = 0.0, near: Floats | None = None
+    net: Network,
+    draws: Floats,
+    at_least: float | Floats = 0.0,
+    near: Floats | None = None,
+    settled: float = 0.0,
 ) -> Floats:
     """For each row b of `draws`, the largest |b(S)| / penalty(S) over sets S, or `at_least`.
 
     If b is the negative gradient at coefficients `near` a minimum, those give a warm start: the
-    flow begins saturated on each edge across which they differ.
+    flow begins saturated on each edge across which they differ. A search ends early, with a lower
+    bound, if a cut raises its ratio by less than the share `settled`.
     """
     jumps = np.zeros(len(net.heads)) if near is None else near[net.heads] - near[net.tails]
     if large := is_large_and_listed(net):
@@ -39,7 +44,7 @@ def dual_norm_by_cuts(
     batch_size = min(len(draws), max(_BATCH_NODES // draws.shape[1], 1))
     copies = disjoint_union([net] * batch_size) if batch_size > 1 else net
     flow = np.tile(net.capacities * np.sign(jumps), batch_size)
-    tied = np.tile(jumps == 0, batch_size) if large and at_least and jumps.any() else None
+    tied = np.tile(jumps == 0, batch_size) if large and jumps.any() else None
     # Without an ℓ₁ norm, a set's complement costs the same and has the opposite sum.
     signs = (1.0, -1.0) if net.sparsity.any() else (1.0,)
 
@@ -47,7 +52,7 @@ def dual_norm_by_cuts(
         rows = np.minimum(np.arange(start, start + batch_size), len(draws) - 1)
         found = ratios[rows]
         for sign in signs:
-            found = _dinkelbach(copies, sign * draws[rows], found, sign * flow, tied)
+            found = _dinkelbach(copies, sign * draws[rows], found, sign * flow, tied, settled)
         return found
 
     batches = in_threads(batch, range(0, len(draws), batch_size), work=100 * draws.size)
@@ -91,12 +96,15 @@ def dual_norm_in_order_cone(net: Network, cone: Sparse, b: Floats) -> float:
     return ratio
 
 
-def _dinkelbach(copies: Network, draws: Floats, ratios: Floats, flow: Floats, tied: Bools | None) -> Floats:
+def _dinkelbach(
+    copies: Network, draws: Floats, ratios: Floats, flow: Floats, tied: Bools | None, settled: float
+) -> Floats:
     """Dinkelbach's iteration: while a set S has b(S) > ratio · penalty(S), take S's own ratio.
 
     `copies` has one copy of the network for each row of `draws`, so one cut serves all rows. The
     ratio's relative error is at most the cut's gain over the least penalty of a set. Once that is
     negligible, the upper bound is returned, since further cuts would only follow rounding errors.
+    If some edges are marked as `tied`, a flow on those alone is tried first.
     """
     size, improving, least_penalty = draws.shape[1], ratios > 0, least_set_penalty(copies)
     while improving.any():
@@ -105,9 +113,9 @@ def _dinkelbach(copies: Network, draws: Floats, ratios: Floats, flow: Floats, ti
         tolerance = 1e-13 * np.abs(scaled).max(axis=1).repeat(size)
         gain = scaled.ravel() - copies.sparsity
         if tied is not None:
-            bound = _gain_bound(copies, gain, flow, tied, tolerance) / least_penalty
-            if bound <= _NEGLIGIBLE:
-                return ratios * (1 + bound)
+            bound = _gain_bound(copies, gain, flow, tied, tolerance)
+            if bound < _NEGLIGIBLE * least_penalty:
+                return ratios * (1 + bound / least_penalty)
             tied = None
         inside, gains = max_gain_set(copies, gain, region, flow, tolerance)
         chosen, error_bound = inside * 1.0, gains.reshape(draws.shape).sum(axis=1) / least_penalty
@@ -116,7 +124,9 @@ def _dinkelbach(copies: Network, draws: Floats, ratios: Floats, flow: Floats, ti
         improving &= (costs > 0) & (totals > ratios * costs * (1 + 1e-14))
         bounded = improving & (error_bound <= _NEGLIGIBLE)
         improving &= ~bounded
-        ratios = np.divide(totals, costs, out=ratios * (1 + bounded * error_bound), where=improving)
+        before, ratios = ratios, ratios * (1 + bounded * error_bound)
+        np.divide(totals, costs, out=ratios, where=improving)
+        improving &= ratios >= before * (1 + settled)
     return ratios
 
 
@@ -126,8 +136,12 @@ def _gain_bound(net: Network, gain: Floats, flow: Floats, tied: Bools, tolerance
     At a minimiser nothing is left. Each fused group is then a smaller flow problem of its own.
     """
     size, others = len(gain), ~tied
-    inflow = sums(net.tails[others], flow[others], size) - sums(net.heads[others], flow[others], size)
-    within = net._replace(heads=net.heads[tied], tails=net.tails[tied], capacities=net.capacities[tied])
+    inflow = sums(net.tails[others], flow[others], size) - sums(
+        net.heads[others], flow[others], size
+    )
+    within = net._replace(
+        heads=net.heads[tied], tails=net.tails[tied], capacities=net.capacities[tied]
+    )
     own = flow[tied]
     excess = max_gain_set(within, gain + inflow, np.zeros(size, np.int64), own, tolerance)[1]
     flow[tied] = own

@@ -20,7 +20,7 @@ from tvmodel.solvers.loss import Loss
 _ERROR, _CHEAP_ERROR = 0.02, 0.005
 """The relative standard errors to aim for: the second for a graph TV on one small covariate."""
 _FIRST_DRAWS, _FEW_DRAWS = 24, 8
-"""The least numbers of draws: the second for a `_LARGE` term whose norm is no graph TV."""
+"""The least numbers of draws: the second for a `_LARGE` term with a control or no graph TV."""
 _LARGE = 1_000
 _MOST_DRAWS = 20_000
 _BATCH_ENTRIES = 4_000_000
@@ -49,13 +49,14 @@ def _expected_norm(loss: Loss, component: Component, samples: int | None) -> flo
         ]
     noise, norm = _Noise(node_weights, null, loss.design.intercept), dual_norm(component, null)
     value = norm.estimate or norm.exact
-    first = _FEW_DRAWS if penalty is None and graph.size >= _LARGE else _FIRST_DRAWS
+    costly = penalty is None or norm.control is not None
+    first = _FEW_DRAWS if costly and graph.size >= _LARGE else _FIRST_DRAWS
     cheap = penalty is not None and len(graph.factors) == 1 and graph.size <= 100
     try:
         if samples:
             return float(noise.sample(samples, value).mean())
         if norm.control is not None:
-            return _ratio_estimate(noise, value, norm.control, first)
+            return _ratio_estimate(noise, value, norm.control, first, additive=penalty is not None)
         return _mean(noise, value, noise.sample(first, value)[0], _CHEAP_ERROR if cheap else _ERROR)
     except _Explained:
         return 0.0
@@ -88,13 +89,14 @@ class _Noise:
 
     def _scores(self, count: int) -> Floats:
         weights = self._node_weights
-        scores = self._rng.standard_normal((count, len(weights))) * np.sqrt(weights)
-        size = np.abs(scores).max()
+        scores = self._rng.standard_normal((count, len(weights)))
+        scores *= np.sqrt(weights)
+        size = max(scores.max(), -scores.min())
         if self._fit is not None:
             scores -= weights * (self._fit.solve(scores @ self._columns) @ self._columns.T)
         elif self._intercept:
             scores -= np.outer(scores.sum(axis=1), weights / weights.sum())
-        if np.abs(scores).max() <= 1e-9 * size:
+        if max(scores.max(), -scores.min()) <= 1e-9 * size:
             raise _Explained
         return scores
 
@@ -108,24 +110,33 @@ def _mean(noise: _Noise, value: ByRow, found: Floats, error: float) -> float:
         found = np.append(found, noise.sample(count - len(found), value))
 
 
-def _ratio_estimate(noise: _Noise, value: ByRow, control: ByRow, count: int) -> float:
+def _ratio_estimate(
+    noise: _Noise, value: ByRow, control: ByRow, count: int, additive: bool
+) -> float:
     """The mean of `control` over many draws, times the ratio of `value` to it over a few.
 
     This is two-phase sampling. The ratio may take up to two thirds of the allowed variance. If the
-    plain mean of `value` is accurate sooner, that is returned.
+    plain mean of `value` is accurate sooner, that is returned. An `additive` control misses about
+    the same amount in every draw, as a coarse graph does, and is first shifted by that.
     """
-    pairs = np.empty((2, 0))
+    pairs, fewest = np.empty((2, 0)), _FIRST_DRAWS if additive else 0
     while count > pairs.shape[1]:
         pairs = np.hstack([pairs, noise.sample(count - pairs.shape[1], value, control)])
-        relative = pairs / pairs.mean(axis=1, keepdims=True)
-        plain = _needed(relative[0], _ERROR)
+        shift = float(pairs[0].mean() - pairs[1].mean()) if additive else 0.0
+        shifted = np.array([pairs[0], pairs[1] + shift])
+        relative = shifted / shifted.mean(axis=1, keepdims=True)
+        plain = max(_needed(relative[0], _ERROR), fewest)
         if plain <= count:
             return float(pairs[0].mean())
         paired = _needed(relative[0] - relative[1], _ERROR * math.sqrt(2 / 3))
         count = min(plain, paired, 2 * count, _MOST_DRAWS)
-    ratio = float(pairs[0].mean() / pairs[1].mean())
+    ratio = float(pairs[0].mean() / shifted[1].mean())
     left = _ERROR**2 - (relative[0] - relative[1]).var(ddof=1) / pairs.shape[1]
-    return ratio * _mean(noise, control, pairs[1], math.sqrt(max(left, _ERROR**2 / 3)))
+    error = math.sqrt(max(left, _ERROR**2 / 3))
+    found = shifted[1]
+    if count < fewest:
+        found = np.append(found, noise.sample(fewest - count, control) + shift)
+    return ratio * _mean(noise, lambda b: control(b) + shift, found, error)
 
 
 def _needed(relative: Floats, error: float) -> int:
