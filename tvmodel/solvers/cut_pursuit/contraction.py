@@ -13,19 +13,28 @@ from tvmodel.linalg.cholesky import RIDGE, Cholesky, positive
 from tvmodel.linalg.csr import CSR, diagonal, merge, transposed_times
 from tvmodel.linalg.sums import sums
 from tvmodel.linalg.union_find import find, join
-from tvmodel.solvers.maxflow.network import Network, is_constant, sorted_by, subgradient
+from tvmodel.solvers.maxflow.network import (
+    Network,
+    is_constant,
+    listed_network,
+    sorted_by,
+    subgradient,
+)
 
 _ZERO = np.zeros(1)
-_NO_CLIQUES = (np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
 class GraphTVProblem:
-    """½ xᵀ gram x − linearᵀ x + λ · network(x)."""
+    """½ xᵀ gram x − linearᵀ x + λ · network(x).
+
+    `scale` is the size of the responses summed in `linear`, which sets its rounding error.
+    """
 
     gram: CSR
     linear: Floats
     network: Network
+    scale: float = 0.0
 
     @cached_property
     def gram_diagonal(self) -> Floats:
@@ -67,9 +76,9 @@ class Contraction:
         groups = np.arange(count)
         edges = merge(CSR(np.arange(len(lows) + 1), highs, weights), lows, groups, count)
         heads = groups.repeat(edges.starts[1:] - edges.starts[:-1])
-        network = Network(sparsity, heads, edges.columns, edges.values, *_NO_CLIQUES)
+        network = listed_network(sparsity, heads, edges.columns, edges.values)
         gram = merge(problem.gram, label, label, count)
-        return Contraction(GraphTVProblem(gram, linear, network), label, values)
+        return Contraction(GraphTVProblem(gram, linear, network, problem.scale), label, values)
 
     def with_values(self, values: Floats) -> Contraction:
         """The same groups with other values."""

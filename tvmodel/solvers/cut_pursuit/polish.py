@@ -53,8 +53,9 @@ def _newton_steps(
         )
         if stationary:
             break
+        direction = problem.factor.solve(negative_gradient)
         x, tied, zeroed, hit_kink = _line_search(
-            problem.gram, net, x, negative_gradient, problem.factor.solve(negative_gradient), greedy
+            problem.gram, net, x, negative_gradient, direction, problem.scale, greedy
         )
         if hit_kink:
             return average_components(
@@ -84,7 +85,13 @@ def _stationarity_residual(
 
 @kernel
 def _line_search(
-    gram: CSR, net: Network, x: Floats, negative_gradient: Floats, direction: Floats, greedy: bool
+    gram: CSR,
+    net: Network,
+    x: Floats,
+    negative_gradient: Floats,
+    direction: Floats,
+    scale: float,
+    greedy: bool,
 ) -> tuple[Floats, Bools, Bools, bool]:
     """An exact line search that stops at the first kink, unless it is `greedy`.
 
@@ -111,7 +118,7 @@ def _line_search(
         )
         first_kink = min(first_kink, kink_steps[e])
     length = descent / curvature if curvature > 0.0 else np.inf
-    if length > 2.0 and _is_rounding_error(negative_gradient, direction, x, gram):
+    if length > 2.0 and _is_rounding_error(negative_gradient, direction, x, gram, scale):
         length = 1.0
     hit_kink = first_kink <= length and first_kink < np.inf
     if hit_kink and not (greedy and length <= 2.0):
@@ -127,11 +134,19 @@ def _line_search(
 
 
 @inner_loop
-def _is_rounding_error(negative_gradient: Floats, direction: Floats, x: Floats, gram: CSR) -> bool:
-    """Whether the descent along `direction` is no more than rounding could make it."""
+def _is_rounding_error(
+    negative_gradient: Floats, direction: Floats, x: Floats, gram: CSR, scale: float
+) -> bool:
+    """Whether the descent along `direction` is no more than rounding could make it.
+
+    The gradient is a difference of sums of fitted values and of responses. The latter are as large
+    as `scale` even where `x` and their own sum are zero.
+    """
     descent, magnitude = 0.0, 0.0
     for i in range(len(x)):
         descent += negative_gradient[i] * direction[i]
         for entry in range(gram.starts[i], gram.starts[i + 1]):
-            magnitude += abs(direction[i] * gram.values[entry] * x[gram.columns[entry]])
+            magnitude += abs(direction[i] * gram.values[entry]) * max(
+                abs(x[gram.columns[entry]]), scale
+            )
     return descent <= 1e-13 * magnitude

@@ -86,9 +86,9 @@ class CutPursuit:
 
     def _contract(self, x: Floats) -> Contraction:
         rows = self.loss.rows(np.where(self._network.sparsity > 0, x, 1.0))
-        return Contraction.of(
-            GraphTVProblem(rows, self.loss.linear, self._network), x, self._pinned
-        )
+        scale = self.loss.design.response_scale
+        problem = GraphTVProblem(rows, self.loss.linear, self._network, scale)
+        return Contraction.of(problem, x, self._pinned)
 
     def _split(self, x: Floats, lam: float) -> tuple[Floats, float, float, float]:
         """`x` perturbed along its best cuts; the objective; the gap; the violation of optimality.
@@ -106,7 +106,6 @@ class CutPursuit:
         loss_value, penalty = loss.value(x, negative_gradient), dot(x, penalty_subgradient)
         dual_scale = lam / (lam + float((violations[:-1] / self._least_penalties).max()))
         gap = (1 - dual_scale) ** 2 * loss_value + penalty - dual_scale * dot(x, negative_gradient)
-        gap = abs(gap)  # a negative gap shows that at least so much was lost to rounding
         objective = loss_value + penalty + design.constant
         return perturbed, objective, design.relative_gap(gap, objective), float(violations.sum())
 

@@ -17,6 +17,8 @@ from tvmodel.linalg.sums import sums
 LISTED_CLIQUE = 7
 """Up to this size a clique's edges are listed, since hub nodes would need as many."""
 
+_NO_CLIQUES = (np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0))
+
 
 class Network(NamedTuple):
     """Σ sparsity·|x| + Σ capacity·|x[head] − x[tail]| + Σ strength·|x[i] − x[j]| within cliques.
@@ -35,6 +37,11 @@ class Network(NamedTuple):
 
 UNIT_NETWORKS: WeakKeyDictionary[Graph, Network] = WeakKeyDictionary()
 """Each graph's network with unit factors. Threads that race store equal, unchanging values."""
+
+
+def listed_network(sparsity: Floats, heads: Ints, tails: Ints, capacities: Floats) -> Network:
+    """A network with no cliques."""
+    return Network(sparsity, heads, tails, capacities, *_NO_CLIQUES)
 
 
 def graph_network(graph: Graph, fusion: float, sparsity: float) -> Network:
@@ -66,8 +73,7 @@ def network_of(graph: Graph, penalty: TotalVariation, weight: float = 1.0) -> Ne
 def _unit_network(graph: Graph, axes: Sequence[int]) -> Network:
     if graph.kind == "chain" and axes:  # views, since a chain may be very long
         nodes, ones = np.arange(graph.linked), np.broadcast_to(1.0, graph.size)
-        no_cliques = np.zeros(1, np.int64), np.empty(0, np.int64), np.empty(0)
-        return Network(ones, nodes[:-1], nodes[1:], ones[: len(nodes[1:])], *no_cliques)
+        return listed_network(ones, nodes[:-1], nodes[1:], ones[: len(nodes[1:])])
     large = [
         a for a in axes if graph.factors[a].kind == "complete" and graph.shape[a] > LISTED_CLIQUE
     ]
