@@ -7,7 +7,7 @@ import pytest
 
 import tvmodel as tv
 from tests.posing import regression
-from tvmodel.solvers.backends import ROUTES
+from tvmodel.solvers.routes import ROUTES
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,11 @@ class Component(Shareable):
         """The term's name."""
         return self.graph.name
 
+    @property
+    def is_constrained(self) -> bool:
+        """Whether the penalty includes a constraint."""
+        return any(part.kind == "constraint" for part in self._unstated_parts)
+
     @cached
     def parts(self) -> tuple[Part, ...]:
         """The penalty's summands, checked against the graph."""
@@ -145,8 +150,11 @@ class Design(Shareable):
         return 1e-12 * size**2 * float(self.precision.sum())
 
     def relative_gap(self, gap: float, objective: float) -> float:
-        """A gap as a share of `gap_scale`."""
-        return max(gap, 0.0) / self.gap_scale(objective)
+        """A gap as a share of `gap_scale`.
+
+        A negative gap proves nothing: the objective or its bound is wrong by at least so much.
+        """
+        return abs(gap) / self.gap_scale(objective)
 
 
 def build_design(

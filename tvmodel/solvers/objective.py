@@ -46,13 +46,16 @@ class Objective(Shareable):
     @cached
     def shift_invariant_terms(self) -> list[slice]:
         """The terms whose penalty is unchanged if a constant moves to the intercept."""
+        if not self.design.intercept:
+            return []
         terms = zip(self.design.components, self.networks, strict=True)
         anchored = {c.name for c, net in terms if net is not None and net.sparsity.any()}
         for component, _, part in self.parts(total_variation=False):
-            moved = np.abs(part.matrix.sum(axis=1)) > 1e-14 * abs(part.matrix).sum(axis=1)
-            anchored |= {component.name} if moved.any() else set()
-        free = [c.nodes for c in self.design.components if c.name not in anchored]
-        return free if self.design.intercept else []
+            ones = np.ones(component.graph.size)
+            moved = np.abs(part.matrix @ ones)
+            if moved.any() and (moved > 1e-14 * (abs(part.matrix) @ ones)).any():
+                anchored.add(component.name)
+        return [c.nodes for c in self.design.components if c.name not in anchored]
 
     def parts(self, total_variation: bool = True) -> Iterator[tuple[Component, float, Part]]:
         """Each part with its term and that term's weight; graph TVs can be left out."""

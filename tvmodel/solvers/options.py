@@ -9,6 +9,7 @@ from time import monotonic
 from typing import Any, Literal, NamedTuple
 
 from tvmodel._types import Floats
+from tvmodel.compiler.design import Design
 from tvmodel.errors import TVModelError, check_count, check_number, listing, suggestion
 
 OPTIMAL_GAP = 1e-6
@@ -114,6 +115,13 @@ GapKind = Literal["duality", "local", "reference", "stationary"]
 """What a gap's lower bound rests on; docs/mathematics.md describes each."""
 
 
+class Bound(NamedTuple):
+    """A lower bound on the least objective."""
+
+    value: float
+    kind: GapKind
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """A back end's answer at one λ. `gap` is relative."""
@@ -127,6 +135,11 @@ class Result:
     """The option that ended the solve, if any did."""
     gap_kind: GapKind = "duality"
     dual: Floats | None = None
-    """The dual variable of ADMM's splitting, if ADMM solved the whole problem."""
+    """The dual variable of ADMM's splitting, if the route found one."""
     route: str = ""
     solver: str = ""
+
+    def bound(self, design: Design) -> Bound:
+        """The bound on which the gap rests."""
+        slack = self.gap * design.gap_scale(self.objective)
+        return Bound(self.objective - slack if math.isfinite(slack) else -math.inf, self.gap_kind)

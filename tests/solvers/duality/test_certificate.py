@@ -10,6 +10,7 @@ import tvmodel as tv
 from benchmarks import certificates
 from benchmarks.random_problems import Hinge
 from tests.posing import denoising, regression
+from tvmodel.solvers.options import Bound
 
 X = np.arange(60)
 Y = np.random.default_rng(1).normal(size=60) + 2 * (X // 20 % 2)
@@ -134,6 +135,14 @@ def test_random_problems_give_no_false_claim_and_no_crash():
     assert short in ([], [certificates.UNCONVERGED])
 
 
-def test_cut_pursuit_makes_no_claim_after_rounding_has_swamped_its_gap():
+def test_cut_pursuit_does_not_follow_rounding_errors_along_a_null_direction():
     # Two terms of this problem can each stand in for the intercept, so its Gram matrix is singular.
-    assert certificates.outcome(3251).startswith((certificates.CONVERGED, certificates.UNCONVERGED))
+    assert certificates.outcome(3251).startswith(certificates.CONVERGED)
+
+
+def test_a_bound_that_the_objective_beats_proves_nothing():
+    problem = denoising(Y, tv.TV(0))
+    best = problem.solve(2)
+    u, judge = best.coef["a"].to_numpy(), problem._certifier.judge
+    assert judge(u, 2, Bound(best.objective * (1 + 1e-9), "reference")).converged
+    assert not judge(u, 2, Bound(best.objective * (1 + 1e-3), "reference")).converged

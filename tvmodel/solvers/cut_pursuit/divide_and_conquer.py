@@ -8,6 +8,7 @@ constant at the optimum.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -36,8 +37,9 @@ class _State(NamedTuple):
     """Arrays over the nodes. Groups are disjoint, so threads can work on different ones.
 
     Each group is a run of `order`, in rising node number. `value` is the current x, `excess` the
-    negative gradient less the net outflow, and `above` the source side of the last cut. The rest is
-    workspace.
+    negative gradient less the net outflow, and `above` the source side of the last cut. `parent` is
+    the first node of each node's group. `side` is over the arcs: 1 on those that cross a cut from
+    above to below, and −1 on their reverses. The rest is workspace.
     """
 
     order: Indices
@@ -47,6 +49,7 @@ class _State(NamedTuple):
     height: Ints
     parent: Ints
     end: Ints
+    side: Ints
 
 
 def suits_divide_and_conquer(net: Network) -> bool:
@@ -67,39 +70,116 @@ class DivideAndConquer:
 
         If time runs out, the groups that are still to be divided keep their present values.
         """
-        node_weights = self._node_weights
-        size = len(self._node_weights)
-        capacities = self._net.capacities
-        heads, tails = self._net.heads, self._net.tails
-        arcs, edge_arcs = residual_network(size, heads, tails, lam * capacities, lam * capacities)
+        net, everything = self._net, np.ones(len(self._linear), dtype=bool)
         tolerance = lam * TOLERANCE * self._singleton_penalties + ROUNDING * np.abs(self._linear)
-        state = _State(
+        capacities = lam * net.capacities
+        division = Division(net.heads, net.tails, capacities, capacities, tolerance)
+        values = np.empty(len(everything))
+        values[self._order] = division.divide(everything, self._linear, self._node_weights, monitor)
+        return values, division.flow(capacities, capacities) / lam
+
+
+class Division:
+    """Connected groups of nodes, which minimum cuts divide further and further.
+
+    The edges have room for `forward` more flow from head to tail, and `back` the other way. A gain
+    within a node's `tolerance` divides nothing.
+    """
+
+    def __init__(
+        self, heads: Ints, tails: Ints, forward: Floats, back: Floats, tolerance: Floats
+    ) -> None:
+        size, self._tolerance = len(tolerance), tolerance
+        self._arcs, self._forward_arcs = residual_network(size, heads, tails, forward, back)
+        self._state = _State(
             order=np.arange(size, dtype=np.uint32),
             value=np.zeros(size),
-            excess=self._linear.copy(),
+            excess=np.zeros(size),
             above=np.zeros(size, dtype=bool),
             height=np.zeros(size, np.int32),
             parent=np.zeros(size, np.int64),
             end=np.zeros(size, np.int64),
+            side=np.zeros(2 * len(heads), np.int8),
         )
+        self._groups = _components(self._arcs, self._state, np.array([[0, size]]))
 
-        def divide(runs: Ints) -> Ints:
-            return _components(
-                arcs, state, runs[_cut_at_means(arcs, state, node_weights, tolerance, runs)]
-            )
+    def divide(
+        self,
+        chosen: Bools,
+        excess: Floats,
+        weights: Floats,
+        monitor: Monitor,
+        depth: float = math.inf,
+    ) -> Floats:
+        """Cut the `chosen` groups at their means, and return each node's last mean.
 
-        groups = _components(arcs, state, np.array([[0, size]]))
-        while len(groups) and monitor.remaining:
-            sizes = groups[:, 1] - groups[:, 0]
-            tasks = np.split(groups, np.flatnonzero(np.diff(sizes.cumsum() // _TASK)) + 1)
-            groups = np.concatenate(in_threads(divide, tasks, work=100 * sizes.sum()))
-        jump = state.value[heads] - state.value[tails]
-        flow = np.where(
-            jump == 0, capacities - arcs.residual[edge_arcs] / lam, capacities * np.sign(jump)
-        )
-        values = np.empty(size)
-        values[self._order] = state.value
-        return values, flow
+        The pieces are cut in turn until none divides, or for `depth` levels.
+        """
+        self._state.excess[:] = excess
+        settled, groups = self._select(chosen)
+        while len(groups) and monitor.remaining and depth > 0:
+            whole, groups = self._cut_once(groups, weights)
+            settled, depth = np.concatenate([settled, whole]), depth - 1
+        self._groups = np.concatenate([settled, groups])
+        return self._state.value
+
+    def cut(self, chosen: Bools, excess: Floats, upwards: bool) -> Bools:
+        """Cut the `chosen` groups at zero; return the nodes that gain by moving up, or down."""
+        self._state.excess[:] = excess if upwards else -excess
+        others, groups = self._select(chosen)
+        if not upwards:
+            self._reverse()
+        self._groups = np.concatenate([others, *self._cut_once(groups, np.zeros(len(excess)))])
+        if not upwards:
+            self._reverse()
+        return self._state.above & chosen
+
+    def labels(self) -> Ints:
+        """Each node's group, numbered in the order of their first nodes."""
+        first = self._state.parent
+        return np.take(np.cumsum(first == np.arange(len(first))) - 1, first)
+
+    def whole_groups(self, marked: Bools) -> Bools:
+        """The nodes of each group that has a `marked` one."""
+        found, first = np.zeros(len(marked), dtype=bool), self._state.parent
+        found[first[marked]] = True
+        return found[first]
+
+    def order(self) -> Ints:
+        """For each edge, 1 if a cut put its head above its tail, −1 if below, and otherwise 0."""
+        return np.take(self._state.side, self._forward_arcs)
+
+    def flow(self, forward: Floats, back: Floats) -> Floats:
+        """The flow on edges with these capacities each way, at least one of which is finite."""
+        arcs, own, order = self._arcs, self._forward_arcs, self.order()
+        (unlimited,) = np.isinf(forward).nonzero()
+        with np.errstate(invalid="ignore"):
+            flow = forward - arcs.residual[own]
+        flow[unlimited] = arcs.residual[arcs.reverse[own[unlimited]]] - back[unlimited]
+        return np.where(order > 0, forward, np.where(order < 0, -back, flow))
+
+    def _select(self, chosen: Bools) -> tuple[Ints, Ints]:
+        """The other groups, and the chosen ones."""
+        wanted = chosen[self._state.order[self._groups[:, 0]]]
+        return self._groups[~wanted], self._groups[wanted]
+
+    def _cut_once(self, groups: Ints, weights: Floats) -> tuple[Ints, Ints]:
+        """The groups that one cut leaves whole, and the pieces of the others."""
+        arcs, state = self._arcs, self._state
+
+        def cut(runs: Ints) -> tuple[Ints, Ints]:
+            was_cut = _cut_at_means(arcs, state, weights, self._tolerance, runs)
+            return runs[~was_cut], _components(arcs, state, runs[was_cut])
+
+        sizes = groups[:, 1] - groups[:, 0]
+        tasks = np.split(groups, np.flatnonzero(np.diff(sizes.cumsum() // _TASK)) + 1)
+        whole, pieces = zip(*in_threads(cut, tasks, work=100 * sizes.sum()), strict=True)
+        return np.concatenate(whole), np.concatenate(pieces)
+
+    def _reverse(self) -> None:
+        """Turn every arc around, which exchanges up and down."""
+        self._arcs.residual[:] = self._arcs.residual[self._arcs.reverse]
+        self._state.side[:] *= -1
 
 
 @kernel
@@ -107,7 +187,7 @@ def _cut_at_means(
     arcs: ResidualNetwork, state: _State, node_weights: Floats, tolerance: Floats, runs: Ints
 ) -> Bools:
     """Shift each group's value until its excesses sum to zero, then cut; say which were divided."""
-    order, value, excess, above, height, _, _ = state
+    order, value, excess, above, height, _, _, side = state
     was_cut, tree_like = np.zeros(len(runs), np.bool_), is_tree_like(arcs)
     for group in range(len(runs)):
         nodes = order[runs[group, 0] : runs[group, 1]]
@@ -118,17 +198,17 @@ def _cut_at_means(
         for i in nodes:
             value[i] += shift
             excess[i] -= shift * node_weights[i]
-        if tree_like:
+        if tree_like and total_weight > 0.0:  # it moves deficits, which a cut at zero must not
             push_to_root(arcs, nodes, excess)
         push_relabel(
             arcs, nodes, excess, tolerance, above, height, np.zeros(len(nodes) + 1, np.uint32)
         )
-        was_cut[group] = _remove_cut_arcs(arcs, nodes, above)
+        was_cut[group] = _remove_cut_arcs(arcs, nodes, above, side)
     return was_cut
 
 
 @inner_loop
-def _remove_cut_arcs(arcs: ResidualNetwork, nodes: Indices, above: Bools) -> bool:
+def _remove_cut_arcs(arcs: ResidualNetwork, nodes: Indices, above: Bools, side: Ints) -> bool:
     """Turn each arc across the cut into a self-loop of no capacity; say if there was one."""
     starts, targets, reverse, residual = arcs
     found = False
@@ -144,14 +224,14 @@ def _remove_cut_arcs(arcs: ResidualNetwork, nodes: Indices, above: Bools) -> boo
                         0.0,
                         0.0,
                     )
-                    found = True
+                    side[arc], side[back_arc], found = 1, -1, True
     return found
 
 
 @kernel
 def _components(arcs: ResidualNetwork, state: _State, runs: Ints) -> Ints:
     """Reorder these runs so that each connected component is a run, and return the new runs."""
-    order, _, _, _, _, parent, end = state
+    order, _, _, _, _, parent, end, _ = state
     count = 0
     for group in range(len(runs)):
         for i in order[runs[group, 0] : runs[group, 1]]:

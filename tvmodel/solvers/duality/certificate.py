@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -12,27 +12,18 @@ from scipy import sparse
 from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats
 from tvmodel.errors import SolverError
-from tvmodel.solvers.admm.solver import ADMMSolver
-from tvmodel.solvers.banded.operator import banded_operator
-from tvmodel.solvers.banded.solver import BandedSolver
 from tvmodel.solvers.block_descent.group_lasso import GroupLassoProblem
-from tvmodel.solvers.block_descent.solver import BlockDescent
 from tvmodel.solvers.duality.detrending import Detrended, detrend
 from tvmodel.solvers.duality.dual_norms import largest_dual_norm
 from tvmodel.solvers.duality.lambda_max import LambdaMax
 from tvmodel.solvers.duality.null_space import NullSpaceFit
 from tvmodel.solvers.objective import Objective
-from tvmodel.solvers.options import OPTIMAL_GAP, GapKind, Options, Result
+from tvmodel.solvers.options import OPTIMAL_GAP, Bound, Options, Result
+from tvmodel.solvers.routes import Request, routed
 
 _MOST_FORGIVEN = 1e-4
 """The most of a relative gap that is put down to rounding, unless the fit is perfect."""
-
-
-class Bound(NamedTuple):
-    """A lower bound on the least objective."""
-
-    value: float
-    kind: GapKind
+_ACCURATE = OPTIMAL_GAP / 10
 
 
 class Certifier(Shareable):
@@ -79,18 +70,17 @@ class Certifier(Shareable):
         value = objective.value(u, lam) if np.isfinite(u).all() else math.nan
         if not math.isfinite(value) or not self.is_feasible(coefficients):
             return Result(coefficients, value, math.inf, False)
-        if bound is None and objective.is_total_variation:
-            bound = Bound(self._scaled_residual(u, lam), "duality")
-        elif bound is None and self.group_lasso is not None:
-            bound = self._of_group_lasso(self.group_lasso, u, lam, value)
-        elif bound is None:
-            bound = self._bounds[lam] = self._bounds.get(lam) or self._by_solving(lam)
+        bound = bound or self._bound(u, lam, value)
         rounding = objective.design.relative_gap(lam * detrended.penalty_rounding(), value)
         gap = objective.design.relative_gap(value - bound.value, value)
         gap = max(
             gap - (min(rounding, _MOST_FORGIVEN) if objective.design.null_loss else rounding), 0.0
         )
         return Result(coefficients, value, gap, gap <= OPTIMAL_GAP, gap_kind=bound.kind)
+
+    def judge_detrended(self, u: Floats, lam: float, bound: Bound | None = None) -> Result:
+        """The same verdict, on coefficients of the detrended problem."""
+        return replace(self.judge(self.detrended.restored(u), lam, bound), coefficients=u)
 
     def is_feasible(self, coefficients: Floats) -> bool:
         """Whether the original problem's coefficients meet the constraints."""
@@ -102,6 +92,11 @@ class Certifier(Shareable):
     @cached
     def _bounds(self) -> dict[float, Bound]:
         """The bound at each λ that has needed a solve of its own."""
+        return {}
+
+    @cached
+    def _references(self) -> dict[float, tuple[Bound, float]]:
+        """The same from Clarabel."""
         return {}
 
     @cached
@@ -125,42 +120,42 @@ class Certifier(Shareable):
             - dual_scale**2 * squares / 2
         )
 
-    def _of_group_lasso(
-        self, problem: GroupLassoProblem, u: Floats, lam: float, value: float
-    ) -> Bound:
-        """From the scaled residual of `u`; or, if that leaves a gap, from that of the minimiser."""
-        design, least = self.objective.design, problem.lower_bound(u, lam)
-        if design.relative_gap(value - least, value) <= Options.gap_tolerance:
-            return Bound(least, "duality")
-        if lam not in self._bounds:
-            best = BlockDescent(self.objective, problem, Options()).solve(lam)
-            found = best.objective - best.gap * design.gap_scale(best.objective)
-            self._bounds[lam] = Bound(found, best.gap_kind)
-        return max(self._bounds[lam], Bound(least, "duality"))
+    def _bound(self, u: Floats, lam: float, value: float) -> Bound:
+        """A bound by which to judge `u`, whose objective is `value`: its own, or a solver's."""
+        design = self.objective.design
+        if self.objective.is_total_variation:
+            return Bound(self._scaled_residual(u, lam), "duality")
+        if self.group_lasso is not None:
+            own = Bound(self.group_lasso.lower_bound(u, lam), "duality")
+            closed = design.relative_gap(value - own.value, value) <= Options.gap_tolerance
+            return own if closed else max(self._by_solving(lam), own)
+        if not self.lacks_conjugate:
+            return self._by_solving(lam)
+        # Clarabel does not rely on a user's prox. But it may be inaccurate, or `u` may refute it.
+        reference, gap = self._by_clarabel(lam)
+        refuted = value < reference.value - _ACCURATE * design.gap_scale(value)
+        opaque = any(part.kind == "opaque" for _, _, part in self.objective.parts(False))
+        if opaque or (gap <= _ACCURATE and not refuted):
+            return reference
+        own = self._by_solving(lam)
+        return own if refuted or own.value > reference.value else reference
 
     def _by_solving(self, lam: float) -> Bound:
-        """From ADMM's dual point; or from Clarabel, which does not rely on a user's prox."""
-        objective, found = self.objective, Bound(-math.inf, "reference")
-        if self.lacks_conjugate:
-            from tvmodel.solvers.reference import Reference
+        """From the dual point of the built-in solver, by its usual route."""
+        if lam not in self._bounds:
+            self._bounds[lam] = routed(Request(self, "admm", {}))(lam).bound(self.objective.design)
+        return self._bounds[lam]
 
+    def _by_clarabel(self, lam: float) -> tuple[Bound, float]:
+        """Clarabel's bound, and the relative gap of its own answer."""
+        from tvmodel.solvers.reference import Reference
+
+        if lam not in self._references:
+            objective, least, gap = self.objective, -math.inf, math.inf
             with contextlib.suppress(SolverError):
                 reference = Reference(objective, "clarabel", {})
                 u = reference.solve(lam, {})
-                found, value = (
-                    Bound(reference.lower_bound(u, lam), "reference"),
-                    objective.value(u, lam),
-                )
-                if objective.design.relative_gap(value - found.value, value) <= OPTIMAL_GAP / 10:
-                    return found
-            if any(part.kind == "opaque" for _, _, part in objective.parts(False)):
-                return found
-        if lam > 0 and (operator := banded_operator(objective)):
-            result = BandedSolver(objective, operator, Options()).solve(lam)
-            slack = result.gap * objective.design.gap_scale(result.objective)
-            found = Bound(result.objective - slack, "duality")
-            if result.converged:
-                return found
-        solver = ADMMSolver(objective, Options())
-        kind = solver.solve(lam).gap_kind
-        return Bound(solver.lower_bound, kind) if solver.lower_bound > found.value else found
+                least, value = reference.lower_bound(u, lam), objective.value(u, lam)
+                gap = objective.design.relative_gap(value - least, value)
+            self._references[lam] = Bound(least, "reference"), gap
+        return self._references[lam]

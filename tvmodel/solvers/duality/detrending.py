@@ -103,18 +103,27 @@ def _choices(design: Design, term: Component, weight: float) -> Iterator[Sparse]
 def _free_directions(design: Design, term: Component, weight: float, constrained: bool) -> Sparse:
     """What the term's penalty, and if `constrained` its constraints too, do not depend on."""
     none = sparse.csr_array((term.graph.size, 0))
-    if weight > 0 and term.total_variation is not None:
-        basis = null_basis(term)
-    else:
-        parts = [p for p in term.parts if (constrained if p.kind == "constraint" else weight > 0)]
-        if any(part.kind in ("prox", "opaque") or _is_injective(part) for part in parts):
-            return none
-        try:
+    basis = null_basis(term) if weight > 0 and term.norms_as_total_variation else None
+    if basis is not None and _adds_nothing(design, basis):
+        return none
+    if basis is not None and term.total_variation is not None:
+        return basis
+    parts = [p for p in term.parts if (constrained if p.kind == "constraint" else weight > 0)]
+    if any(part.kind in ("prox", "opaque") or _is_injective(part) for part in parts):
+        return none
+    try:
+        if basis is None or any(
+            (p.matrix @ basis).count_nonzero() for p in parts if p.kind not in NORMS
+        ):
             basis = null_basis(term, parts)
-        except TVModelError:  # too large to compute, which must not stop a solve
-            return none
-    repeats_intercept = design.intercept and basis.shape[1] == 1 and _is_constant(basis)
-    return none if repeats_intercept else basis
+    except TVModelError:  # too large to compute, which must not stop a solve
+        return none
+    return none if _adds_nothing(design, basis) else basis
+
+
+def _adds_nothing(design: Design, basis: Sparse) -> bool:
+    """Whether there are no directions, or only one that repeats the intercept."""
+    return not basis.shape[1] or (design.intercept and basis.shape[1] == 1 and _is_constant(basis))
 
 
 def _is_injective(part: Part) -> bool:
@@ -135,8 +144,9 @@ def _is_usable(term: Component, weight: float, origin: Floats, design: Design) -
     if size > _MOST_EXTRAPOLATION * np.abs(design.response).max():
         return False
     for part in term.parts if size and term.total_variation is None else ():
-        mapped, lengths = part.matrix @ own, abs(part.matrix).sum(axis=1)
-        unseen = (np.abs(mapped) <= _NULL_TOLERANCE * size * lengths).all()
+        if not (mapped := part.matrix @ own).any():
+            continue
+        unseen = (np.abs(mapped) <= _NULL_TOLERANCE * size * abs(part.matrix).sum(axis=1)).all()
         if part.kind == "constraint" and not unseen and part.violation(own) > 8 * _EPSILON * size:
             return False
         if part.kind != "constraint" and not unseen and weight > 0:
@@ -151,8 +161,7 @@ def _about(objective: Objective, origin: Floats) -> Objective:
     if np.abs(residual).max() <= 8 * _EPSILON * size:  # a perfect fit
         residual = np.full(len(residual), size * design.intercept)
     components = tuple(
-        c if c.total_variation is not None else replace(c, origin=origin[c.nodes])
-        for c in design.components
+        replace(c, origin=origin[c.nodes]) if c.is_constrained else c for c in design.components
     )
     return Objective(
         Loss(replace(design, components=components, response=residual)), objective.weights

@@ -11,7 +11,7 @@ from tvmodel._types import Floats
 from tvmodel.compiler.parts import Part
 from tvmodel.solvers.admm.assembly import duals_by_part
 from tvmodel.solvers.maxflow.min_cut import max_gain_set
-from tvmodel.solvers.maxflow.network import Network
+from tvmodel.solvers.maxflow.network import listed_network
 from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.options import Result
 
@@ -19,7 +19,7 @@ from tvmodel.solvers.options import Result
 def multipliers(objective: Objective, solved: Result, lam: float) -> dict[str, Floats]:
     """For each term, one entry for each row of its summands' operators, one summand after another.
 
-    `solved` is ADMM's result, with its dual; or the exact minimiser of a graph TV.
+    `solved` is a result with its dual; or the exact minimiser of a graph TV.
     """
     design, u = objective.design, solved.coefficients
     known = {} if solved.dual is None else duals_by_part(objective, solved.dual)
@@ -55,8 +55,7 @@ def _by_flow(
     first, last = matrix.indptr[tied], matrix.indptr[tied + 1] - 1
     heads, entries = matrix.indices[first].astype(np.int64), matrix.data[first]
     tails = np.where(first < last, matrix.indices[last], ground).astype(np.int64)
-    no_cliques = np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0)
-    net = Network(np.zeros(ground + 1), heads, tails, limits[tied] * np.abs(entries), *no_cliques)
+    net = listed_network(np.zeros(ground + 1), heads, tails, limits[tied] * np.abs(entries))
     excess = gradient - dual @ matrix
     excess, flow = np.append(excess, -excess.sum()), np.zeros(len(tied))
     tolerance = np.full(ground + 1, 1e-13 * np.abs(excess).max())

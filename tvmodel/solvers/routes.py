@@ -1,0 +1,270 @@
+"""The table of routes: which method solves which problem.
+
+To add a method, write a function from a `Request` to a `Backend`, and give it a row in `ROUTES`.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+from tvmodel._runtime.sharing import cached
+from tvmodel._types import Floats
+from tvmodel.errors import SolverError
+from tvmodel.solvers.admm.solver import ADMMSolver
+from tvmodel.solvers.banded.operator import banded_operator
+from tvmodel.solvers.banded.solver import BandedSolver
+from tvmodel.solvers.block_descent.group_lasso import GroupLassoProblem
+from tvmodel.solvers.block_descent.solver import BlockDescent
+from tvmodel.solvers.cut_pursuit.solver import CutPursuit
+from tvmodel.solvers.dynamic_programming.solver import DynamicProgramming, large_forest
+from tvmodel.solvers.generalised_cuts.recognition import piecewise_problem
+from tvmodel.solvers.generalised_cuts.solver import GeneralisedCutPursuit
+from tvmodel.solvers.objective import Objective
+from tvmodel.solvers.options import OPTIMAL_GAP, Bound, Options, Result
+
+Backend = Callable[[float], Result]
+"""Solves at one λ after another, with warm starts. It has state, so each caller makes its own."""
+
+
+class Judge(Protocol):
+    """What routes need of a `Certifier`, which takes a route itself when it needs a bound."""
+
+    @property
+    def objective(self) -> Objective:
+        """The detrended objective."""
+
+    @property
+    def group_lasso(self) -> GroupLassoProblem | None:
+        """The problem as a group lasso, if it is one."""
+
+    @property
+    def lacks_conjugate(self) -> bool:
+        """Whether some penalty is known only by its expression or its prox."""
+
+    def judge_detrended(self, u: Floats, lam: float, bound: Bound | None = None) -> Result:
+        """The verdict on a route's coefficients."""
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """A problem, by way of its certifier, with the solver and options that the user asked for.
+
+    A route solves the detrended `objective`, and `start` is in those coordinates too.
+    """
+
+    certifier: Judge
+    solver: str
+    options: Mapping[str, Any]
+    start: Result | None = None
+    automatic: bool = False
+    """Whether `solver` was chosen for the user, so that another may take over."""
+
+    @property
+    def objective(self) -> Objective:
+        """The function to minimise."""
+        return self.certifier.objective
+
+    @cached
+    def settings(self) -> Options:
+        """The options, checked as those of solver "admm"."""
+        return Options.of(self.options)
+
+
+class Route(NamedTuple):
+    """A method: when it `applies`, and how to `start` it."""
+
+    name: str
+    applies: Callable[[Request], bool]
+    start: Callable[[Request], Backend]
+    is_backed: bool = False
+    """Whether the next route that applies takes λ = 0, and tries wherever this one stalls."""
+
+
+def _cvxpy(request: Request) -> Backend:
+    """One of CVXPY's solvers. A first-order one tightens its tolerance until it is certified."""
+    from tvmodel.solvers.reference import Reference
+
+    reference = Reference(request.objective, request.solver, request.options)
+    tighten = request.solver in ("osqp", "scs") and not request.options
+    own_bound = request.solver == "clarabel" and request.certifier.lacks_conjugate
+    schedule = [{"eps_abs": eps, "eps_rel": eps} for eps in (1e-7, 1e-8, 1e-9, 1e-10)]
+
+    def solve(lam: float) -> Result:
+        for tolerances in schedule if tighten else [{}]:
+            u = reference.solve(lam, tolerances)
+            result = request.certifier.judge_detrended(
+                u, lam, Bound(reference.lower_bound(u, lam), "reference") if own_bound else None
+            )
+            if result.gap <= OPTIMAL_GAP / 20:
+                break
+        return result
+
+    return solve
+
+
+def _cut_pursuit(request: Request) -> Backend:
+    """Cut pursuit. It divides by λ, so λ = 0 is solved as λ = 1 with weights of zero."""
+    objective, settings = request.objective, request.settings
+    start = None if request.start is None else request.start.coefficients
+    solver = CutPursuit(objective, settings, start)
+
+    def solve(lam: float) -> Result:
+        if lam == 0:
+            unpenalised = Objective(objective.loss, (0.0,) * len(objective.weights))
+            return CutPursuit(unpenalised, settings).solve(1.0)
+        result = solver.solve(lam)
+        return result if result.converged else _with_exact_gap(request, lam, result)
+
+    return solve
+
+
+def _dynamic_programming(request: Request) -> Backend:
+    """Dynamic programming on a forest."""
+    tree = large_forest(request.objective)
+    assert tree is not None
+    solver = DynamicProgramming(request.objective, tree, request.settings)
+
+    def solve(lam: float) -> Result:
+        result = solver.solve(lam)
+        return result if result.converged else _with_exact_gap(request, lam, result)
+
+    return solve
+
+
+def _banded(request: Request) -> Backend:
+    """The interior-point method for a banded operator."""
+    operator = banded_operator(request.objective)
+    assert operator is not None
+    return BandedSolver(request.objective, operator, request.settings).solve
+
+
+def _generalised_cut_pursuit(request: Request) -> Backend:
+    """Cut pursuit with squared norms, bounds, monotone constraints and hinges."""
+    problem = piecewise_problem(request.objective)
+    assert problem is not None
+    start = None if request.start is None else request.start.coefficients
+    return GeneralisedCutPursuit(request.objective, problem, request.settings, start).solve
+
+
+def _plain_admm_on_tv(request: Request) -> Backend:
+    """The algorithm of the paper's appendix, with its gap from exact dual norms."""
+    solve = _admm(request)
+    return lambda lam: _with_exact_gap(request, lam, solve(lam))
+
+
+def _block_descent(request: Request) -> Backend:
+    """Block coordinate descent on a group lasso."""
+    problem = request.certifier.group_lasso
+    assert problem is not None
+    start = None if request.start is None else request.start.coefficients
+    return BlockDescent(request.objective, problem, request.settings, start).solve
+
+
+def _admm(request: Request) -> Backend:
+    """ADMM on the whole problem."""
+    return ADMMSolver(request.objective, request.settings, request.start).solve
+
+
+def _admm_then_clarabel(request: Request) -> Backend:
+    """ADMM with a user's prox. Where that is slow, Clarabel solves the penalty's expression."""
+    admm = ADMMSolver(request.objective, request.settings, request.start)
+    clarabel = functools.cache(lambda: _cvxpy(replace(request, solver="clarabel", options={})))
+
+    def solve(lam: float) -> Result:
+        result = admm.solve(lam, patient=False)
+        if result.converged or result.limit:
+            return result
+        with contextlib.suppress(SolverError):
+            if (other := clarabel()(lam)).converged:
+                return replace(other, history=result.history, solver="clarabel")
+        return admm.solve(lam)
+
+    return solve
+
+
+ROUTES = (
+    Route("CVXPY", lambda r: r.solver != "admm", _cvxpy),
+    Route(
+        "dynamic programming",
+        lambda r: r.settings.accelerate and large_forest(r.objective) is not None,
+        _dynamic_programming,
+        is_backed=True,
+    ),
+    Route(
+        "cut pursuit",
+        lambda r: r.objective.is_total_variation and r.settings.accelerate,
+        _cut_pursuit,
+    ),
+    Route("plain ADMM on graph TV", lambda r: r.objective.is_total_variation, _plain_admm_on_tv),
+    Route(
+        "banded interior point",
+        lambda r: (
+            r.settings.accelerate
+            and r.settings.rho is None
+            and banded_operator(r.objective) is not None
+        ),
+        _banded,
+        is_backed=True,
+    ),
+    Route(
+        "generalised cut pursuit",
+        lambda r: (
+            r.settings.accelerate
+            and r.settings.rho is None
+            and piecewise_problem(r.objective) is not None
+        ),
+        _generalised_cut_pursuit,
+        is_backed=True,
+    ),
+    Route(
+        "ADMM with a prox",
+        lambda r: r.automatic and r.certifier.lacks_conjugate and r.settings.accelerate,
+        _admm_then_clarabel,
+    ),
+    Route(
+        "block coordinate descent",
+        lambda r: r.settings.accelerate and r.certifier.group_lasso is not None,
+        _block_descent,
+    ),
+    Route("ADMM", lambda r: True, _admm),
+)
+"""The first row that applies is taken. docs/solvers.md has the same table in words."""
+
+
+def routed(request: Request, routes: Sequence[Route] = ROUTES) -> Backend:
+    """The first of the `routes` that applies. Its results name their route and solver."""
+    place = next(place for place, route in enumerate(routes) if route.applies(request))
+    route = routes[place]
+    solve = route.start(request)
+    if route.is_backed:
+        solve = _backed_by(solve, functools.cache(lambda: routed(request, routes[place + 1 :])))
+
+    def named(lam: float) -> Result:
+        result = solve(lam)
+        return replace(
+            result, route=result.route or route.name, solver=result.solver or request.solver
+        )
+
+    return named
+
+
+def _backed_by(special: Backend, general: Callable[[], Backend]) -> Backend:
+    def solve(lam: float) -> Result:
+        first = special(lam) if lam > 0 else None
+        if first is not None and (first.converged or first.limit):
+            return first
+        second = general()(lam)
+        return second if first is None or second.converged or second.gap <= first.gap else first
+
+    return solve
+
+
+def _with_exact_gap(request: Request, lam: float, result: Result) -> Result:
+    """The result with the certifier's gap, which is the one that `certify` will give."""
+    gap = request.certifier.judge_detrended(result.coefficients, lam).gap
+    tolerance = max(request.settings.gap_tolerance, OPTIMAL_GAP * result.converged)
+    return replace(result, gap=gap, gap_kind="duality", converged=gap <= tolerance)
