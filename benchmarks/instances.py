@@ -83,11 +83,12 @@ def _rectangles(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return first - 0.7 * ((abs(x - 0.7) < 0.15) & (abs(y - 0.7) < 0.15))
 
 
-def grid(side: int) -> tuple[tv.Model, Any]:
+def grid(side: int, penalty: tv.Penalty | None = None) -> tuple[tv.Model, Any]:
     """Two rectangles, of heights 1 and −0.7, in unit noise."""
     row, column = np.indices((side, side)).reshape(2, -1)
     terms = tv.ordinal("row") @ tv.ordinal("column")
-    return _denoise(terms, tv.TV(0), _rectangles(row / side, column / side), row=row, column=column)
+    signal = _rectangles(row / side, column / side)
+    return _denoise(terms, penalty or tv.TV(0), signal, row=row, column=column)
 
 
 def neighbours(count: int) -> tuple[tv.Model, Any]:
@@ -96,6 +97,15 @@ def neighbours(count: int) -> tuple[tv.Model, Any]:
     return _denoise(
         tv.nearest("node", points), tv.TV(0), _rectangles(*points.T), node=np.arange(len(points))
     )
+
+
+def network(count: int) -> tuple[tv.Model, Any]:
+    """`neighbours` with five values at each point, which are multiples of the picture."""
+    points = np.random.default_rng(0).random((count, 2))
+    node, entry = np.indices((count, 5)).reshape(2, -1)
+    signal = _rectangles(*points.T)[node] * np.linspace(-1.5, 1.5, 5)[entry]
+    terms = tv.nearest("node", points) @ tv.nominal("entry")
+    return _denoise(terms, tv.NetworkLasso("entry"), signal, node=node, entry=entry)
 
 
 def chain(length: int) -> tuple[tv.Model, Any]:
@@ -145,6 +155,9 @@ INSTANCES = {
     "chain-weighted-sparse": Instance(lambda: _varied_chain(0.01, True), 20.0, peers=()),
     "tree": Instance(lambda: tree(1_000_000), 2.0, peers=("cut pursuit",)),
     "trend": Instance(_trend, 5_000.0, peers=("osqp", "ecos", "clarabel")),
+    "trend-grid": Instance(lambda: grid(200, tv.TrendFilter(1)), 5.0, peers=("clarabel",)),
+    "isotropic": Instance(lambda: grid(200, tv.IsotropicTV()), 2.0, peers=("clarabel",)),
+    "network": Instance(lambda: network(5_000), 2.0, peers=("clarabel",)),
     "group": Instance(
         lambda: _experiment(MEDIUM, tv.GroupLasso()), 0.8, 20, peers=("clarabel", "adelie")
     ),

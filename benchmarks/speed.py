@@ -3,8 +3,8 @@
 python -m benchmarks.speed [INSTANCE ...] [--rounds N] [--cap SECONDS] [--cut-pursuit PYTHON]
     [--condat PYTHON] [--adelie PYTHON]
 
-Each peer is tried at tighter tolerances until its objective is within 1e-6 of tvmodel's, which is
-certified to 1e-7. The solvers then take turns for some rounds, and each ratio is the median of the
+Each peer is tried at tighter tolerances until its objective is within 1e-8 of tvmodel's, which is
+certified to 1e-8. The solvers then take turns for some rounds, and each ratio is the median of the
 rounds' ratios. Each specialist is installed into an environment such as `.venv-condat`, unless its
 PYTHON has it.
 """
@@ -27,12 +27,12 @@ from benchmarks.instances import INSTANCES
 from tvmodel._runtime.threads import thread_count
 from tvmodel.solvers.maxflow.network import UNIT_NETWORKS
 
-_ENOUGH = 1e-6
+_ENOUGH = 1e-8
 _LADDERS = {
-    "tvmodel": (1e-7,),
-    "osqp": (1e-5, 1e-6, 1e-7),
-    "ecos": (1e-6, 1e-8),
-    "clarabel": (1e-6, 1e-8),
+    "tvmodel": (1e-8,),
+    "osqp": (1e-6, 1e-7, 1e-8, 1e-9),
+    "ecos": (1e-8, 1e-10),
+    "clarabel": (1e-7, 1e-8, 1e-9, 1e-10),
     "adelie": (1e-5, 1e-7, 1e-9, 1e-11),
     "plain ADMM": (1e-3, 1e-4, 1e-5),
     "cut pursuit": (1e-3, 1e-4, 1e-6),

@@ -12,7 +12,8 @@ from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.penalties.base import Constraint, Penalty
 from tvmodel.dsl.penalties.constraints import Bounds, Decreasing, Increasing
 from tvmodel.dsl.penalties.fusion import TV, GraphOscar, Laplacian, Lasso
-from tvmodel.dsl.penalties.general import Custom, Generalized, GroupLasso
+from tvmodel.dsl.penalties.general import Custom, Generalized
+from tvmodel.dsl.penalties.grouped import GroupLasso, IsotropicTV, NetworkLasso
 from tvmodel.dsl.penalties.trend import TrendFilter
 from tvmodel.dsl.terms import Terms
 from tvmodel.errors import TVModelError, TVModelWarning
@@ -42,6 +43,8 @@ __all__ = [
     "GraphOscar",
     "GroupLasso",
     "Increasing",
+    "IsotropicTV",
+    "NetworkLasso",
     "Laplacian",
     "Lasso",
     "Model",

@@ -7,17 +7,20 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from tvmodel._runtime.sharing import Shareable, cached, cvxpy_lock
-from tvmodel._types import Bools, Expression, Floats, Sparse
+from tvmodel._types import Bools, Expression, Floats, Ints, Sparse
 from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.penalties.base import Constraint, Penalty, summands
-from tvmodel.errors import TVModelError
+from tvmodel.errors import TVModelError, counted
+from tvmodel.linalg.group_norms import GroupNorm
 from tvmodel.linalg.sums import divide
 
 Kind = Literal["l1", "l2", "max", "squared", "constraint", "prox", "opaque"]
-"""What a part is. "prox" has an expression and a prox; "opaque" has only an expression."""
+"""What a part is. "l2" and "max" are summed over groups of rows. "prox" has an expression and a
+prox, and "opaque" only an expression."""
 
 NORMS: tuple[Kind, ...] = ("l1", "l2", "max")
 _KINDS: dict[float | str, Kind] = {1: "l1", 2: "l2", math.inf: "max", "squared": "squared"}
@@ -27,8 +30,8 @@ _KINDS: dict[float | str, Kind] = {1: "l1", 2: "l2", math.inf: "max", "squared":
 class Part(Shareable):
     """`scale` times one penalty, which is a function of `matrix @ u`.
 
-    `matrix` has the `filled` rows of the penalty's operator. A constraint's u may be measured from
-    an `origin` other than zero.
+    `matrix` has the `filled` rows of the penalty's operator, and `groups` numbers their groups if
+    there are several. A constraint's u may be measured from an `origin` other than zero.
     """
 
     kind: Kind
@@ -38,6 +41,13 @@ class Part(Shareable):
     matrix: Sparse
     filled: Bools
     origin: Floats | None = None
+    groups: Ints | None = None
+
+    @cached
+    def norm(self) -> GroupNorm:
+        """For one of the `NORMS`, the function of `matrix @ u`, without the scale."""
+        labels = np.zeros(self.matrix.shape[0], np.int64) if self.groups is None else self.groups
+        return GroupNorm({"l1": 1, "l2": 2, "max": math.inf}[self.kind], labels)
 
     @property
     def label(self) -> str:
@@ -62,7 +72,8 @@ class Part(Shareable):
         if self.kind == "squared":
             return self.scale * float(mapped @ mapped)
         if self.kind in NORMS:
-            return self.scale * float(np.linalg.norm(mapped, float(self.penalty.norm)))
+            summands = np.abs(mapped) if self.kind == "l1" else self.norm.norms(mapped)
+            return self.scale * float(summands.sum())
         with cvxpy_lock(), np.errstate(all="ignore"):
             variable, expression = self._symbolic
             variable.value = u
@@ -98,7 +109,15 @@ class Part(Shareable):
             return cp.Constant(0.0)
         if self.kind == "squared":
             return cp.sum_squares(self.matrix @ u)
-        return cp.norm(self.matrix @ u, {"l1": 1, "l2": 2, "max": "inf"}[self.kind])
+        order = {"l1": 1, "l2": 2, "max": "inf"}[self.kind]
+        if self.groups is None:
+            return cp.norm(self.matrix @ u, order)
+        norm, total = self.norm, cp.Constant(0.0)
+        for size in np.unique(norm.sizes).tolist():  # one matrix, with a column for each group
+            rows = norm.members[(norm.sizes == size).repeat(norm.sizes)]
+            columns = cp.reshape(self.matrix[rows] @ u, (size, len(rows) // size), order="F")
+            total += cp.sum(cp.norm(columns, order, axis=0))
+        return total
 
     def _checked(self, expression: Any) -> Expression:
         import cvxpy as cp
@@ -139,6 +158,11 @@ def _part(scale: float, penalty: Penalty, graph: Graph) -> Part:
     operator = penalty.operator(graph)
     if operator is None and isinstance(penalty, Constraint):
         raise TVModelError(f"{_label(penalty, graph)} is a constraint, so it needs an operator.")
+    labels = penalty.row_groups(graph)
+    if labels is not None and (operator is None or isinstance(penalty, Constraint)):
+        raise TVModelError(
+            f"{_label(penalty, graph)} has row_groups, which are for the norm of an operator."
+        )
     if operator is None:
         kind: Kind = "opaque" if type(penalty).prox is Penalty.prox else "prox"
         identity = sparse.eye_array(graph.size, format="csr")
@@ -152,7 +176,30 @@ def _part(scale: float, penalty: Penalty, graph: Graph) -> Part:
     kind = "constraint" if isinstance(penalty, Constraint) else _KINDS[penalty.norm]
     matrix = _matrix(operator, penalty, graph)
     filled = (np.diff(matrix.indptr) > 0) | (kind == "constraint")
-    return Part(kind, scale, penalty, graph, matrix if filled.all() else matrix[filled], filled)
+    groups = None if labels is None else _groups(labels, filled, _label(penalty, graph))
+    if groups is not None and kind in NORMS and groups.max(initial=-1) + 1 == len(groups):
+        kind = "l1"  # each group has one row
+    if groups is not None and not (kind in ("l2", "max") and groups.any()):
+        groups = None
+    matrix = matrix if filled.all() else matrix[filled]
+    return Part(kind, scale, penalty, graph, matrix, filled, groups=groups)
+
+
+def _groups(labels: Any, filled: Bools, owner: str) -> Ints:
+    """The group of each `filled` row, numbered from 0."""
+    try:
+        given = pd.Series(labels if hasattr(labels, "dtype") else list(labels))
+        codes = pd.factorize(given)[0]
+    except (TypeError, ValueError):
+        raise TVModelError(f"The row_groups of {owner} are not a flat list of labels.") from None
+    if len(codes) != len(filled):
+        raise TVModelError(
+            f"The row_groups of {owner} have {counted(len(codes), 'label')}; they need one for "
+            f"each of the operator's {counted(len(filled), 'row')}."
+        )
+    if (codes < 0).any():
+        raise TVModelError(f"The row_groups of {owner} have no label for row {codes.argmin()}.")
+    return np.asarray(pd.factorize(codes[filled])[0], dtype=np.int64)
 
 
 def _matrix(operator: Any, penalty: Penalty, graph: Graph) -> Sparse:

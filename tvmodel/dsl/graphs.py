@@ -127,10 +127,14 @@ class Graph(Shareable):
     def along(self, axes: Sequence[int]) -> tuple[Ints, Floats]:
         """The edges, and their weights, that run along the given factors."""
         edges, weights = [np.empty((0, 2), dtype=np.int64)], [np.empty(0)]
+        ends = np.cumsum([0] + [f.edge_count * (self.size // f.size) for f in self.factors])
         for axis in axes:
             factor, lines = self.factors[axis], self.lines(axis)
             edges.append(lines[:, factor.edges].reshape(-1, 2))
-            weights.append(np.tile(factor.weights, len(lines)))
+            if self._links is None:
+                weights.append(np.tile(factor.weights, len(lines)))
+            else:
+                weights.append(self._links[1][ends[axis] : ends[axis + 1]])
         return np.concatenate(edges), np.concatenate(weights)
 
     @cached

@@ -1,4 +1,4 @@
-"""Factors of symmetric positive definite matrices: LAPACK when small or dense, else qdldl."""
+"""Factors of symmetric positive definite matrices: by LAPACK, qdldl or the multifrontal method."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from tvmodel._types import Floats
 from tvmodel.errors import SolverError
 from tvmodel.limits import DENSE
 from tvmodel.linalg.csr import CSR, dense, diagonal, transposed_times
+from tvmodel.linalg.multifrontal import Multifrontal
+from tvmodel.linalg.supernodes import Supernodes, analyse
 
 RIDGE = 1e-9
 """Added to a Gram matrix, relative to its diagonal, since the design is rank-deficient."""
@@ -20,16 +22,36 @@ _ALWAYS_DENSE = 150
 _DENSE_SHARE = 0.04
 
 
+class Analyses:
+    """The supernodes of each pattern that one solver factors, which are costly to find."""
+
+    def __init__(self) -> None:
+        self._known: list[tuple[CSR, Supernodes | None]] = []
+
+    def of(self, matrix: CSR) -> Supernodes | None:
+        """None if the factor would be too small or too thin to gain from dense blocks."""
+        for known, nodes in self._known:
+            if _same_pattern(known, matrix):
+                return nodes
+        self._known = [*self._known[-2:], (matrix, analyse(matrix))]
+        return self._known[-1][1]
+
+
 class Cholesky:
     """A factor of `matrix + diag(ridge)`.
 
     `update` reuses the fill-reducing ordering if the sparsity pattern is unchanged. `solve` changes
-    nothing, so threads may share a factor that is not being updated.
+    nothing, so threads may share a factor that is not being updated. A solver that factors many
+    matrices passes its `analyses`, so that large ones take the multifrontal method.
     """
 
-    def __init__(self, matrix: CSR, ridge: Floats) -> None:
+    def __init__(self, matrix: CSR, ridge: Floats, analyses: Analyses | None = None) -> None:
         self._pattern: CSR | None = None
+        self._analyses = analyses
+        self._multifrontal: Multifrontal | None = None
         self.solve: Callable[[Floats], Floats]
+        self.cost = 10.0
+        """Roughly how many solves take as long as one factorisation. It is never measured."""
         self.update(matrix, ridge)
 
     def update(self, matrix: CSR, ridge: Floats) -> None:
@@ -39,6 +61,11 @@ class Cholesky:
             self._factor_diagonal(diagonal(matrix) + ridge)
         elif size <= _ALWAYS_DENSE or (size <= DENSE and entries >= _DENSE_SHARE * size**2):
             self._factor_dense(dense(matrix), ridge)
+        elif self._analyses is not None and (nodes := self._analyses.of(matrix)) is not None:
+            if self._multifrontal is None or self._multifrontal.nodes is not nodes:
+                self._multifrontal = Multifrontal(nodes)
+            self.solve, self.cost = self._multifrontal.solve, 3 + nodes.mean_front / 40
+            _require(self._multifrontal.factorise(matrix.values, ridge))
         else:
             self._factor_sparse(matrix, ridge)
 
@@ -52,7 +79,7 @@ class Cholesky:
         matrix.ravel()[:: len(ridge) + 1] += ridge
         factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
         _require(not failed)
-        self.solve = lambda rhs: lapack.dpotrs(factor, rhs)[0]
+        self.solve, self.cost = lambda rhs: lapack.dpotrs(factor, rhs)[0], 3 + len(ridge) / 40
 
     def _factor_sparse(self, matrix: CSR, ridge: Floats) -> None:
         """qdldl's `update` notices neither a new pattern nor a bad pivot, so both are checked."""
@@ -60,7 +87,7 @@ class Cholesky:
 
         half, known, size = _triangle(matrix, ridge), self._pattern, len(ridge)
         upper = sparse.csc_matrix((half.values, half.columns, half.starts), shape=(size, size))
-        if known is not None and all(map(np.array_equal, known[:2], half[:2])):
+        if known is not None and _same_pattern(known, half):
             self._solver.update(upper, upper=True)
         else:
             try:
@@ -101,6 +128,10 @@ def _triangle(matrix: CSR, ridge: Floats) -> CSR:
         used += 1
         starts[i + 1] = used
     return CSR(starts, columns[:used], values[:used])
+
+
+def _same_pattern(first: CSR, second: CSR) -> bool:
+    return all(a is b or np.array_equal(a, b) for a, b in zip(first[:2], second[:2], strict=True))
 
 
 def _is_diagonal(matrix: CSR) -> bool:

@@ -11,30 +11,33 @@ from functools import cached_property
 import numpy as np
 
 from tvmodel._runtime.kernel import kernel
-from tvmodel._types import Floats, Sparse
+from tvmodel._types import Floats, Ints, Sparse
 from tvmodel.compiler.parts import Part
 from tvmodel.errors import TVModelError
-from tvmodel.linalg.cholesky import positive
+from tvmodel.linalg.cholesky import Analyses, positive
 from tvmodel.linalg.csr import CSR, from_scipy, transposed_times
+from tvmodel.linalg.group_norms import GroupNorm
+from tvmodel.solvers.normal_matrix import NormalMatrix
 
 
 @dataclass(frozen=True, eq=False)
 class BlockPenalty:
-    """`factor` times a function of a block of z: an ℓ₂ norm, a max norm, or a user's prox."""
+    """`factor` times a function of a block of z: a sum of ℓ₂ or max norms, or a user's prox."""
 
     rows: slice
     factor: float
     part: Part
 
+    @property
+    def norm(self) -> GroupNorm:
+        """The function, without its factor, of a block that is no prox."""
+        return self.part.norm
+
     def value(self, z: Floats) -> float:
         """The function at `z`."""
         if self.part.kind == "prox":
             return self.factor * self.part.value(z) / self.part.scale
-        return self.factor * float(np.linalg.norm(z, float(self.part.penalty.norm)))
-
-    def dual_norm(self, dual: Floats) -> float:
-        """Of a block that is a norm, without its factor."""
-        return float(np.linalg.norm(dual, 2 if self.part.kind == "l2" else 1))
+        return self.factor * float(self.norm.norms(z).sum())
 
     def check(self, z: Floats, dual: Floats, rho: Floats) -> None:
         """Refuse a user's prox whose `dual` is plainly no subgradient of the expression at `z`.
@@ -53,24 +56,21 @@ class BlockPenalty:
                     "tvmodel.testing.check_penalty shows where they differ."
                 )
 
-    def prox(self, v: Floats, rho: float) -> Floats:
-        """The minimiser of the function plus `rho` ‖z − v‖² / 2."""
-        step = self.factor / rho
-        if step == 0:
+    def prox(self, v: Floats, rho: Floats) -> Floats:
+        """The minimiser of the function plus Σ rho (z − v)² / 2; `rho` is constant on a group."""
+        if not self.factor:
             return v
         if self.part.kind == "prox":
-            return self.part.prox(v, step)
-        if self.part.kind == "l2":
-            length = float(np.linalg.norm(v))
-            return v * (1 - step / length) if length > step else np.zeros_like(v)
-        sizes = np.sort(np.abs(v))[::-1]
-        ceiling = max(float(((np.cumsum(sizes) - step) / np.arange(1, len(v) + 1)).max()), 0.0)
-        return np.clip(v, -ceiling, ceiling)
+            return self.part.prox(v, self.factor / rho[0])
+        return self.norm.prox(v, self.factor / rho[self.norm.members[self.norm.starts[:-1]]])
 
 
 @dataclass(frozen=True, eq=False)
 class Splitting:
-    """½ xᵀ gram x − linearᵀ x + Σ l1_weights·|z| + Σ block_penalties(z), with lower ≤ z ≤ upper."""
+    """½ xᵀ gram x − linearᵀ x + Σ l1_weights·|z| + Σ block_penalties(z), with lower ≤ z ≤ upper.
+
+    Its factors share their symbolic phase through `analyses`, if that is given.
+    """
 
     gram: Sparse
     linear: Floats
@@ -79,6 +79,7 @@ class Splitting:
     lower: Floats
     upper: Floats
     block_penalties: tuple[BlockPenalty, ...] = ()
+    analyses: Analyses | None = None
 
     @cached_property
     def gram_diagonal(self) -> Floats:
@@ -89,12 +90,17 @@ class Splitting:
     def row_curvature(self) -> Floats:
         """For each row, the loss's curvature along it, which is the natural unit of its ρ.
 
-        It is a diagonal preconditioner. The rows of a block share their geometric mean, since a
-        block's prox takes a single ρ.
+        It is a diagonal preconditioner. The rows of a group, or of a user's prox, share their
+        geometric mean, since their prox takes a single ρ.
         """
         inverse = positive(self.operator.power(2) @ (1 / self.gram_diagonal))
         for block in self.block_penalties:
-            inverse[block.rows] = np.exp(np.log(inverse[block.rows]).mean())
+            logs = np.log(inverse[block.rows])
+            if block.part.kind == "prox":
+                inverse[block.rows] = np.exp(logs.mean())
+            else:
+                norm = block.norm
+                inverse[block.rows] = np.exp(norm.sums(logs) / norm.sizes)[norm.labels]
         return np.asarray(1 / inverse)
 
     @cached_property
@@ -104,14 +110,21 @@ class Splitting:
 
     def system(self, rho: Floats) -> CSR:
         """`gram + operatorᵀ diag(rho) operator`, in a pattern that does not depend on `rho`."""
-        pattern, gram, columns = self._layout
-        return _assemble(pattern, gram, columns, self.rows, rho)
+        return self.normal_matrix.assemble(rho)
 
     @cached_property
-    def _layout(self) -> tuple[CSR, CSR, CSR]:
-        touched = abs(self.operator)
-        pattern = abs(self.gram) + touched.T @ touched
-        return from_scipy(pattern), from_scipy(self.gram), from_scipy(self.operator.T)
+    def normal_matrix(self) -> NormalMatrix:
+        """The pattern of `system`."""
+        return NormalMatrix(self.gram, self.operator)
+
+    @cached_property
+    def groups(self) -> Ints | None:
+        """Each row's group among all the blocks' norms, or -1; None if there are no such blocks."""
+        labels = np.full(len(self.l1_weights), -1)
+        for block in self.block_penalties:
+            if block.part.kind != "prox":
+                labels[block.rows] = block.norm.labels + labels.max() + 1
+        return labels if (labels >= 0).any() else None
 
     def value(self, z: Floats) -> float:
         """g(z), ignoring the bounds on `z`."""
@@ -123,7 +136,7 @@ class Splitting:
         """The minimiser of g(z) + Σ rho (z − v)² / 2."""
         z = _shrink(v, rho, self.l1_weights, self.lower, self.upper)
         for block in self.block_penalties:
-            z[block.rows] = block.prox(v[block.rows], rho[block.rows.start])
+            z[block.rows] = block.prox(v[block.rows], rho[block.rows])
         return z
 
     def rounding_error(self, x: Floats, dual: Floats, radius: float) -> float:
@@ -171,21 +184,3 @@ def _shrink(v: Floats, rho: Floats, l1_weights: Floats, lower: Floats, upper: Fl
         step = l1_weights[row] / rho[row]
         z[row] = min(max(v[row] - min(max(v[row], -step), step), lower[row]), upper[row])
     return z
-
-
-@kernel
-def _assemble(pattern: CSR, gram: CSR, columns: CSR, operator: CSR, rho: Floats) -> CSR:
-    """`gram + operatorᵀ diag(rho) operator` in `pattern`; `columns` is the operator's transpose."""
-    values, accumulator = np.zeros(len(pattern.values)), np.zeros(len(pattern.starts))
-    for i in range(len(pattern.starts) - 1):
-        for entry in range(gram.starts[i], gram.starts[i + 1]):
-            accumulator[gram.columns[entry]] += gram.values[entry]
-        for place in range(columns.starts[i], columns.starts[i + 1]):
-            row = columns.columns[place]
-            factor = rho[row] * columns.values[place]
-            for entry in range(operator.starts[row], operator.starts[row + 1]):
-                accumulator[operator.columns[entry]] += factor * operator.values[entry]
-        for entry in range(pattern.starts[i], pattern.starts[i + 1]):
-            values[entry] = accumulator[pattern.columns[entry]]
-            accumulator[pattern.columns[entry]] = 0.0
-    return CSR(pattern.starts, pattern.columns, values)

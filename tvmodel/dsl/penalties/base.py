@@ -17,21 +17,32 @@ class Penalty:
     A subclass defines one of these:
 
     - `operator`, and `norm` if it is not 1: the penalty is `‖operator @ u‖`, on every solver;
+    - `operator` and `row_groups`: a sum of norms over groups of its rows, on every solver;
     - `expression` and `prox`: any convex function, on every solver;
     - `expression` alone: any convex function, on CVXPY's solvers.
     """
 
     norm: ClassVar[float | str] = 1
-    """1, 2, `math.inf`, or "squared" for the sum of squares."""
+    """1, 2, `math.inf`, or "squared" for the sum of squares. With `row_groups`, it defaults to 2."""
 
     __array_ufunc__ = None  # so that a NumPy number on the left scales the penalty
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        stated = any("norm" in vars(base) for base in cls.__mro__ if base is not Penalty)
+        if cls.row_groups is not Penalty.row_groups and not stated:
+            cls.norm = 2
 
     def operator(self, graph: Graph) -> Any:
         """A dense or sparse matrix with one column for each node of `graph`."""
         return None
 
+    def row_groups(self, graph: Graph) -> Any:
+        """A label for each row of `operator`. The penalty is then the sum of the groups' norms."""
+        return None
+
     def expression(self, u: Expression, graph: Graph) -> Expression:
-        """The penalty in CVXPY. By default it is built from `operator` and `norm`."""
+        """The penalty in CVXPY. By default it is built from `operator`, `norm` and `row_groups`."""
         return None
 
     def prox(self, v: Floats, step: float, graph: Graph) -> Floats:

@@ -1,35 +1,15 @@
-"""Penalties that do not look at edges, or that the user writes."""
+"""Penalties that the user gives as a matrix or as a function."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
-from scipy import sparse
-
-from tvmodel._types import Expression, Sparse
+from tvmodel._types import Expression
 from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.penalties.base import Penalty
 from tvmodel.errors import TVModelError
-
-
-@dataclass(frozen=True, repr=False)
-class GroupLasso(Penalty):
-    """`‖u‖₂`: the term enters or vanishes as a whole."""
-
-    norm: ClassVar[float] = 2
-
-    def operator(self, graph: Graph) -> Sparse:
-        return sparse.eye_array(graph.size)
-
-    def expression(self, u: Expression, graph: Graph) -> Expression:
-        import cvxpy as cp
-
-        return cp.norm(u, 2)
-
-    def null_space(self, graph: Graph) -> Sparse:
-        return sparse.csr_array((graph.size, 0))
 
 
 @dataclass(frozen=True, eq=False)

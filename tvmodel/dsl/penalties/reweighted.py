@@ -23,6 +23,9 @@ class Reweighted(Penalty):
     def operator(self, graph: Graph) -> Any:
         return self.penalty.operator(self.graph)
 
+    def row_groups(self, graph: Graph) -> Any:
+        return self.penalty.row_groups(self.graph)
+
     def expression(self, u: Expression, graph: Graph) -> Expression:
         return self.penalty.expression(u, self.graph)
 

@@ -8,6 +8,7 @@ from scipy import sparse
 from tvmodel._types import Floats, Sparse
 from tvmodel.compiler.parts import Part
 from tvmodel.errors import TVModelError
+from tvmodel.linalg.cholesky import Analyses
 from tvmodel.linalg.union_find import average_components
 from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.splitting import BlockPenalty, Splitting
@@ -45,7 +46,9 @@ def build_splitting(objective: Objective) -> tuple[Splitting, Sparse]:
     l1_weights, lower, upper = np.concatenate(limits).T.copy()
     operator = sparse.vstack(blocks, format="csr")
     gram, linear = loss.gram[:size, :size], loss.linear[:size]
-    splitting = Splitting(gram, linear, operator, l1_weights, lower, upper, tuple(block_penalties))
+    splitting = Splitting(
+        gram, linear, operator, l1_weights, lower, upper, tuple(block_penalties), Analyses()
+    )
     return splitting, sum(squares[1:], squares[0]) if squares else None
 
 

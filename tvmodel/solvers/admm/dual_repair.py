@@ -18,7 +18,7 @@ from tvmodel.errors import SolverError
 from tvmodel.linalg.cholesky import Cholesky, positive
 from tvmodel.linalg.csr import diagonal, transposed_times
 from tvmodel.linalg.sums import divide
-from tvmodel.solvers.splitting import Splitting
+from tvmodel.solvers.splitting import BlockPenalty, Splitting
 
 _STEPS = 12
 _LEAST_WEIGHT, _MOST_WEIGHT = 1e-6, 1e3
@@ -80,7 +80,7 @@ def repair(
             weights = domain.weights(dual, estimate)
             system = splitting.system(weights)
             try:
-                factor = Cholesky(system, 1e-11 * positive(diagonal(system)))
+                factor = Cholesky(system, 1e-11 * positive(diagonal(system)), splitting.analyses)
             except SolverError:
                 break
         change = factor.solve(left)
@@ -116,12 +116,12 @@ class _Domain:
         if not norms:
             return np.where(self._splitting.l1_weights > 0, dual, inside)
         for ball in self._balls:
-            inside[ball.rows] /= max(ball.dual_norm(dual[ball.rows]) / ball.factor, 1.0)
+            inside[ball.rows] /= np.maximum(_lengths(ball, dual) / ball.factor, 1.0)
         return inside
 
     def scale(self, dual: Floats) -> float:
         """The largest factor, up to 1, that brings `dual` within the boxes and balls."""
-        ratios = [ball.dual_norm(dual[ball.rows]) / ball.factor for ball in self._balls]
+        ratios = [float(_lengths(ball, dual).max()) / ball.factor for ball in self._balls]
         boxes = divide(np.abs(dual), self._splitting.l1_weights)
         return 1 / max(1.0, float(boxes.max(initial=0.0)), *ratios)
 
@@ -130,7 +130,7 @@ class _Domain:
         room = np.minimum(dual - self._floor, self._ceiling - dual).clip(0)
         room = np.where(np.isfinite(room), room, np.abs(dual))
         for ball in self._balls:
-            room[ball.rows] = max(ball.factor - ball.dual_norm(dual[ball.rows]), 0.0)
+            room[ball.rows] = (ball.factor - _lengths(ball, dual)).clip(0)
         curvature = self._splitting.row_curvature
         weights = np.clip(
             room**2 / max(gap, 1e-100), _LEAST_WEIGHT * curvature, _MOST_WEIGHT * curvature
@@ -139,3 +139,8 @@ class _Domain:
         for rows in self._fixed:
             weights[rows] = 0.0
         return np.asarray(weights)
+
+
+def _lengths(ball: BlockPenalty, dual: Floats) -> Floats:
+    """For each of the block's rows, the dual norm of its group."""
+    return ball.norm.dual_norms(dual[ball.rows])[ball.norm.labels]

@@ -34,19 +34,36 @@ class ADMM:
         self.dual: Floats = np.zeros(len(self.z))
         self._rows = splitting.rows
         self._factor: Cholesky | None = None
-        self._refactor()
+        self._is_factored = False
+
+    @property
+    def rho(self) -> Floats:
+        """Each row's ρ."""
+        units = self.splitting.row_curvature if self.accelerated else np.ones(len(self.z))
+        return self.scale * units
+
+    @property
+    def factor(self) -> Cholesky:
+        """The factor of F, which is brought up to date only when it is needed."""
+        splitting = self.splitting
+        if self._factor is None or not self._is_factored:
+            system = splitting.system(self.rho)
+            self._ridge = _PROXIMAL * splitting.gram_diagonal + 1e-13 * diagonal(system)
+            if self._factor is None:
+                self._factor = Cholesky(system, self._ridge, splitting.analyses)
+            else:
+                self._factor.update(system, self._ridge)
+            self._is_factored = True
+        return self._factor
 
     def set_problem(self, splitting: Splitting) -> None:
         """Keep the iterates for another λ. F is factored again only if `gram` changed."""
-        changed = splitting.gram is not self.splitting.gram
+        self._is_factored &= splitting.gram is self.splitting.gram
         self.splitting = splitting
-        if changed:
-            self._refactor()
 
     def run(self, iterations: int, monitor: Monitor) -> None:
         """Iterate, as far as the monitor allows."""
-        assert self._factor is not None
-        splitting, rho, solve = self.splitting, self.rho, self._factor.solve
+        splitting, rho, solve = self.splitting, self.rho, self.factor.solve
         relaxation = _RELAXATION if self.accelerated else 1.0
         for _ in range(iterations):
             if monitor.limit:
@@ -86,19 +103,7 @@ class ADMM:
             change = math.sqrt(primal / primal_size * dual_size / dual)
             if max(change, 1 / change) > _WORTH_REFACTORING:
                 self.scale = min(max(self.scale * min(max(change, 0.02), 50.0), 1e-6), 1e6)
-                self._refactor()
-
-    def _refactor(self) -> None:
-        splitting = self.splitting
-        self.rho = self.scale * (
-            splitting.row_curvature if self.accelerated else np.ones(len(self.z))
-        )
-        system = splitting.system(self.rho)
-        self._ridge = _PROXIMAL * splitting.gram_diagonal + 1e-13 * diagonal(system)
-        if self._factor is None:
-            self._factor = Cholesky(system, self._ridge)
-        else:
-            self._factor.update(system, self._ridge)
+                self._is_factored = False
 
 
 def _norm(vector: Floats) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +27,12 @@ from tvmodel.solvers.splitting import Splitting
 _PAPER_RHO = 10.0
 _BATCH_BEFORE_SWITCH = 20
 """The interior-point method is considered only once batches have this many iterations."""
+_INTERIOR_STEPS = 20
+_ITERATIONS_PER_STEP = 4
+"""What an interior-point step costs in ADMM iterations, besides its factor."""
+_LARGE = 1_000
+_SPARSE = 20
+"""Up to this many Gram entries for each unknown, a factor costs only a few solves."""
 _BATCH_BEFORE_GIVING_UP = 160
 _GOOD_REDUCTION = 5.0
 """ADMM counts as slow when a batch divides the gap by less than this."""
@@ -36,6 +43,18 @@ _ROUNDING_BOUND = 1e-4
 _LONGEST_BATCH = 500
 _TARGET_SHARE = 1e-4
 """The gap aimed at, as a share of the tolerance: the last digits are cheap, and settle ties."""
+
+
+def suits_interior_point(objective: Objective, options: Options) -> bool:
+    """Whether the problem is so large and sparse that ADMM would seldom be the faster method."""
+    design = objective.design
+    return (
+        options.accelerate
+        and options.rho is None
+        and design.size >= _LARGE
+        and all(part.kind != "prox" for _, _, part in objective.parts(total_variation=False))
+        and objective.loss.gram.nnz <= _SPARSE * design.size
+    )
 
 
 class ADMMSolver:
@@ -64,6 +83,7 @@ class ADMMSolver:
                 replace(block, factor=lam * block.factor) for block in unit.block_penalties
             ),
         )
+        is_warm = self._admm is None and self._start is not None
         if self._admm is None:
             self._admm = self._first_iterates(splitting)
         else:
@@ -72,7 +92,7 @@ class ADMMSolver:
         settled = False
         with contextlib.suppress(SolverError):  # a failed factor leaves the last iterates to judge
             if options.accelerate:
-                self._run_accelerated(admm, monitor, patient)
+                self._run_accelerated(admm, monitor, patient, is_warm)
             else:
                 settled = self._run_plain(admm, monitor)
         for block in splitting.block_penalties:
@@ -111,14 +131,22 @@ class ADMMSolver:
         u = x[: design.size]
         if not objective.is_feasible(u):
             gap = math.inf
-        if self.options.accelerate:
-            exact = snap(admm.splitting, x, admm.z)[: design.size]
+        for z in self._guesses_at_ties(admm) if self.options.accelerate else ():
+            exact = snap(admm.splitting, x, z)[: design.size]
             exact_value = objective.value(exact, self._lam)
             exact_gap = design.relative_gap(abs(exact_value - self.lower_bound), exact_value)
             if exact_gap <= min(10 * gap + 1e-12, tolerance) and objective.is_feasible(exact):
                 u, value, gap = exact, exact_value, exact_gap
+                break
         result = monitor.result(u, value, gap)
         return replace(result, converged=gap <= tolerance, gap_kind=kind, dual=dual)
+
+    def _guesses_at_ties(self, admm: ADMM) -> Iterator[Floats]:
+        """z, and then z for ever larger ρ, which keeps only the zeros that are surest."""
+        yield admm.z
+        splitting, mapped = admm.splitting, admm.splitting.operator @ admm.x
+        for rho in (factor * splitting.row_curvature for factor in (1e2, 1e4, 1e6)):
+            yield splitting.prox(mapped + admm.dual / rho, rho)
 
     def _tolerance(self) -> float:
         """The gap that counts as converged: the one asked for, or what rounding allows if more."""
@@ -138,10 +166,14 @@ class ADMMSolver:
         gap = self._admm.splitting.local_gap(x, z, dual, self.objective.radius(u))
         return value, design.relative_gap(gap, value) if math.isfinite(gap + value) else math.inf
 
-    def _run_accelerated(self, admm: ADMM, monitor: Monitor, patient: bool) -> None:
-        """ADMM in batches that double in length; the interior-point method if it is slow."""
+    def _run_accelerated(self, admm: ADMM, monitor: Monitor, patient: bool, is_warm: bool) -> None:
+        """ADMM in batches that double in length; the interior-point method if that is faster."""
         tolerance, batch, previous_gap = self.options.gap_tolerance, 10, math.inf
         may_switch = all(block.part.kind != "prox" for block in admm.splitting.block_penalties)
+        if not is_warm and suits_interior_point(self.objective, self.options):
+            if self._finish(admm, monitor, math.inf):
+                return
+            may_switch = False
         while monitor.remaining > 0:
             admm.run(batch, monitor)
             value, gap = self._objective_and_gap(admm.x, admm.z, admm.dual)
@@ -151,14 +183,12 @@ class ADMMSolver:
             if done and self.objective.is_feasible(admm.x[: self.objective.design.size]):
                 return
             is_slow = gap > previous_gap / _GOOD_REDUCTION or gap == math.inf
-            if may_switch and batch >= _BATCH_BEFORE_SWITCH and is_slow and monitor.remaining:
-                gap = self._run_interior_point(admm, NormalEquations(admm.splitting), monitor, gap)
-                small = len(admm.z) < _CHEAP_TO_PIVOT
-                if gap > tolerance / (100 if small else 1) and monitor.remaining:
-                    gap = self._run_interior_point(
-                        admm, AugmentedSystem(admm.splitting), monitor, gap
-                    )
-                if gap <= max(self._tolerance(), _ROUNDING_BOUND):
+            if (
+                may_switch
+                and batch >= _BATCH_BEFORE_SWITCH
+                and (is_slow or self._would_take_longer(admm, batch, previous_gap, gap))
+            ):
+                if self._finish(admm, monitor, gap):
                     return
                 may_switch = False
             elif not patient and batch >= _BATCH_BEFORE_GIVING_UP and is_slow:
@@ -166,6 +196,21 @@ class ADMMSolver:
             elif self.options.rho is None:
                 admm.adapt_rho()
             batch, previous_gap = min(2 * batch, _LONGEST_BATCH), gap
+
+    def _would_take_longer(self, admm: ADMM, batch: int, before: float, gap: float) -> bool:
+        """Whether ADMM, at the rate of its last batch, would end after the interior-point method."""
+        target = max(_TARGET_SHARE * self.options.gap_tolerance, 1e-16)
+        remaining = batch * math.log(gap / target) / math.log(before / gap) if gap else 0.0
+        return remaining > _INTERIOR_STEPS * (_ITERATIONS_PER_STEP + admm.factor.cost)
+
+    def _finish(self, admm: ADMM, monitor: Monitor, gap: float) -> bool:
+        """Run the interior-point method, again with pivoting if need be; say if ADMM may stop."""
+        if monitor.remaining:
+            gap = self._run_interior_point(admm, NormalEquations(admm.splitting), monitor, gap)
+        wanted = self.options.gap_tolerance / (100 if len(admm.z) < _CHEAP_TO_PIVOT else 1)
+        if gap > wanted and monitor.remaining:
+            gap = self._run_interior_point(admm, AugmentedSystem(admm.splitting), monitor, gap)
+        return gap <= max(self._tolerance(), _ROUNDING_BOUND)
 
     def _run_interior_point(
         self, admm: ADMM, system: NewtonSystem, monitor: Monitor, best: float

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from tvmodel._types import Floats, Sparse
 from tvmodel.errors import TVModelWarning
+from tvmodel.linalg.cholesky import Analyses
 from tvmodel.linalg.null_vectors import null_vectors, pivot_rows
 from tvmodel.solvers.duality.stacked_norms import StackedNorms
 from tvmodel.solvers.interior_point.mehrotra import predictor_corrector
@@ -105,7 +106,7 @@ class _Program:
             l1_weights[block.rows] = block.part.kind == "l1"
         others = tuple(BlockPenalty(*block) for block in norms.blocks if block.part.kind != "l1")
         no_loss = sparse.csr_array((len(free), len(free))), np.zeros(len(free))
-        self.splitting = Splitting(*no_loss, operator, l1_weights, lower, upper, others)
+        self.splitting = Splitting(*no_loss, operator, l1_weights, lower, upper, others, Analyses())
 
     def lower_bound(self, x: Floats) -> float:
         """The ratio at `x`, or 0 if that is outside the cone."""
@@ -131,8 +132,8 @@ class _OnPlane:
     def __init__(self, system: NewtonSystem, b: Floats, point: Floats) -> None:
         self._system, self._b, self.point, self.max_rho = system, b, point, system.max_rho
 
-    def factorise(self, rho: Floats) -> None:
-        self._system.factorise(rho)
+    def factorise(self, rho: Floats, rank_one: Floats) -> None:
+        self._system.factorise(rho, rank_one)
         self._normal = self._system.solve(self._b, np.zeros(len(rho)))
 
     def solve(self, rhs: Floats, primal_residual: Floats) -> tuple[Floats, Floats]:

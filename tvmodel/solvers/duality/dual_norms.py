@@ -26,7 +26,7 @@ from tvmodel.solvers.duality.conic import dual_norm_by_interior_point
 from tvmodel.solvers.duality.dinkelbach import dual_norm_by_cuts
 from tvmodel.solvers.duality.douglas_rachford import estimated_dual_norms
 from tvmodel.solvers.duality.null_space import norm_parts
-from tvmodel.solvers.duality.stacked_norms import ORDERS, StackedNorms
+from tvmodel.solvers.duality.stacked_norms import StackedNorms
 from tvmodel.solvers.duality.trend_norms import GraphTrendNorm, dual_norm_on_chain
 from tvmodel.solvers.maxflow.network import network_of
 from tvmodel.solvers.objective import Objective
@@ -131,5 +131,4 @@ def _by_solving(part: Part, null: Sparse) -> ByRow:
 
     kept = np.setdiff1d(np.arange(null.shape[0]), pivot_rows(null))
     factor = splu(sparse.csc_array(part.matrix[:, kept].T))
-    order = ORDERS[part.kind][1]
-    return lambda b: np.linalg.norm(factor.solve(b[:, kept].T), order, axis=0) / part.scale
+    return lambda b: part.norm.dual_norms(factor.solve(b[:, kept].T)).max(axis=0) / part.scale

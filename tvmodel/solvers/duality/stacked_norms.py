@@ -6,7 +6,6 @@ bound, and each such y an upper bound.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,9 +16,6 @@ from tvmodel._types import Floats, Sparse
 from tvmodel.compiler.parts import Part
 from tvmodel.linalg.least_norm import LeastNorm
 from tvmodel.linalg.null_vectors import pivot_rows
-
-ORDERS = {"l1": (1, math.inf), "l2": (2, 2), "max": (math.inf, 1)}
-"""For each kind of part, the order of its norm and that of the dual norm."""
 
 
 class Block(NamedTuple):
@@ -44,7 +40,7 @@ class StackedNorms:
         for part in parts:
             if count := part.matrix.shape[0]:
                 # This brings the entries of a dual point to like sizes in all blocks.
-                radius = 1.0 if part.kind == "l1" else count**0.25
+                radius = 1.0 if part.kind == "l1" else (count / len(part.norm.sizes)) ** 0.25
                 self.blocks.append(Block(slice(used, used + count), radius, part))
                 matrices.append(part.scale / radius * part.matrix)
                 used += count
@@ -59,16 +55,14 @@ class StackedNorms:
     def value(self, z: Floats) -> Floats:
         """N(z)."""
         norms = [
-            radius * np.linalg.norm(z[rows], ORDERS[part.kind][0], axis=0)
-            for rows, radius, part in self.blocks
+            radius * part.norm.norms(z[rows]).sum(axis=0) for rows, radius, part in self.blocks
         ]
         return np.asarray(np.sum(norms, axis=0))
 
     def dual(self, y: Floats) -> Floats:
         """N*(y)."""
         norms = [
-            np.linalg.norm(y[rows], ORDERS[part.kind][1], axis=0) / radius
-            for rows, radius, part in self.blocks
+            part.norm.dual_norms(y[rows]).max(axis=0) / radius for rows, radius, part in self.blocks
         ]
         return np.asarray(np.max(norms, axis=0))
 
@@ -76,13 +70,8 @@ class StackedNorms:
         """The nearest point at which N* is at most 1."""
         inside = y.clip(-1, 1)
         for rows, radius, part in self.blocks:
-            own = y[rows]
-            if part.kind == "l2":
-                inside[rows] = own / np.maximum(np.linalg.norm(own, axis=0) / radius, 1)
-            elif part.kind == "max":
-                beyond = np.sort(np.abs(own), axis=0)[::-1].cumsum(axis=0) - radius
-                level = (beyond / np.arange(1, len(own) + 1)[:, None]).max(axis=0).clip(0)
-                inside[rows] = own - own.clip(-level, level)
+            if part.kind != "l1":
+                inside[rows] = y[rows] - part.norm.prox(y[rows], radius)
         return inside
 
     def least_norm(self, draws: Floats) -> tuple[Floats, Floats]:

@@ -4,6 +4,8 @@ A cone holds the slacks and multipliers of some rows. Eliminating them from its 
 optimality conditions leaves all that the Newton system in x needs:
 
     d(dual) = (diag(hessian_diagonal) − rank_one rank_oneᵀ) dz + offset
+
+The outer product is taken within each group of rows.
 """
 
 from __future__ import annotations
@@ -14,6 +16,8 @@ from typing import Protocol
 import numpy as np
 
 from tvmodel._types import Floats, Ints
+from tvmodel.linalg.group_norms import GroupNorm
+from tvmodel.solvers.interior_point.second_order import SecondOrderCones
 from tvmodel.solvers.splitting import Splitting
 
 
@@ -29,7 +33,7 @@ class Cone(Protocol):
     def complementarity(self, length: float = 0.0) -> float:
         """The inner product of slacks and multipliers, after a step of this length."""
 
-    def hessian(self) -> tuple[Floats | float, Floats | None]:
+    def hessian(self) -> tuple[Floats, Floats | None]:
         """`hessian_diagonal`, and `rank_one` if there is one, at the current point."""
 
     def offset(self, z: Floats, target: float | None) -> Floats:
@@ -49,22 +53,18 @@ def cones_of(splitting: Splitting, z: Floats, complementarity: float) -> list[Co
     """The splitting's cones, started with each slack times multiplier near `complementarity`."""
     cones: list[Cone] = []
     if len(rows := np.flatnonzero(splitting.l1_weights)):
-        cones.append(
-            AbsoluteValueCone(
-                rows, z[rows], splitting.l1_weights[rows], complementarity, per_row=True
-            )
-        )
+        cones.append(AbsoluteValueCone(rows, z[rows], splitting.l1_weights[rows], complementarity))
     for sign, limit in ((1.0, splitting.upper), (-1.0, splitting.lower)):
         if len(rows := np.flatnonzero(np.isfinite(limit))):
             least_slack = np.sqrt(complementarity / splitting.row_curvature[rows])
             cones.append(BoundCone(rows, sign, limit[rows], z[rows], least_slack, complementarity))
     for block in splitting.block_penalties:
         if block.factor and block.part.kind == "l2":
-            cones.append(SecondOrderCone(block.rows, z[block.rows], block.factor, complementarity))
+            cones.append(SecondOrderCones(block, z, complementarity))
         elif block.factor:
             cones.append(
                 AbsoluteValueCone(
-                    block.rows, z[block.rows], block.factor, complementarity, per_row=False
+                    block.rows, z[block.rows], block.factor, complementarity, block.norm
                 )
             )
     return cones
@@ -135,7 +135,7 @@ class BoundCone(_Orthant):
 
 
 class AbsoluteValueCone(_Orthant):
-    """Minimise cost · t with −t ≤ z ≤ t: one t `per_row` (ℓ₁ norm), or one for all (max norm)."""
+    """Minimise cost · t with −t ≤ z ≤ t: one t for each row, or for each of a max norm's `groups`."""
 
     def __init__(
         self,
@@ -143,26 +143,28 @@ class AbsoluteValueCone(_Orthant):
         z: Floats,
         cost: Floats | float,
         complementarity: float,
-        per_row: bool,
+        groups: GroupNorm | None = None,
     ) -> None:
-        multiplier = np.full((2, len(z)), cost / (2 if per_row else 2 * len(z)))
-        bound = (np.abs(z) if per_row else np.abs(z).max()) + complementarity / multiplier[0]
+        bound, self.groups = np.abs(z), groups
+        if groups is not None:
+            bound, cost = groups.norms(z)[groups.labels], cost / groups.sizes[groups.labels]
+        multiplier = np.full((2, len(z)), cost / 2)
+        bound = bound + complementarity / multiplier[0]
         super().__init__(rows, np.array([bound - z, bound + z]), multiplier)
-        self.per_row = per_row
 
     def dual(self) -> Floats:
         return np.asarray(self.multiplier[0] - self.multiplier[1])
 
     def hessian(self) -> tuple[Floats, Floats | None]:
         self.weight = up, down = self.multiplier / self.slack
-        self.total = self._sum(self.weight)
-        if self.per_row:
+        self.total = self._sum(up + down)
+        if self.groups is None:
             return 4 * up * down / self.total, None
         return up + down, (up - down) / np.sqrt(self.total)
 
     def offset(self, z: Floats, target: float | None) -> Floats:
         self.free_step = self._free_step(target)
-        self.bound_step = self._sum(self.free_step) / self.total
+        self.bound_step = self._sum(self.free_step[0] + self.free_step[1]) / self.total
         return np.asarray(
             self.free_step[0]
             - self.free_step[1]
@@ -171,103 +173,14 @@ class AbsoluteValueCone(_Orthant):
 
     def recover_step(self, dz: Floats) -> float:
         up, down = self.weight
-        if self.per_row:  # written so that nothing cancels when one weight dwarfs the other
+        if self.groups is None:  # written so that nothing cancels when one weight dwarfs the other
             self.d_slack = self.bound_step + np.array([-down, up]) * (2 * dz / self.total)
         else:
-            self.d_slack = self.bound_step + (up - down) @ dz / self.total + np.array([-dz, dz])
+            d_bound = self.bound_step + self._sum((up - down) * dz) / self.total
+            self.d_slack = d_bound + np.array([-dz, dz])
         self.d_multiplier = self.free_step - self.weight * self.d_slack
         return self._max_step()
 
     def _sum(self, values: Floats) -> Floats:
-        return np.asarray(values[0] + values[1] if self.per_row else values.sum())
-
-
-class SecondOrderCone:
-    """Minimise cost · t with ‖z‖₂ ≤ t, under Nesterov–Todd scaling.
-
-    The slack is (t, z), and the multiplier is (cost, −dual).
-    """
-
-    degree = 1
-
-    def __init__(self, rows: slice, z: Floats, cost: float, complementarity: float) -> None:
-        self.rows: Ints | slice = rows
-        self.slack = np.append(np.linalg.norm(z) * 1.5 + complementarity / cost, z)
-        self.multiplier = np.append(cost, 0 * z)
-        self.d_slack, self.d_multiplier = 0 * self.slack, 0 * self.slack
-
-    def dual(self) -> Floats:
-        return -self.multiplier[1:]
-
-    def complementarity(self, length: float = 0.0) -> float:
-        return float(
-            (self.slack + length * self.d_slack) @ (self.multiplier + length * self.d_multiplier)
-        )
-
-    def hessian(self) -> tuple[float, Floats]:
-        sizes = _hyperbolic_norm(self.slack), _hyperbolic_norm(self.multiplier)
-        slack, multiplier = self.slack / sizes[0], self.multiplier / sizes[1]
-        scaling_point = slack + np.append(multiplier[0], -multiplier[1:])
-        self.scaling_point = scaling_point / math.sqrt(2 + 2 * max(slack @ multiplier, 1.0))
-        self.unit = math.sqrt(sizes[0] / sizes[1])
-        self.leading_entry = 2 * self.scaling_point[0] ** 2 - 1
-        return self.unit**-2, self.scaling_point[1:] * math.sqrt(2 / self.leading_entry) / self.unit
-
-    def offset(self, z: Floats, target: float | None) -> Floats:
-        self.free_step = -self.multiplier
-        if target is not None:
-            a, b = self._scaled(self.d_slack, -1), self._scaled(self.d_multiplier, 1)
-            head, tail = target - a @ b, -(a[0] * b[1:] + b[0] * a[1:])
-            v = self._scaled(self.multiplier, 1)
-            first = (v[0] * head - v[1:] @ tail) / _hyperbolic_norm(v) ** 2
-            self.free_step = self.free_step + self._scaled(
-                np.append(first, (tail - first * v[1:]) / v[0]), -1
-            )
-        return np.asarray(
-            -self.free_step[1:]
-            - 2
-            * self.scaling_point[0]
-            * self.free_step[0]
-            / self.leading_entry
-            * self.scaling_point[1:]
-        )
-
-    def recover_step(self, dz: Floats) -> float:
-        d_bound = self.unit**2 * self.free_step[0] + 2 * self.scaling_point[0] * (
-            self.scaling_point[1:] @ dz
-        )
-        self.d_slack = np.append(d_bound / self.leading_entry, dz)
-        self.d_multiplier = self.free_step - self._scaled(self._scaled(self.d_slack, -1), -1)
-        self.d_multiplier[0] = 0.0
-        return min(
-            _step_to_boundary(self.slack, self.d_slack),
-            _step_to_boundary(self.multiplier, self.d_multiplier),
-        )
-
-    def advance(self, length: float) -> None:
-        self.slack += length * self.d_slack
-        self.multiplier += length * self.d_multiplier
-
-    def _scaled(self, vector: Floats, power: int) -> Floats:
-        """The scaling matrix, or with `power` -1 its inverse, times `vector`."""
-        head, tail = self.scaling_point[0], power * self.scaling_point[1:]
-        along = tail @ vector[1:]
-        rest = vector[1:] + (vector[0] + along / (1 + head)) * tail
-        return np.asarray(np.append(head * vector[0] + along, rest) * self.unit**power)
-
-
-def _hyperbolic_norm(vector: Floats) -> float:
-    """√(t² − ‖z‖²), which is positive inside the second-order cone."""
-    length = float(np.linalg.norm(vector[1:]))
-    return math.sqrt(max(vector[0] - length, 1e-16 * vector[0]) * (vector[0] + length))
-
-
-def _step_to_boundary(vector: Floats, step: Floats) -> float:
-    """The multiple of `step` that takes `vector` to the boundary of the second-order cone."""
-    norm = _hyperbolic_norm(vector)
-    unit, step = vector / norm, step / norm
-    along = unit[0] * step[0] - unit[1:] @ step[1:]
-    decrease_rate = float(
-        np.linalg.norm(step[1:] - (along + step[0]) / (unit[0] + 1) * unit[1:]) - along
-    )
-    return 1 / decrease_rate if decrease_rate > 0 else math.inf
+        """For each row, the sum over the rows that share its t."""
+        return values if self.groups is None else self.groups.sums(values)[self.groups.labels]

@@ -83,23 +83,14 @@ class _State:
             cone.advance(length)
 
     def _factorise(self) -> None:
-        """Factor with the Hessian's diagonal; its rank-one terms enter by Woodbury's identity."""
-        hessian_diagonal, rank_ones = np.zeros(len(self.z)), []
+        diagonal, rank_one = np.zeros(len(self.z)), np.zeros(len(self.z))
         for cone in self.cones:
-            own, rank_one = cone.hessian()
-            hessian_diagonal[cone.rows] += own
-            if rank_one is not None:
-                rank_ones.append(np.zeros(len(hessian_diagonal)))
-                rank_ones[-1][cone.rows] = rank_one
-        self.damping = 1 / (1 + self.regularisation * hessian_diagonal)
-        self.system.factorise(hessian_diagonal * self.damping)
-        self.columns = np.array([self._adjoint(rank_one) for rank_one in rank_ones])
-        if rank_ones:
-            solved = [self.system.solve(column, 0 * hessian_diagonal) for column in self.columns]
-            steps, images = (np.array(part) for part in zip(*solved, strict=True))
-            values, vectors = np.linalg.eigh(np.eye(len(rank_ones)) - self.columns @ steps.T)
-            inverse = (vectors / values.clip(1e-14)) @ vectors.T
-            self.corrections = inverse @ steps, inverse @ images
+            own_diagonal, own_rank_one = cone.hessian()
+            diagonal[cone.rows] += own_diagonal
+            if own_rank_one is not None:
+                rank_one[cone.rows] = own_rank_one
+        self.damping = 1 / (1 + self.regularisation * diagonal)
+        self.system.factorise(diagonal * self.damping, rank_one)
 
     def _direction(self, rhs: Floats, target: float | None) -> tuple[Floats, Floats, Floats, float]:
         """The steps in x and z, the primal residual after them, and the longest feasible length."""
@@ -109,10 +100,6 @@ class _State:
         dx, mapped = self.system.solve(
             rhs - self._adjoint(self.damping * offset), self.primal_residual
         )
-        if len(self.columns):
-            projections = self.columns @ dx
-            dx = dx + projections @ self.corrections[0]
-            mapped = mapped + projections @ self.corrections[1]
         dz = self.damping * (mapped - self.regularisation * offset)
         max_step = min((cone.recover_step(dz[cone.rows]) for cone in self.cones), default=np.inf)
         return dx, dz, mapped - dz, max_step

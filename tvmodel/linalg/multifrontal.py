@@ -1,0 +1,195 @@
+"""The multifrontal Cholesky factor (Duff and Reid), whose arithmetic is in dense blocks.
+
+On a large graph it is several times faster than qdldl, which works one row at a time. The libraries
+that do the same are under the GPL, or have no wheels, or cannot reuse their symbolic phase.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from tvmodel._runtime.kernel import inner_loop, kernel
+from tvmodel._types import Floats, Ints
+from tvmodel.linalg.supernodes import Supernodes
+
+
+class Multifrontal:
+    """The factor of any matrix with the pattern that `nodes` was made for."""
+
+    def __init__(self, nodes: Supernodes) -> None:
+        self.nodes, borders = nodes, np.diff(nodes.starts)
+        self._updates, size = _stack_places(nodes.parents, borders)
+        self._storage, self._stack = np.empty(nodes.offsets[-1]), np.empty(size)
+        self._scratch = np.empty(np.diff(nodes.offsets).max())
+
+    def factorise(self, values: Floats, ridge: Floats) -> bool:
+        """Factor the matrix with these entries plus diag(`ridge`); say if it is positive."""
+        nodes, storage = self.nodes, self._storage
+        storage.fill(0.0)
+        return _factorise(nodes, values, ridge, self._updates, self._stack, self._scratch, storage)
+
+    def solve(self, rhs: Floats) -> Floats:
+        """The solution, by forward and back substitution."""
+        return _substitute(self.nodes, self._storage, np.ascontiguousarray(rhs))
+
+
+@kernel
+def _stack_places(parents: Ints, borders: Ints) -> tuple[Ints, int]:
+    """Where each supernode's update matrix waits for its parent, and the room that all need.
+
+    Supernodes at even and at odd depths have a stack each, so none overwrites its children's.
+    """
+    count = len(parents)
+    side, places = np.zeros(count, np.int64), np.zeros(count, np.int64)
+    waiting, top, most = np.zeros(count + 1, np.int64), np.zeros(2, np.int64), np.zeros(2, np.int64)
+    for s in range(count - 1, -1, -1):
+        side[s] = 1 - side[parents[s]] if parents[s] >= 0 else 0
+    for s in range(count):
+        places[s] = top[side[s]]
+        top[side[s]] += borders[s] * borders[s]
+        most[side[s]] = max(most[side[s]], top[side[s]])
+        waiting[parents[s]] += borders[s] * borders[s]
+        top[1 - side[s]] -= waiting[s]
+    for s in range(count):
+        places[s] += side[s] * most[0]
+    return places, most[0] + most[1]
+
+
+@kernel
+def _factorise(
+    nodes: Supernodes,
+    values: Floats,
+    ridge: Floats,
+    updates: Ints,
+    stack: Floats,
+    scratch: Floats,
+    storage: Floats,
+) -> bool:
+    """Write the factor over the zeros in `storage`, with each diagonal entry inverted.
+
+    A supernode's update matrix is all that its subtree subtracts from the rows and columns of its
+    border. Only upper triangles are read.
+    """
+    order, firsts, parents, starts, _, in_parent, offsets, places = nodes
+    for entry in range(len(places)):
+        if places[entry] >= 0:
+            storage[places[entry]] += values[entry]
+    waiting, count = np.zeros(len(parents), np.int64), 0
+    for s in range(len(parents)):
+        pivots, border, left = firsts[s + 1] - firsts[s], starts[s + 1] - starts[s], count
+        panel, front = storage[offsets[s] : offsets[s + 1]], pivots + border
+        while left and parents[waiting[left - 1]] == s:
+            left -= 1
+        for child in waiting[left:count]:
+            rows = in_parent[starts[child] : starts[child + 1]]
+            _extend_add(panel, stack[updates[child] :], rows, 0, pivots, front, -1.0)
+        for c in range(pivots):
+            panel[c * front + c] += ridge[order[firsts[s] + c]]
+            if not _eliminate(panel, c, front):
+                return False
+            for k in range(np.uint64(border)):
+                scratch[np.uint64(c * border) + k] = panel[np.uint64(c * front + pivots) + k]
+        update = stack[updates[s] : updates[s] + border * border]
+        if border:
+            block = scratch[: pivots * border].reshape((pivots, border))
+            np.dot(block.T, block, update.reshape((border, border)))
+        for child in waiting[left:count]:
+            rows = in_parent[starts[child] : starts[child + 1]]
+            _extend_add(update, stack[updates[child] :], rows, pivots, front, border, 1.0)
+        waiting[left], count = s, left + 1
+    return True
+
+
+@inner_loop
+def _extend_add(
+    target: Floats, update: Floats, rows: Ints, low: int, high: int, width: int, sign: float
+) -> None:
+    """Add those `rows` of a child's update that are from `low` up to `high` in the front.
+
+    `target` has this `width`, and begins at row and column `low` of the front.
+    """
+    size = len(rows)
+    for a in range(size):
+        if low <= rows[a] < high:
+            into, source = (rows[a] - low) * width - low, np.uint64(a * size)
+            for b in range(np.uint64(a), np.uint64(size)):
+                target[np.uint64(into + rows[b])] += sign * update[source + b]
+
+
+@inner_loop
+def _eliminate(panel: Floats, c: int, front: int) -> bool:
+    """Finish row c of the panel from the rows before it, four at a time; say if it has a pivot."""
+    row, length = panel[c * front + c :], np.uint64(front - c)
+    for b in range(0, c - 3, 4):
+        first, second = panel[b * front + c :], panel[(b + 1) * front + c :]
+        third, fourth = panel[(b + 2) * front + c :], panel[(b + 3) * front + c :]
+        p, q, r, s = first[0], second[0], third[0], fourth[0]
+        for k in range(length):
+            row[k] -= (p * first[k] + q * second[k]) + (r * third[k] + s * fourth[k])
+    for b in range(c - c % 4, c):
+        first = panel[b * front + c :]
+        p = first[0]
+        for k in range(length):
+            row[k] -= p * first[k]
+    if not 0.0 < row[0] < math.inf:
+        return False
+    inverse = 1.0 / math.sqrt(row[0])
+    for k in range(length):
+        row[k] *= inverse
+    row[0] = inverse
+    return True
+
+
+@kernel
+def _substitute(nodes: Supernodes, storage: Floats, rhs: Floats) -> Floats:
+    """Each supernode works on a dense copy of its front."""
+    order, firsts, _, starts, borders, _, offsets, _ = nodes
+    x, local, solution = np.empty(len(rhs)), np.empty(len(rhs)), np.empty(len(rhs))
+    for i in range(len(x)):
+        x[i] = rhs[np.uint64(order[i])]
+    for s in range(len(firsts) - 1):
+        first, start, at = np.uint64(firsts[s]), np.uint64(starts[s]), np.uint64(offsets[s])
+        pivots, border = np.uint64(firsts[s + 1]) - first, np.uint64(starts[s + 1]) - start
+        front = pivots + border
+        for k in range(front):
+            local[k] = 0.0
+        for c in range(pivots):
+            row = at + c * front
+            value = x[first + c] = (x[first + c] - local[c]) * storage[row + c]
+            for k in range(c, front):
+                local[k] += value * storage[row + k]
+        for k in range(border):
+            x[borders[start + k]] -= local[pivots + k]
+    for s in range(len(firsts) - 2, -1, -1):
+        first, start, at = np.uint64(firsts[s]), np.uint64(starts[s]), np.uint64(offsets[s])
+        pivots, border = np.uint64(firsts[s + 1]) - first, np.uint64(starts[s + 1]) - start
+        front = pivots + border
+        for k in range(border):
+            local[pivots + k] = x[borders[start + k]]
+        for done in range(pivots):
+            c = pivots - done - np.uint64(1)
+            row = at + c * front
+            rest = _inner(storage, row, local, c + np.uint64(1), front)
+            local[c] = x[first + c] = (x[first + c] - rest) * storage[row + c]
+    for i in range(len(x)):
+        solution[np.uint64(order[i])] = x[i]
+    return solution
+
+
+@inner_loop
+def _inner(storage: Floats, row: np.uint64, x: Floats, k: np.uint64, end: np.uint64) -> float:
+    """Σ storage[row + k]·x[k] up to `end`, in four sums that the processor can overlap."""
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    p = q = r = s = 0.0
+    while k + four <= end:
+        p += storage[row + k] * x[k]
+        q += storage[row + k + one] * x[k + one]
+        r += storage[row + k + two] * x[k + two]
+        s += storage[row + k + three] * x[k + three]
+        k += four
+    while k < end:
+        p += storage[row + k] * x[k]
+        k += one
+    return (p + q) + (r + s)
