@@ -10,7 +10,8 @@ import contextlib
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +39,21 @@ class LargestJump(tv.Penalty):
 
     def operator(self, graph: tv.Graph) -> Any:
         return graph.incidence
+
+
+class GroupedMaxima(tv.Penalty):
+    """The sum, over groups of a matrix's rows, of the largest entry of `matrix @ u` in size."""
+
+    norm = math.inf
+
+    def __init__(self, matrix: np.ndarray, labels: np.ndarray) -> None:
+        self.matrix, self.labels = matrix, labels
+
+    def operator(self, graph: tv.Graph) -> Any:
+        return self.matrix
+
+    def row_groups(self, graph: tv.Graph) -> Any:
+        return self.labels
 
 
 @dataclass(frozen=True)
@@ -212,6 +228,8 @@ def _term(
         _scaled(_penalty(rng, heads, tails, weights, is_chain, scale), rng, spread)
         for _ in range(rng.choice([1, 2, 3], p=[0.55, 0.3, 0.15]))
     ]
+    if (own := rng.spawn(1)[0]).random() < 0.15:
+        summands[0] = _scaled(_grouped(own, factors, edges), own, spread)
     if rng.random() < 0.25 and any(factor.kind != "nominal" for factor in factors):
         steps = (tails - heads)[[edge[3] != "nominal" and edge[4] for edge in edges] + [True]]
         sign = rng.choice([1, -1])
@@ -262,6 +280,36 @@ def _penalty(
         Summand(LargestJump(), lambda u: cp.norm_inf(incidence @ u)),
         Summand(Hinge(), lambda u: cp.sum(cp.neg(u))),
     ]
+    return choices[rng.integers(len(choices))]
+
+
+def _grouped(rng: np.random.Generator, factors: list[Factor], edges: list[tuple]) -> Summand:
+    """A sum of the norms of some groups of rows."""
+    levels = list(itertools.product(*(range(factor.size) for factor in factors)))
+    identity, width = np.eye(len(levels)), factors[-1].size
+
+    def norms(blocks: Iterable[Any], order: float = 2) -> Callable[[Any], Any]:
+        return lambda u: sum(cp.norm(np.array(block) @ u, order) for block in blocks)
+
+    gradients, jumps = defaultdict(list), defaultdict(list)
+    for a, b, weight, _, _ in edges:
+        gradients[a].append(weight * (identity[b] - identity[a]))
+        if a // width != b // width:
+            jumps[a // width, b // width].append(gradients[a][-1])
+    subsets = [np.flatnonzero(rng.random(len(levels)) < 0.4) for _ in range(rng.integers(1, 5))]
+    named = [[levels[i] if len(factors) > 1 else i for i in subset] for subset in subsets]
+    matrix = rng.normal(size=(rng.integers(1, len(levels) + 3), len(levels)))
+    labels = rng.integers(3, size=len(matrix))
+    choices = [
+        Summand(tv.GroupLasso(named), norms([identity[s] for s in subsets if len(s)])),
+        Summand(
+            GroupedMaxima(matrix, labels), norms([matrix[labels == g] for g in {*labels}], math.inf)
+        ),
+    ]
+    if all(factor.kind != "nominal" for factor in factors):
+        choices += [Summand(tv.IsotropicTV(), norms(gradients.values()))] * 2
+    if len(factors) > 1:
+        choices += [Summand(tv.NetworkLasso(factors[-1].name), norms(jumps.values()))] * 3
     return choices[rng.integers(len(choices))]
 
 

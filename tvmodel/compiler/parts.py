@@ -18,11 +18,11 @@ from tvmodel.errors import TVModelError, counted
 from tvmodel.linalg.group_norms import GroupNorm
 from tvmodel.linalg.sums import divide
 
-Kind = Literal["l1", "l2", "max", "squared", "constraint", "prox", "opaque"]
-"""What a part is. "l2" and "max" are summed over groups of rows. "prox" has an expression and a
+Kind = Literal["l1", "l2", "max", "groups", "squared", "constraint", "prox", "opaque"]
+"""What a part is. "groups" is a sum of several ℓ₂ or max norms. "prox" has an expression and a
 prox, and "opaque" only an expression."""
 
-NORMS: tuple[Kind, ...] = ("l1", "l2", "max")
+NORMS: tuple[Kind, ...] = ("l1", "l2", "max", "groups")
 _KINDS: dict[float | str, Kind] = {1: "l1", 2: "l2", math.inf: "max", "squared": "squared"}
 
 
@@ -30,8 +30,8 @@ _KINDS: dict[float | str, Kind] = {1: "l1", 2: "l2", math.inf: "max", "squared":
 class Part(Shareable):
     """`scale` times one penalty, which is a function of `matrix @ u`.
 
-    `matrix` has the `filled` rows of the penalty's operator, and `groups` numbers their groups if
-    there are several. A constraint's u may be measured from an `origin` other than zero.
+    `matrix` has the `filled` rows of the penalty's operator, and `groups` numbers their groups in a
+    part of that kind. A constraint's u may be measured from an `origin` other than zero.
     """
 
     kind: Kind
@@ -47,7 +47,7 @@ class Part(Shareable):
     def norm(self) -> GroupNorm:
         """For one of the `NORMS`, the function of `matrix @ u`, without the scale."""
         labels = np.zeros(self.matrix.shape[0], np.int64) if self.groups is None else self.groups
-        return GroupNorm({"l1": 1, "l2": 2, "max": math.inf}[self.kind], labels)
+        return GroupNorm(1 if self.kind == "l1" else float(self.penalty.norm), labels)
 
     @property
     def label(self) -> str:
@@ -109,7 +109,7 @@ class Part(Shareable):
             return cp.Constant(0.0)
         if self.kind == "squared":
             return cp.sum_squares(self.matrix @ u)
-        order = {"l1": 1, "l2": 2, "max": "inf"}[self.kind]
+        order = "inf" if self.norm.order == math.inf else int(self.norm.order)
         if self.groups is None:
             return cp.norm(self.matrix @ u, order)
         norm, total = self.norm, cp.Constant(0.0)
@@ -177,10 +177,9 @@ def _part(scale: float, penalty: Penalty, graph: Graph) -> Part:
     matrix = _matrix(operator, penalty, graph)
     filled = (np.diff(matrix.indptr) > 0) | (kind == "constraint")
     groups = None if labels is None else _groups(labels, filled, _label(penalty, graph))
-    if groups is not None and kind in NORMS and groups.max(initial=-1) + 1 == len(groups):
-        kind = "l1"  # each group has one row
-    if groups is not None and not (kind in ("l2", "max") and groups.any()):
-        groups = None
+    if groups is not None and kind in ("l2", "max") and groups.any():
+        kind = "l1" if groups.max() + 1 == len(groups) else "groups"
+    groups = groups if kind == "groups" else None
     matrix = matrix if filled.all() else matrix[filled]
     return Part(kind, scale, penalty, graph, matrix, filled, groups=groups)
 

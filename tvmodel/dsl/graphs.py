@@ -126,7 +126,8 @@ class Graph(Shareable):
 
     def along(self, axes: Sequence[int]) -> tuple[Ints, Floats]:
         """The edges, and their weights, that run along the given factors."""
-        edges, weights = [np.empty((0, 2), dtype=np.int64)], [np.empty(0)]
+        edges = [np.empty((0, 2), dtype=np.int64)]
+        weights: list[Floats] = [np.empty(0)]
         ends = np.cumsum([0] + [f.edge_count * (self.size // f.size) for f in self.factors])
         for axis in axes:
             factor, lines = self.factors[axis], self.lines(axis)

@@ -74,12 +74,13 @@ class Cholesky:
         self.solve = lambda rhs: rhs / pivots
 
     def _factor_dense(self, matrix: Floats, ridge: Floats) -> None:
-        from scipy.linalg import lapack
+        from scipy.linalg import blas, lapack
 
         matrix.ravel()[:: len(ridge) + 1] += ridge
         factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
         _require(not failed)
-        self.solve, self.cost = lambda rhs: lapack.dpotrs(factor, rhs)[0], 3 + len(ridge) / 40
+        self.solve = lambda rhs: blas.dtrsv(factor, blas.dtrsv(factor, rhs, trans=1))
+        self.cost = 3 + len(ridge) / 40
 
     def _factor_sparse(self, matrix: CSR, ridge: Floats) -> None:
         """qdldl's `update` notices neither a new pattern nor a bad pivot, so both are checked."""

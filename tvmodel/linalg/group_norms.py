@@ -80,5 +80,5 @@ class GroupNorm(Shareable):
             level = np.minimum(level, self.norms(sizes))  # the mean of equal sizes may round up
             fewer = above & (sizes >= level[self.labels])
             if np.array_equal(fewer, above):
-                return level.clip(0)
+                return np.asarray(level.clip(0))
             above = fewer

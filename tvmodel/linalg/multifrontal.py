@@ -6,29 +6,53 @@ that do the same are under the GPL, or have no wheels, or cannot reuse their sym
 
 from __future__ import annotations
 
+import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from tvmodel._runtime.kernel import inner_loop, kernel
-from tvmodel._types import Floats, Ints
+from tvmodel._types import Floats, Indices, Ints
 from tvmodel.linalg.supernodes import Supernodes
+
+_OPERATIONS_PER_CALL = 5e9
+"""Python can act on Ctrl-C only between calls of a kernel."""
+
+
+class _Workspace(NamedTuple):
+    """Supernode s leaves its update matrix in `stack`, at `updates[s]`.
+
+    `waiting` lists the supernodes whose parents are still to come, and ends with their number.
+    """
+
+    updates: Ints
+    stack: Floats
+    waiting: Ints
+    scratch: Floats
 
 
 class Multifrontal:
     """The factor of any matrix with the pattern that `nodes` was made for."""
 
     def __init__(self, nodes: Supernodes) -> None:
-        self.nodes, borders = nodes, np.diff(nodes.starts)
-        self._updates, size = _stack_places(nodes.parents, borders)
-        self._storage, self._stack = np.empty(nodes.offsets[-1]), np.empty(size)
-        self._scratch = np.empty(np.diff(nodes.offsets).max())
+        self.nodes, borders, sizes = nodes, np.diff(nodes.starts), np.diff(nodes.offsets)
+        updates, room = _stack_places(nodes.parents, borders)
+        waiting = np.zeros(len(borders) + 1, np.int64)
+        self._workspace = _Workspace(updates, np.empty(room), waiting, np.empty(sizes.max()))
+        self._storage = np.empty(nodes.offsets[-1])
+        calls = np.cumsum(2.0 * sizes * borders) // _OPERATIONS_PER_CALL
+        self._calls = [0, *(np.flatnonzero(np.diff(calls)) + 1).tolist(), len(borders)]
 
     def factorise(self, values: Floats, ridge: Floats) -> bool:
         """Factor the matrix with these entries plus diag(`ridge`); say if it is positive."""
-        nodes, storage = self.nodes, self._storage
-        storage.fill(0.0)
-        return _factorise(nodes, values, ridge, self._updates, self._stack, self._scratch, storage)
+        self._storage.fill(0.0)
+        self._workspace.waiting[-1] = 0
+        _scatter(self.nodes.places, values, self._storage)
+        return all(
+            _factorise(self.nodes, first, last, ridge, self._workspace, self._storage)
+            for first, last in itertools.pairwise(self._calls)
+        )
 
     def solve(self, rhs: Floats) -> Floats:
         """The solution, by forward and back substitution."""
@@ -58,26 +82,25 @@ def _stack_places(parents: Ints, borders: Ints) -> tuple[Ints, int]:
 
 
 @kernel
+def _scatter(places: Ints, values: Floats, storage: Floats) -> None:
+    for entry in range(len(places)):
+        if places[entry] >= 0:
+            storage[places[entry]] += values[entry]
+
+
+@kernel
 def _factorise(
-    nodes: Supernodes,
-    values: Floats,
-    ridge: Floats,
-    updates: Ints,
-    stack: Floats,
-    scratch: Floats,
-    storage: Floats,
+    nodes: Supernodes, first: int, last: int, ridge: Floats, workspace: _Workspace, storage: Floats
 ) -> bool:
-    """Write the factor over the zeros in `storage`, with each diagonal entry inverted.
+    """Turn these supernodes' entries into the factor's, with each diagonal entry inverted.
 
     A supernode's update matrix is all that its subtree subtracts from the rows and columns of its
     border. Only upper triangles are read.
     """
-    order, firsts, parents, starts, _, in_parent, offsets, places = nodes
-    for entry in range(len(places)):
-        if places[entry] >= 0:
-            storage[places[entry]] += values[entry]
-    waiting, count = np.zeros(len(parents), np.int64), 0
-    for s in range(len(parents)):
+    order, firsts, parents, starts, _, in_parent, offsets, _ = nodes
+    updates, stack, waiting, scratch = workspace
+    for s in range(first, last):
+        count = waiting[-1]
         pivots, border, left = firsts[s + 1] - firsts[s], starts[s + 1] - starts[s], count
         panel, front = storage[offsets[s] : offsets[s + 1]], pivots + border
         while left and parents[waiting[left - 1]] == s:
@@ -98,13 +121,13 @@ def _factorise(
         for child in waiting[left:count]:
             rows = in_parent[starts[child] : starts[child + 1]]
             _extend_add(update, stack[updates[child] :], rows, pivots, front, border, 1.0)
-        waiting[left], count = s, left + 1
+        waiting[left], waiting[-1] = s, left + 1
     return True
 
 
 @inner_loop
 def _extend_add(
-    target: Floats, update: Floats, rows: Ints, low: int, high: int, width: int, sign: float
+    target: Floats, update: Floats, rows: Indices, low: int, high: int, width: int, sign: float
 ) -> None:
     """Add those `rows` of a child's update that are from `low` up to `high` in the front.
 
@@ -169,10 +192,10 @@ def _substitute(nodes: Supernodes, storage: Floats, rhs: Floats) -> Floats:
         for k in range(border):
             local[pivots + k] = x[borders[start + k]]
         for done in range(pivots):
-            c = pivots - done - np.uint64(1)
-            row = at + c * front
-            rest = _inner(storage, row, local, c + np.uint64(1), front)
-            local[c] = x[first + c] = (x[first + c] - rest) * storage[row + c]
+            own = pivots - done - np.uint64(1)
+            row = at + own * front
+            rest = _inner(storage, row, local, own + np.uint64(1), front)
+            local[own] = x[first + own] = (x[first + own] - rest) * storage[row + own]
     for i in range(len(x)):
         solution[np.uint64(order[i])] = x[i]
     return solution

@@ -27,6 +27,8 @@ SETTINGS: dict[str, dict[str, Any]] = {
 }
 """The solvers' default tolerances are too loose for a reference."""
 
+_STEADIER = {"static_regularization_constant": 1e-6}
+"""Overlapping terms make the Gram matrix singular, which can defeat Clarabel's own setting."""
 _INTERCEPT = "(intercept)"
 _TAKES_QUADRATICS = ("osqp", "clarabel", "scs")
 _SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.USER_LIMIT)
@@ -194,20 +196,29 @@ class Reference:
         self._form.problem.get_problem_data(self.name.upper(), solver_opts=dict(self.options))
 
     def solve(self, lam: float, tolerances: Mapping[str, float]) -> Floats:
-        """The coefficients at `lam`."""
+        """The coefficients at `lam`. If Clarabel fails, it is run again, better regularised."""
         self._form.lam.value = lam
-        self._raw = run(self._form.problem, self.name, {**tolerances, **self.options})
+        try:
+            self._raw = run(self._form.problem, self.name, {**tolerances, **self.options})
+        except SolverError:
+            if self.name != "clarabel":
+                raise
+            self._raw = run(self._form.problem, self.name, {**_STEADIER, **self.options})
         return self._form.coefficients()
 
     def lower_bound(self, u: Floats, lam: float) -> float:
         """The objective at `u`, which Clarabel has just found, less Clarabel's own duality gap.
 
-        A gap within the absolute tolerance that Clarabel was set is taken as none.
+        That gap is worth only as much as Clarabel's objective, which has slack variables in place
+        of the penalties. So twice its distance from the true one is taken off too. What is within
+        the absolute tolerance that Clarabel was set is taken as none.
         """
         form, value = self._form, self.objective.value(u, lam)
         if form.problem.status == cp.USER_LIMIT:
             return -math.inf
+        claimed = form.problem.solution.opt_val
         if not math.isfinite(value):  # just outside the domain of a custom penalty
-            value = form.problem.solution.opt_val * form.unit_value
-        gap = abs(self._raw.obj_val - self._raw.obj_val_dual) - SETTINGS["clarabel"]["tol_gap_abs"]
+            value = claimed * form.unit_value
+        gap = abs(self._raw.obj_val - self._raw.obj_val_dual)
+        gap += 2 * abs(claimed - value / form.unit_value) - SETTINGS["clarabel"]["tol_gap_abs"]
         return float(value - max(gap, 0.0) * form.unit_value)

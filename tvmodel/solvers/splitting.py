@@ -17,7 +17,7 @@ from tvmodel.errors import TVModelError
 from tvmodel.linalg.cholesky import Analyses, positive
 from tvmodel.linalg.csr import CSR, from_scipy, transposed_times
 from tvmodel.linalg.group_norms import GroupNorm
-from tvmodel.solvers.normal_matrix import NormalMatrix
+from tvmodel.linalg.normal_matrix import NormalMatrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,7 @@ class Penalty:
     """
 
     norm: ClassVar[float | str] = 1
-    """1, 2, `math.inf`, or "squared" for the sum of squares. With `row_groups`, it defaults to 2."""
+    """1, 2, `math.inf`, or "squared" for the sum of squares. With `row_groups`, 2 by default."""
 
     __array_ufunc__ = None  # so that a NumPy number on the left scales the penalty
 

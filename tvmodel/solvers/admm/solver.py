@@ -27,7 +27,7 @@ from tvmodel.solvers.splitting import Splitting
 _PAPER_RHO = 10.0
 _BATCH_BEFORE_SWITCH = 20
 """The interior-point method is considered only once batches have this many iterations."""
-_INTERIOR_STEPS = 20
+_INTERIOR_STEPS = 15
 _ITERATIONS_PER_STEP = 4
 """What an interior-point step costs in ADMM iterations, besides its factor."""
 _LARGE = 1_000
@@ -36,7 +36,7 @@ _SPARSE = 20
 _BATCH_BEFORE_GIVING_UP = 160
 _GOOD_REDUCTION = 5.0
 """ADMM counts as slow when a batch divides the gap by less than this."""
-_CHEAP_TO_PIVOT = 5_000
+_CHEAP_TO_PIVOT = 2_000
 """With fewer rows than this, pivoted LU is used even to improve a gap that is acceptable."""
 _ROUNDING_BOUND = 1e-4
 """Below this gap, an interior-point stall is due to rounding, and ADMM would do no better."""
@@ -183,11 +183,9 @@ class ADMMSolver:
             if done and self.objective.is_feasible(admm.x[: self.objective.design.size]):
                 return
             is_slow = gap > previous_gap / _GOOD_REDUCTION or gap == math.inf
-            if (
-                may_switch
-                and batch >= _BATCH_BEFORE_SWITCH
-                and (is_slow or self._would_take_longer(admm, batch, previous_gap, gap))
-            ):
+            needed = _iterations_left(batch, previous_gap, gap, _TARGET_SHARE * tolerance)
+            costly = needed > _INTERIOR_STEPS * (_ITERATIONS_PER_STEP + admm.factor.cost)
+            if may_switch and batch >= _BATCH_BEFORE_SWITCH and (is_slow or costly):
                 if self._finish(admm, monitor, gap):
                     return
                 may_switch = False
@@ -195,13 +193,10 @@ class ADMMSolver:
                 return
             elif self.options.rho is None:
                 admm.adapt_rho()
-            batch, previous_gap = min(2 * batch, _LONGEST_BATCH), gap
-
-    def _would_take_longer(self, admm: ADMM, batch: int, before: float, gap: float) -> bool:
-        """Whether ADMM, at the rate of its last batch, would end after the interior-point method."""
-        target = max(_TARGET_SHARE * self.options.gap_tolerance, 1e-16)
-        remaining = batch * math.log(gap / target) / math.log(before / gap) if gap else 0.0
-        return remaining > _INTERIOR_STEPS * (_ITERATIONS_PER_STEP + admm.factor.cost)
+            batch = min(2 * batch, _LONGEST_BATCH)
+            if may_switch and previous_gap < math.inf:
+                batch = int(min(batch, _BATCH_BEFORE_SWITCH + needed))
+            previous_gap = gap
 
     def _finish(self, admm: ADMM, monitor: Monitor, gap: float) -> bool:
         """Run the interior-point method, again with pivoting if need be; say if ADMM may stop."""
@@ -233,7 +228,8 @@ class ADMMSolver:
                 best, admm.x, admm.z, admm.dual = gap, x, z, dual
             if (
                 best <= _TARGET_SHARE * tolerance
-                or stalls > (2 if last_halved <= tolerance else 12)
+                or stalls
+                > (12 if last_halved > tolerance else 2 if last_halved > tolerance / 100 else 0)
                 or not monitor.remaining
             ):
                 break
@@ -253,3 +249,12 @@ class ADMMSolver:
             ):
                 return True
         return False
+
+
+def _iterations_left(batch: int, before: float, gap: float, target: float) -> float:
+    """How long the gap would take to reach `target`, at the rate of the last `batch`."""
+    if gap <= target or not gap:
+        return 0.0
+    if gap >= before or not target:
+        return math.inf
+    return batch * math.log(gap / target) / math.log(before / gap)

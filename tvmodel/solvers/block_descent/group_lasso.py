@@ -70,8 +70,7 @@ class GroupLassoProblem:
                 continue
             parts = [part for part in term.parts if weight > 0 or part.kind == "constraint"]
             for part in parts:
-                one_norm = len(parts) == 1 and part.kind == "l2" and part.groups is None
-                if not one_norm or part.matrix.nnz > part.matrix.shape[0]:
+                if len(parts) > 1 or part.kind != "l2" or part.matrix.nnz > part.matrix.shape[0]:
                     return None
                 columns.append(part.matrix.indices + term.nodes.start)
                 entries.append(weight * part.scale * part.matrix.data)

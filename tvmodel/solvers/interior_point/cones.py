@@ -59,7 +59,7 @@ def cones_of(splitting: Splitting, z: Floats, complementarity: float) -> list[Co
             least_slack = np.sqrt(complementarity / splitting.row_curvature[rows])
             cones.append(BoundCone(rows, sign, limit[rows], z[rows], least_slack, complementarity))
     for block in splitting.block_penalties:
-        if block.factor and block.part.kind == "l2":
+        if block.factor and block.norm.order == 2:
             cones.append(SecondOrderCones(block, z, complementarity))
         elif block.factor:
             cones.append(
@@ -135,7 +135,7 @@ class BoundCone(_Orthant):
 
 
 class AbsoluteValueCone(_Orthant):
-    """Minimise cost · t with −t ≤ z ≤ t: one t for each row, or for each of a max norm's `groups`."""
+    """Minimise cost · t with −t ≤ z ≤ t: one t for each row, or for each of the `groups`."""
 
     def __init__(
         self,

@@ -15,7 +15,7 @@ from tvmodel._types import Floats, Ints
 from tvmodel.errors import SolverError
 from tvmodel.linalg.cholesky import Cholesky
 from tvmodel.linalg.csr import CSR, diagonal
-from tvmodel.solvers.normal_matrix import NormalMatrix
+from tvmodel.linalg.normal_matrix import NormalMatrix
 from tvmodel.solvers.splitting import Splitting
 
 _RIDGE = 1e-10

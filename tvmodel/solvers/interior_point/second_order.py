@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvmodel._runtime.kernel import inner_loop, kernel
-from tvmodel._types import Floats, Ints
+from tvmodel._types import Floats, Indices, Ints
 from tvmodel.linalg.sums import dot
 from tvmodel.solvers.splitting import BlockPenalty
 
@@ -38,7 +38,7 @@ class SecondOrderCones:
         norm, cost, first = block.norm, block.factor, block.rows.start
         in_order = np.array_equal(norm.members, np.arange(len(norm.members)))
         self.rows: Ints | slice = block.rows if in_order else first + norm.members
-        self.degree, self._starts = len(norm.sizes), norm.starts.astype(np.uint64)
+        self.degree, self._starts = len(norm.sizes), norm.starts.astype(np.uint32)
         bounds = 1.5 * norm.norms(z[block.rows]) + complementarity / cost
         self._slack = _Vectors(bounds, z[self.rows].copy())
         self._multiplier = _Vectors(np.full(self.degree, cost), np.zeros(len(norm.members)))
@@ -100,7 +100,7 @@ def _hyperbolic_norm(head: float, tail_squared: float) -> float:
 
 @kernel
 def _scale(
-    starts: Ints, slack: _Vectors, multiplier: _Vectors, scaling: _Scaling
+    starts: Indices, slack: _Vectors, multiplier: _Vectors, scaling: _Scaling
 ) -> tuple[Floats, Floats]:
     """Fill in the `scaling`, and return the Hessian's diagonal and its rank-one terms."""
     (t, z), (cost, y), ((w0, w), slack_norm, multiplier_norm) = slack, multiplier, scaling
@@ -133,7 +133,7 @@ def _boost(
 
 @kernel
 def _correct(
-    starts: Ints,
+    starts: Indices,
     scaling: _Scaling,
     multiplier: _Vectors,
     steps: tuple[_Vectors, _Vectors],
@@ -162,7 +162,7 @@ def _correct(
 
 
 @kernel
-def _offset(starts: Ints, point: _Vectors, free_step: _Vectors) -> Floats:
+def _offset(starts: Indices, point: _Vectors, free_step: _Vectors) -> Floats:
     (w0, w), (free_head, free_tail) = point, free_step
     offset = np.empty(len(w))
     for g in range(len(w0)):
@@ -174,7 +174,7 @@ def _offset(starts: Ints, point: _Vectors, free_step: _Vectors) -> Floats:
 
 @kernel
 def _recover(
-    starts: Ints,
+    starts: Indices,
     scaling: _Scaling,
     free_step: _Vectors,
     points: tuple[_Vectors, _Vectors],

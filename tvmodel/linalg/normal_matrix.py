@@ -1,9 +1,9 @@
 """The matrix G + DᵀHD, in a sparsity pattern that does not depend on H's values.
 
 H is diagonal in ADMM. In the interior-point method it is also less a rank-one term r rᵀ on each
-group of rows, which takes c cᵀ from the matrix, with c = Dᵀr. If a group touches many unknowns, that
-would fill the matrix. The group then gets an unknown of its own, with c as its column and 1 on the
-diagonal, whose elimination has the same effect.
+group of rows, which takes c cᵀ from the matrix, with c = Dᵀr. If a group touches many unknowns,
+that would fill the matrix. The group then gets an unknown of its own, with c as its column and 1 on
+the diagonal, whose elimination has the same effect.
 """
 
 from __future__ import annotations
@@ -74,7 +74,8 @@ def _numbered(matrix: Sparse, first: int) -> Sparse:
 def _places(numbered: Sparse) -> tuple[Ints, Ints, Ints]:
     """The starts of the rows, and each entry's column and the place of its value."""
     rows = sparse.csr_array(numbered)
-    return rows.indptr.astype(np.uint64), rows.indices.astype(np.uint32), np.uint32(rows.data - 1)  # type: ignore[return-value]
+    places = (rows.data - 1).astype(np.uint32)
+    return rows.indptr.astype(np.uint64), rows.indices.astype(np.uint32), places
 
 
 @kernel
