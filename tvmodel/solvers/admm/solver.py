@@ -131,11 +131,14 @@ class ADMMSolver:
         u = x[: design.size]
         if not objective.is_feasible(u):
             gap = math.inf
+        # Among many second-order cones, some are too near a tie to tell, so ties cost more there.
+        grouped = any(block.part.kind == "groups" for block in admm.splitting.block_penalties)
+        allowance = tolerance / 10 if grouped else 1e-12
         for z in self._guesses_at_ties(admm) if self.options.accelerate else ():
             exact = snap(admm.splitting, x, z)[: design.size]
             exact_value = objective.value(exact, self._lam)
             exact_gap = design.relative_gap(abs(exact_value - self.lower_bound), exact_value)
-            if exact_gap <= min(10 * gap + 1e-12, tolerance) and objective.is_feasible(exact):
+            if exact_gap <= min(10 * gap + allowance, tolerance) and objective.is_feasible(exact):
                 u, value, gap = exact, exact_value, exact_gap
                 break
         result = monitor.result(u, value, gap)

@@ -18,15 +18,13 @@ _WIDTH = 0.03
 _RELAXATION = 1.7
 _CHECK_EVERY = 5
 _RESCALE_AT = (5, 10, 20, 40, 80, 160, 320)
-_MOST_ITERATIONS = 600
+_MOST_ITERATIONS, _FEW_ITERATIONS = 600, 11
 _BATCH_ENTRIES = 100_000
 
 
 def estimated_dual_norms(norms: StackedNorms, draws: Floats) -> Floats:
     """γ for each row of `draws`. The error in their mean is at most 2%, and seldom over 0.5%."""
-    count = max(_BATCH_ENTRIES // norms.operator.matrix.shape[0], 1)
-    batches = np.split(draws, np.arange(count, len(draws), count))
-    lower, upper = np.hstack([_bounds(norms, batch) for batch in batches])
+    lower, upper = _in_batches(norms, draws, _MOST_ITERATIONS, _WIDTH)
     found: Floats = lower + (upper - lower) / 3  # the lower bound converges sooner
     widths = upper - lower
     for row in np.argsort(-widths):
@@ -37,8 +35,19 @@ def estimated_dual_norms(norms: StackedNorms, draws: Floats) -> Floats:
     return found
 
 
+def early_upper_bounds(norms: StackedNorms, draws: Floats) -> Floats:
+    """A bound on each γ after a few iterations. It is loose, but follows γ from draw to draw."""
+    return np.asarray(_in_batches(norms, draws, _FEW_ITERATIONS, 0.0)[1])
+
+
+def _in_batches(norms: StackedNorms, draws: Floats, iterations: int, width: float) -> Floats:
+    count = max(_BATCH_ENTRIES // norms.operator.matrix.shape[0], 1)
+    batches = np.split(draws, np.arange(count, len(draws), count))
+    return np.hstack([_bounds(norms, batch, iterations, width) for batch in batches])
+
+
 @np.errstate(all="ignore")
-def _bounds(norms: StackedNorms, draws: Floats) -> Floats:
+def _bounds(norms: StackedNorms, draws: Floats, iterations: int, width: float) -> Floats:
     """A row of lower bounds on the γ of each draw, and a row of upper bounds.
 
     If rounding spoils the projection, so that they cross or overflow, the first ones are kept.
@@ -49,7 +58,7 @@ def _bounds(norms: StackedNorms, draws: Floats) -> Floats:
     first = lower, upper = 1 / norms.value(z), norms.dual(z)
     level = 1 / upper  # the value of zᵀw, which serves as the step size
     v = 2 * level * z
-    for iteration in range(_MOST_ITERATIONS):
+    for iteration in range(iterations):
         y = norms.clipped(v)
         w = v - y
         if iteration in _RESCALE_AT:
@@ -63,7 +72,7 @@ def _bounds(norms: StackedNorms, draws: Floats) -> Floats:
             dual = step - reflected
             lower = np.maximum(lower, level / norms.value(step))
             upper = np.minimum(upper, norms.dual(dual) / np.abs(_inner(z, dual)).clip(1e-100))
-            if not upper @ length > (1 + _WIDTH) * (lower @ length):
+            if not upper @ length > (1 + width) * (lower @ length):
                 break
         step -= w
         v += _RELAXATION * step

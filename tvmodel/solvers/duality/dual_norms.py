@@ -24,7 +24,7 @@ from tvmodel.dsl.graphs import Graph
 from tvmodel.linalg.null_vectors import pivot_rows
 from tvmodel.solvers.duality.conic import dual_norm_by_interior_point
 from tvmodel.solvers.duality.dinkelbach import dual_norm_by_cuts
-from tvmodel.solvers.duality.douglas_rachford import estimated_dual_norms
+from tvmodel.solvers.duality.douglas_rachford import early_upper_bounds, estimated_dual_norms
 from tvmodel.solvers.duality.null_space import norm_parts
 from tvmodel.solvers.duality.stacked_norms import StackedNorms
 from tvmodel.solvers.duality.trend_norms import GraphTrendNorm, dual_norm_on_chain
@@ -71,7 +71,7 @@ def dual_norm(component: Component, null: Sparse) -> DualNorm:
     return DualNorm(
         lambda b: np.array([dual_norm_by_interior_point(norms, row) for row in b]),
         partial(estimated_dual_norms, norms),
-        norms.lower_bound,
+        partial(early_upper_bounds, norms),
     )
 
 

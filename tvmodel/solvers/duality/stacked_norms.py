@@ -77,8 +77,3 @@ class StackedNorms:
     def least_norm(self, draws: Floats) -> tuple[Floats, Floats]:
         """For each row b of `draws`, the shortest z with `unit`·Dᵀz = b, and the u with z = Du."""
         return self.operator.solve(draws.T[self.kept] / self.unit)
-
-    def lower_bound(self, draws: Floats) -> Floats:
-        """The bound on each row's γ from that u, which costs one linear solve."""
-        z = self.least_norm(draws)[0]
-        return np.asarray((z * z).sum(axis=0) / self.value(z))
