@@ -25,7 +25,7 @@ from tvmodel.solvers import backends
 from tvmodel.solvers.arrays import Arrays
 from tvmodel.solvers.duality.certificate import Certifier
 from tvmodel.solvers.duality.weights import balanced_weights
-from tvmodel.solvers.loss import Loss
+from tvmodel.solvers.loss import QuadraticLoss
 from tvmodel.solvers.nonconvex import CONCAVE, local_optimum
 from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.options import OPTIMAL_GAP, Result
@@ -51,7 +51,7 @@ class Problem(Shareable):
         samples: int | None = None,
         notes: Sequence[str] = (),
     ) -> None:
-        loss = Loss(design)
+        loss = QuadraticLoss(design)
         self._noise_enters_at_one = weights is None and cells.scaled
         weights = balanced_weights(loss, samples) if weights is None else weights
         self._objective = Objective(loss, tuple(weights))

@@ -16,7 +16,7 @@ def test_gram_rows_are_those_of_the_dense_product_in_whatever_order_they_are_ask
     frame = noisy_frame().assign(c=np.arange(150) % 4, d=np.arange(150) % 7 // 3)
     design = regression(terms, frame=frame)._objective.design
     matrix = np.column_stack([design.matrix.toarray(), np.ones(len(design.response))])
-    expected, own = matrix.T @ (matrix * design.precision[:, None]), loss.Loss(design)
+    expected, own = matrix.T @ (matrix * design.precision[:, None]), loss.QuadraticLoss(design)
     for step in (7, 3, 1):
         asked = 1.0 * (np.arange(own.size) % step == 0)
         assert asked @ rows.to_scipy(own.rows(asked), own.size) == pytest.approx(asked @ expected)

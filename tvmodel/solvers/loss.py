@@ -13,7 +13,7 @@ from tvmodel.linalg.sums import dot
 from tvmodel.solvers.gram import GramRows
 
 
-class Loss(Shareable):
+class QuadraticLoss(Shareable):
     """½ xᵀ gram x − linearᵀ x + null loss, where x is the coefficients and then the intercept.
 
     The response is centred. The Gram matrix is not, since that would make it dense. Only the rows

@@ -12,7 +12,7 @@ from tvmodel._types import Floats
 from tvmodel.compiler.design import Component, Design
 from tvmodel.compiler.parts import Part
 from tvmodel.dsl.penalties.base import Penalty
-from tvmodel.solvers.loss import Loss
+from tvmodel.solvers.loss import QuadraticLoss
 from tvmodel.solvers.maxflow.network import Network, network_of, subgradient
 
 _FEASIBLE = 1e-7
@@ -22,7 +22,7 @@ _FEASIBLE = 1e-7
 class Objective(Shareable):
     """The loss + λ Σ weight · penalty, with the constraints."""
 
-    loss: Loss
+    loss: QuadraticLoss
     weights: tuple[float, ...]
 
     @property
@@ -71,7 +71,7 @@ class Objective(Shareable):
             replace(c, penalty=penalties[c.name]) if c.name in penalties else c
             for c in self.design.components
         )
-        return Objective(Loss(replace(self.design, components=components)), self.weights)
+        return Objective(QuadraticLoss(replace(self.design, components=components)), self.weights)
 
     def penalty(self, u: Floats) -> float:
         """Σ weight · penalty."""

@@ -20,7 +20,7 @@ from tvmodel.solvers import backends
 from tvmodel.solvers.cut_pursuit.contraction import fused_groups
 from tvmodel.solvers.duality.certificate import Certifier
 from tvmodel.solvers.duality.weights import balanced_weights
-from tvmodel.solvers.loss import Loss
+from tvmodel.solvers.loss import QuadraticLoss
 from tvmodel.solvers.maxflow.network import disjoint_union, graph_network
 from tvmodel.solvers.objective import Objective
 from tvmodel.summary.blocks import Block, rectangles
@@ -56,7 +56,7 @@ class Path:
 
     steps: tuple[Step, ...]
     labels: tuple[Ints, ...]
-    loss: Loss
+    loss: QuadraticLoss
     axes: Sequence[tuple[int, ...]]
 
     @cached_property
@@ -105,7 +105,7 @@ class PathSolver:
         self._model, self._grid, self._criterion = model, grid, criterion
         self._weights = model.weights
 
-    def solve(self, cells: Cells, loss: Loss, dispersion: float) -> Path:
+    def solve(self, cells: Cells, loss: QuadraticLoss, dispersion: float) -> Path:
         """The path of `loss`, which is the model's on these cells."""
         model, grid = self._model, self._grid
         if self._weights is None:
@@ -162,7 +162,7 @@ def _descend(
     return Path(tuple(steps), tuple(labels), loss, axes)
 
 
-def _refit(loss: Loss, label: Ints, count: int) -> tuple[float, int]:
+def _refit(loss: QuadraticLoss, label: Ints, count: int) -> tuple[float, int]:
     """The weighted residual sum of squares of least squares on the groups, and its rank."""
     intercept = loss.design.intercept
     label, count = np.append(label, count if intercept else -1), count + intercept

@@ -15,7 +15,7 @@ from tvmodel.dsl.penalties.fusion import TV
 from tvmodel.dsl.specification import Specification
 from tvmodel.linalg.csr import transposed_times
 from tvmodel.linalg.least_squares import LeastSquares
-from tvmodel.solvers.loss import Loss
+from tvmodel.solvers.loss import QuadraticLoss
 from tvmodel.summary.blocks import Block, with_lower_orders
 
 _MOST_CACHED = 20_000_000
@@ -25,19 +25,19 @@ _MOST_CACHED = 20_000_000
 class BlockGram:
     """Inner products of blocks. They lie in the terms `axes`, which are in the design's order."""
 
-    def __init__(self, loss: Loss, axes: Sequence[tuple[int, ...]]) -> None:
+    def __init__(self, loss: QuadraticLoss, axes: Sequence[tuple[int, ...]]) -> None:
         self.loss = loss
         self.terms = dict(zip(axes, loss.design.components, strict=True))
         self._known: dict[Block, tuple[Ints, Floats]] = {}
 
     @staticmethod
-    def of(model: Specification, cells: Cells, loss: Loss) -> BlockGram:
+    def of(model: Specification, cells: Cells, loss: QuadraticLoss) -> BlockGram:
         """For the model's terms, whose `loss` is given, and all their lower-order terms."""
         own = [cells.layout.find(term.names) for term in model.terms]
         if set(terms := with_lower_orders(own)) == set(own):
             return BlockGram(loss, own)
         named = [([cells.layout.axes[axis].name for axis in axes], TV()) for axes in terms]
-        return BlockGram(Loss(build_design(named, cells, model.intercept)), terms)
+        return BlockGram(QuadraticLoss(build_design(named, cells, model.intercept)), terms)
 
     def normal_equations(self, blocks: Sequence[Block]) -> tuple[Floats, Floats, Floats]:
         """XᵀWX and XᵀWy, where X has any intercept and the blocks; and XᵀW times the design."""

@@ -13,7 +13,7 @@ from tvmodel.linalg.csr import CSR, merge, to_scipy
 from tvmodel.linalg.least_squares import LeastSquares
 from tvmodel.linalg.sums import divide, dot, sums
 from tvmodel.solvers.block_descent.tiles import TiledGram, Tiles, subtract_rows
-from tvmodel.solvers.loss import Loss
+from tvmodel.solvers.loss import QuadraticLoss
 from tvmodel.solvers.objective import Objective
 
 
@@ -55,7 +55,7 @@ class GroupLassoProblem:
     Row i of the stacked operators has `entries[i]` in `columns[i]`, with its term's weight.
     """
 
-    loss: Loss
+    loss: QuadraticLoss
     columns: Ints
     entries: Floats
 

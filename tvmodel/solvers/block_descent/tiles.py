@@ -16,7 +16,7 @@ import numpy as np
 
 from tvmodel._runtime.kernel import kernel
 from tvmodel._types import Bools, Floats, Ints
-from tvmodel.solvers.loss import Loss
+from tvmodel.solvers.loss import QuadraticLoss
 
 _MOST_PADDING = 3
 """Tables are used if they have at most this many times the entries that the cells could fill."""
@@ -38,7 +38,7 @@ class Tiles(NamedTuple):
 class TiledGram:
     """Each term's rows, formed when first needed. The intercept is a last term, of no factor."""
 
-    def __init__(self, loss: Loss) -> None:
+    def __init__(self, loss: QuadraticLoss) -> None:
         self._loss, graphs = loss, [c.graph for c in loss.design.components]
         self._levels = {f.name: f.size for graph in graphs for f in graph.factors}
         self._factors = [*(tuple(f.name for f in graph.factors) for graph in graphs), ()]

@@ -11,7 +11,7 @@ from tvmodel._runtime.kernel import kernel
 from tvmodel._runtime.threads import in_threads
 from tvmodel._types import Bools, Floats, Ints
 from tvmodel.solvers.cut_pursuit.zero_certificate import average_over_zeros
-from tvmodel.solvers.loss import Loss
+from tvmodel.solvers.loss import QuadraticLoss
 from tvmodel.solvers.maxflow.min_cut import max_gain_set
 from tvmodel.solvers.maxflow.network import Network, singleton_penalties
 
@@ -27,7 +27,7 @@ _CUT_WORK = 300
 class Splitter:
     """Keeps the flow on each edge, per unit of λ, as a warm start for the next cut."""
 
-    def __init__(self, net: Network, loss: Loss, pinned: int) -> None:
+    def __init__(self, net: Network, loss: QuadraticLoss, pinned: int) -> None:
         self._net, self._loss, self._pinned = net, loss, pinned
         self._term = np.repeat(np.arange(len(loss.bounds)), np.diff([*loss.bounds, loss.size]))
         self._tolerance = TOLERANCE * singleton_penalties(net)

@@ -21,7 +21,7 @@ from tvmodel.dsl.penalties.constraints import Bounds
 from tvmodel.errors import TVModelError
 from tvmodel.solvers.duality.null_space import NullSpaceFit, null_basis
 from tvmodel.solvers.dynamic_programming.solver import is_one_large_tree
-from tvmodel.solvers.loss import Loss
+from tvmodel.solvers.loss import QuadraticLoss
 from tvmodel.solvers.objective import Objective
 
 _EPSILON = float(np.finfo(float).eps)
@@ -164,5 +164,5 @@ def _about(objective: Objective, origin: Floats) -> Objective:
         replace(c, origin=origin[c.nodes]) if c.is_constrained else c for c in design.components
     )
     return Objective(
-        Loss(replace(design, components=components, response=residual)), objective.weights
+        QuadraticLoss(replace(design, components=components, response=residual)), objective.weights
     )

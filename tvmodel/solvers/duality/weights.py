@@ -15,7 +15,7 @@ from tvmodel.dsl.graphs import Graph
 from tvmodel.linalg.least_squares import LeastSquares
 from tvmodel.solvers.duality.dual_norms import ByRow, dual_norm
 from tvmodel.solvers.duality.null_space import null_basis
-from tvmodel.solvers.loss import Loss
+from tvmodel.solvers.loss import QuadraticLoss
 
 _ERROR, _CHEAP_ERROR = 0.02, 0.005
 """The relative standard errors to aim for: the second for a graph TV on one small covariate."""
@@ -26,7 +26,7 @@ _MOST_DRAWS = 20_000
 _BATCH_ENTRIES = 4_000_000
 
 
-def balanced_weights(loss: Loss, samples: int | None = None) -> list[float]:
+def balanced_weights(loss: QuadraticLoss, samples: int | None = None) -> list[float]:
     """E[γ] for each term; 1 for a term that has no norm, or that noise cannot move.
 
     It takes `samples` draws, or else enough for a relative error of 2% or less.
@@ -37,7 +37,7 @@ def balanced_weights(loss: Loss, samples: int | None = None) -> list[float]:
     return in_threads(lambda c: _expected_norm(loss, c, samples) or 1.0, components, work)
 
 
-def _expected_norm(loss: Loss, component: Component, samples: int | None) -> float:
+def _expected_norm(loss: QuadraticLoss, component: Component, samples: int | None) -> float:
     """The mean dual norm of a term's score (its negative gradient) under pure noise."""
     graph, null = component.graph, null_basis(component)
     if null.shape[1] == graph.size:

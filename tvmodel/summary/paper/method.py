@@ -9,7 +9,7 @@ from tvmodel.compiler.design import build_design
 from tvmodel.data.cells import Cells
 from tvmodel.dsl.specification import Specification
 from tvmodel.errors import TVModelError
-from tvmodel.solvers.loss import Loss
+from tvmodel.solvers.loss import QuadraticLoss
 from tvmodel.summary.effects import best_step
 from tvmodel.summary.inference.dispersion import pilot_dispersion
 from tvmodel.summary.inference.estimation import Estimation
@@ -49,7 +49,7 @@ class _Selector:
 
     def select(self, cells: Cells, known: float | None = None) -> Selection:
         model, dispersion = self._model, known or pilot_dispersion(cells)
-        loss = Loss(build_design(model.penalties, cells, model.intercept))
+        loss = QuadraticLoss(build_design(model.penalties, cells, model.intercept))
         path = self._paths.solve(cells, loss, dispersion)
         if not path.steps or path.steps[0].solver != "admm":
             raise TVModelError(

@@ -15,7 +15,7 @@ from tvmodel.dsl.graphs import Graph
 from tvmodel.errors import counted
 from tvmodel.linalg.sums import sums
 from tvmodel.solvers.duality.weights import canonical_order
-from tvmodel.solvers.loss import Loss
+from tvmodel.solvers.loss import QuadraticLoss
 from tvmodel.summary.blocks import Block
 from tvmodel.summary.inference.dispersion import is_estimated, pilot_dispersion
 from tvmodel.summary.inference.estimation import Estimation
@@ -72,7 +72,7 @@ class _Selector:
 
     def select(self, cells: Cells, known: float | None = None) -> Selection:
         model = self._model
-        loss = Loss(build_design(model.penalties, cells, model.intercept))
+        loss = QuadraticLoss(build_design(model.penalties, cells, model.intercept))
         if self._path is None:
             paths = PathSolver(model, _COARSE, self._method.criterion)
             self._path = paths.solve(cells, loss, known or pilot_dispersion(cells))
