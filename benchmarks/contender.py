@@ -17,6 +17,7 @@ import tvmodel as tv
 from benchmarks.timing import median_seconds
 from tvmodel.solvers.maxflow.network import UNIT_NETWORKS
 
+_WITH_CVXPY = ", with CVXPY"
 _TOLERANCES = {
     "osqp": ("eps_abs", "eps_rel"),
     "ecos": ("abstol", "reltol", "feastol"),
@@ -27,13 +28,18 @@ _TOLERANCES = {
 def set_up(
     name: str, problem: tv.Problem, cached: dict, lams: list[float], tolerance: float
 ) -> Callable[[], list[np.ndarray]]:
-    """A function that gives the coefficients at each λ. CVXPY's compilation is done here.
+    """A function that gives the coefficients at each λ.
+
+    A peer's problem is compiled by CVXPY here, unless the peer's name ends in ", with CVXPY".
 
     A pickle drops what `Model.compile` had worked out: the edge lists, which are given as `cached`,
     and the centred response. They are restored, so that the time is that of `path` after `compile`.
     """
     UNIT_NETWORKS.update(cached)
     _ = problem._objective.design.centred
+    if name.endswith(_WITH_CVXPY):
+        peer = name.removesuffix(_WITH_CVXPY)
+        return lambda: set_up(peer, problem, cached, lams, tolerance)()
     if name in _TOLERANCES:
         from tvmodel.solvers.reference import Reference
 
@@ -41,8 +47,8 @@ def set_up(
         reference.compile()
         return lambda: [reference.solve(lam, {}) for lam in lams]
     plain = {"accelerate": False, "relative_tolerance": tolerance, "absolute_tolerance": 0}
-    options = {"gap_tolerance": tolerance} if name == "tvmodel" else plain
-    return lambda: [s._result.coefficients for s in problem.path(lams, "admm", **options)]
+    options = {} if name == "tvmodel" else {"solver": "admm", **plain}
+    return lambda: [s._result.coefficients for s in problem.path(lams, **options)]
 
 
 def main(name: str, source: str, tolerance: float, cap: int, target: str) -> None:

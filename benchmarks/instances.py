@@ -17,13 +17,17 @@ _BALANCED = "cut pursuit, balanced"
 
 @dataclass(frozen=True)
 class Instance:
-    """`count` values of λ fall geometrically from lambda_max to `lam`; or it alone."""
+    """`count` values of λ fall geometrically from lambda_max to `lam`; or it alone.
+
+    `baseline` names a plainer instance, which tvmodel solves in turn with this one.
+    """
 
     build: Callable[[], tuple[tv.Model, Any]]
     lam: float
     count: int = 1
     peers: tuple[str, ...] = _GRAPH_PEERS
     peers_solve_one: bool = False
+    baseline: str | None = None
 
 
 def experiment_terms(kinds: str) -> tv.Terms:
@@ -142,18 +146,49 @@ def _trend() -> tuple[tv.Model, Any]:
     return _denoise(tv.ordinal("x"), tv.TrendFilter(1), signal, x=x)
 
 
+def _hinge() -> tuple[tv.Model, Any]:
+    from benchmarks.random_problems import Hinge  # CVXPY would add to every other job's memory
+
+    return grid(200, tv.TV(0.01) + 0.1 * Hinge())
+
+
+def _huber(u: Any, graph: tv.Graph) -> Any:
+    import cvxpy as cp
+
+    return cp.sum(cp.huber(graph.incidence @ u, 0.1))
+
+
+def _against_tv(penalty: tv.Penalty) -> Instance:
+    return Instance(lambda: grid(200, penalty), 2.0, peers=(), baseline="grid-200")
+
+
+def _against_chain(alpha: float, weighted: bool) -> Instance:
+    return Instance(lambda: _varied_chain(alpha, weighted), 20.0, peers=(), baseline="chain")
+
+
+def _incidence(graph: tv.Graph) -> Any:
+    return graph.incidence
+
+
 INSTANCES = {
     "small": Instance(_small, 0.7, 50),
     "medium": Instance(lambda: _experiment(MEDIUM), 0.8, 20),
     "large": Instance(lambda: _experiment(LARGE), 0.8, 20, peers_solve_one=True),
     "grid": Instance(lambda: grid(300), 2.0, peers=(*_GRAPH_PEERS, _BALANCED)),
+    "grid-200": Instance(lambda: grid(200), 2.0, peers=()),
+    "incidence": _against_tv(tv.Generalized(_incidence)),
+    "bounds": _against_tv(tv.TV(0) + tv.Bounds(-0.5, 0.5)),
+    "laplacian": _against_tv(tv.TV(0) + tv.Laplacian()),
+    "increasing": _against_tv(tv.TV(0) + tv.Increasing()),
+    "hinge": Instance(_hinge, 2.0, peers=("clarabel",)),
+    "custom": Instance(lambda: grid(100, tv.Custom(_huber)), 2.0, peers=("clarabel, with CVXPY",)),
     "grid-1000": Instance(lambda: grid(1000), 2.0, peers=("cut pursuit", _BALANCED)),
     "neighbours": Instance(lambda: neighbours(200_000), 2.0, peers=("cut pursuit", _BALANCED)),
     "chain": Instance(lambda: chain(1_000_000), 20.0, peers=("cut pursuit", _BALANCED, "condat")),
-    "chain-weighted": Instance(lambda: _varied_chain(0.0, True), 20.0, peers=()),
-    "chain-sparse": Instance(lambda: _varied_chain(0.01, False), 20.0, peers=()),
-    "chain-weighted-sparse": Instance(lambda: _varied_chain(0.01, True), 20.0, peers=()),
-    "tree": Instance(lambda: tree(1_000_000), 2.0, peers=("cut pursuit",)),
+    "chain-weighted": _against_chain(0.0, True),
+    "chain-sparse": _against_chain(0.01, False),
+    "chain-weighted-sparse": _against_chain(0.01, True),
+    "tree": Instance(lambda: tree(1_000_000), 2.0, peers=("cut pursuit",), baseline="chain"),
     "trend": Instance(_trend, 5_000.0, peers=("osqp", "ecos", "clarabel")),
     "trend-grid": Instance(lambda: grid(200, tv.TrendFilter(1)), 5.0, peers=("clarabel",)),
     "isotropic": Instance(lambda: grid(200, tv.IsotropicTV()), 2.0, peers=("clarabel",)),

@@ -51,6 +51,8 @@ INSTANCES = {
     "tv+group": (_GRID, tv.TV(0) + tv.GroupLasso()),
     "trend+increasing": (_GRID, tv.TrendFilter(1) + tv.Increasing()),
     "tv+increasing": (_GRID, tv.TV(0) + tv.Increasing()),
+    "isotropic": (_GRID, tv.IsotropicTV()),
+    "network": (partial(instances.network, 2_000), tv.NetworkLasso("entry")),
     "tv": (partial(instances.grid, 300), tv.TV(0)),
 }
 

@@ -5,8 +5,8 @@ python -m benchmarks.speed [INSTANCE ...] [--rounds N] [--cap SECONDS] [--cut-pu
 
 Each peer is tried at tighter tolerances until its objective is within 1e-8 of tvmodel's, which is
 certified to 1e-8. The solvers then take turns for some rounds, and each ratio is the median of the
-rounds' ratios. Each specialist is installed into an environment such as `.venv-condat`, unless its
-PYTHON has it.
+rounds' ratios. An instance with a baseline also takes turns with tvmodel on that plainer instance.
+Each specialist is installed into an environment such as `.venv-condat`, unless its PYTHON has it.
 """
 
 from __future__ import annotations
@@ -33,6 +33,7 @@ _LADDERS = {
     "osqp": (1e-6, 1e-7, 1e-8, 1e-9),
     "ecos": (1e-8, 1e-10),
     "clarabel": (1e-7, 1e-8, 1e-9, 1e-10),
+    "clarabel, with CVXPY": (1e-7, 1e-8, 1e-9, 1e-10),
     "adelie": (1e-5, 1e-7, 1e-9, 1e-11),
     "plain ADMM": (1e-3, 1e-4, 1e-5),
     "cut pursuit": (1e-3, 1e-4, 1e-6),
@@ -69,6 +70,10 @@ class Race:
             (folder / role).write_bytes(pickle.dumps((*pickle.loads(fresh), own)))
         path = self.problem.path(lams)
         self.least, self.gap = {s.lam: s.objective for s in path}, max(s.gap for s in path)
+        self.baseline: dict[str, Race] = {}
+        if other := instance.baseline:
+            (folder / other).mkdir()
+            self.baseline[f"tvmodel on `{other}`"] = Race(other, folder / other, cap, pythons)
 
     def run(self, names: list[str], rounds: int) -> dict[str, list[Lap] | str]:
         """Each solver's lap in each round, or why it has none. A tolerance is found only once."""
@@ -85,7 +90,7 @@ class Race:
     def _first_lap(self, name: str) -> Lap | str:
         """The run at the loosest tolerance that is enough, or after which no other does better."""
         best: Lap | None = None
-        for tolerance in _LADDERS[name]:
+        for tolerance in _LADDERS["tvmodel" if name in self.baseline else name]:
             lap = self._lap(name, tolerance)
             print(f"{name} at {tolerance:g}: {lap}", file=sys.stderr)
             if isinstance(lap, str) or (best and not lap.excess < best.excess / 2):
@@ -96,6 +101,8 @@ class Race:
         return lap
 
     def _lap(self, name: str, tolerance: float) -> Lap | str:
+        if name in self.baseline:
+            return self.baseline[name]._lap("tvmodel", tolerance)
         role, answer = "tvmodel" if name == "tvmodel" else "peer", self.folder / "answer.npz"
         if (environment := _environment(name)) is None:
             command = [sys.executable, "-m", "benchmarks.contender", name, self.folder / role]
@@ -212,7 +219,7 @@ def main() -> None:
             pythons[environment] = getattr(options, environment) or _python(environment)
         with tempfile.TemporaryDirectory() as folder:
             race = Race(name, Path(folder), options.cap, pythons)
-            laps = race.run(["tvmodel", *peers], options.rounds)
+            laps = race.run(["tvmodel", *race.baseline, *peers], options.rounds)
         if isinstance(own := laps.pop("tvmodel"), str):
             raise SystemExit(f"tvmodel on {name}: {own}")
         seconds, memory, _, _ = cells(own, own, options.cap)
