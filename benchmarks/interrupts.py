@@ -3,16 +3,16 @@
 python -m benchmarks.interrupts [INSTANCE ...] [--seconds 10]
 
 Python acts on a signal only between calls of compiled code. So a timer sends one every 10 ms during
-a solve, and the table has the longest time for which none was handled. A solve that lasts more than
-so many `--seconds` is interrupted.
+a solve, and the table has the longest time for which none was handled. The built-in methods have a
+time limit of so many `--seconds`.
 """
 
 from __future__ import annotations
 
 import argparse
-import contextlib
 import signal
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -44,20 +44,12 @@ CASES = {
 }
 
 
-def longest_wait(work: Callable[[], Any], seconds: float) -> tuple[float, float]:
+def longest_wait(work: Callable[[], Any]) -> tuple[float, float]:
     """The time for which `work` ran, and the longest for which it kept a signal waiting."""
     times = [time.perf_counter()]
-
-    def handle(*_: object) -> None:
-        times.append(time.perf_counter())
-        if times[-1] - times[0] > seconds:
-            signal.setitimer(signal.ITIMER_REAL, 0)
-            raise KeyboardInterrupt
-
-    signal.signal(signal.SIGALRM, handle)
+    signal.signal(signal.SIGALRM, lambda *_: times.append(time.perf_counter()))
     signal.setitimer(signal.ITIMER_REAL, _PERIOD, _PERIOD)
-    with contextlib.suppress(KeyboardInterrupt):
-        work()
+    work()
     signal.setitimer(signal.ITIMER_REAL, 0)
     times.append(time.perf_counter())
     return times[-1] - times[0], float(np.diff(times).max())
@@ -69,12 +61,14 @@ def main() -> None:
     parser.add_argument("instances", nargs="*", metavar="INSTANCE", help="; ".join(CASES))
     parser.add_argument("--seconds", type=float, default=10.0)
     options = parser.parse_args()
+    warnings.simplefilter("ignore", tv.TVModelWarning)
     print("| Instance | Ran for | Longest wait |\n" + "|---" * 3 + "|")
     for name in options.instances or CASES:
         instance, settings = CASES[name]
         model, data = instance.build()
-        solve = partial(model.compile(data).solve, instance.lam, **settings)
-        ran, wait = longest_wait(solve, options.seconds)
+        limit = {} if settings.get("solver") == "clarabel" else {"time_limit": options.seconds}
+        solve = partial(model.compile(data).solve, instance.lam, **settings, **limit)
+        ran, wait = longest_wait(solve)
         print(f"| `{name}` | {ran:.2g} s | {wait:.2g} s |", flush=True)
 
 
