@@ -20,6 +20,8 @@ _CHECK_EVERY = 5
 _RESCALE_AT = (5, 10, 20, 40, 80, 160, 320)
 _MOST_ITERATIONS, _FEW_ITERATIONS = 600, 11
 _BATCH_ENTRIES = 100_000
+_NARROWEST_BATCH = 16
+"""NumPy is slower on an array of fewer columns than on each column alone."""
 
 
 def estimated_dual_norms(norms: StackedNorms, draws: Floats) -> Floats:
@@ -41,7 +43,8 @@ def early_upper_bounds(norms: StackedNorms, draws: Floats) -> Floats:
 
 
 def _in_batches(norms: StackedNorms, draws: Floats, iterations: int, width: float) -> Floats:
-    count = max(_BATCH_ENTRIES // norms.operator.matrix.shape[0], 1)
+    count = _BATCH_ENTRIES // norms.operator.matrix.shape[0]
+    count = count if count >= _NARROWEST_BATCH else 1
     batches = np.split(draws, np.arange(count, len(draws), count))
     return np.hstack([_bounds(norms, batch, iterations, width) for batch in batches])
 
