@@ -28,6 +28,7 @@ MATRICES = {
     "grid": SQUARED,
     "intercept": with_full_row(SQUARED),
     "pieces and empty rows": sparse.block_diag([SQUARED, sparse.csr_array((5, 5)), SQUARED]),
+    "vectors": sparse.kron(grid_laplacian(25), np.eye(3) + 1, format="csr"),
     "wide fronts": SCATTERED.T @ SCATTERED,
 }
 
@@ -51,15 +52,16 @@ def test_a_thin_factor_is_left_to_qdldl():
     assert Analyses().of(from_scipy(band)) is None
 
 
-def test_eliminating_the_unknowns_of_large_groups_leaves_the_normal_matrix():
+@pytest.mark.parametrize(("sizes", "large"), [([90, 3, 2, 90], 2), ([5] * 37, 0)])
+def test_eliminating_the_unknowns_of_large_groups_leaves_the_normal_matrix(sizes, large):
     rng, size = np.random.default_rng(0), 90
     operator = rng.normal(size=(200, size)) * (rng.random((200, size)) < 0.05)
-    groups = rng.permutation(np.repeat([-1, 0, 1, 2, 3], [15, 90, 3, 2, 90]))
+    groups = rng.permutation(np.repeat(range(-1, len(sizes)), [15, *sizes]))
     rho, rank_one = rng.uniform(1, 2, 200), rng.normal(size=200) * (groups >= 0)
     normal = NormalMatrix(sparse.eye_array(size, format="csr"), sparse.csr_array(operator), groups)
     starts, columns, values = normal.assemble(rho, rank_one)
     whole = sparse.csr_array((values, columns, starts)).toarray()
-    assert whole.shape == (size + 2, size + 2)
+    assert whole.shape == (size + large, size + large)
     border = whole[:size, size:]
     hessian = np.diag(rho) - np.outer(rank_one, rank_one) * (groups == groups[:, None])
     reduced = whole[:size, :size] - border @ np.linalg.solve(whole[size:, size:], border.T)

@@ -18,6 +18,9 @@ from tvmodel.linalg.supernodes import Supernodes
 
 _OPERATIONS_PER_CALL = 5e9
 """Python can act on Ctrl-C only between calls of a kernel."""
+_STRIP = 48
+"""An update matrix is symmetric. So it is kept in strips of this many rows, each of which begins at
+the diagonal, and that saves up to half the arithmetic."""
 
 
 class _Workspace(NamedTuple):
@@ -39,7 +42,9 @@ class Multifrontal:
         self.nodes, borders, sizes = nodes, np.diff(nodes.starts), np.diff(nodes.offsets)
         updates, room = _stack_places(nodes.parents, borders)
         waiting = np.zeros(len(borders) + 1, np.int64)
-        self._workspace = _Workspace(updates, np.empty(room), waiting, np.empty(sizes.max()))
+        self._workspace = _Workspace(updates, np.empty(room), waiting, np.empty(2 * sizes.max()))
+        self._sources = np.flatnonzero(nodes.places >= 0).astype(np.uint32)
+        self._places = nodes.places[self._sources]
         self._storage = np.empty(nodes.offsets[-1])
         calls = np.cumsum(2.0 * sizes * borders) // _OPERATIONS_PER_CALL
         self._calls = [0, *(np.flatnonzero(np.diff(calls)) + 1).tolist(), len(borders)]
@@ -48,7 +53,7 @@ class Multifrontal:
         """Factor the matrix with these entries plus diag(`ridge`); say if it is positive."""
         self._storage.fill(0.0)
         self._workspace.waiting[-1] = 0
-        _scatter(self.nodes.places, values, self._storage)
+        _scatter(self._sources, self._places, values, self._storage)
         return all(
             _factorise(self.nodes, first, last, ridge, self._workspace, self._storage)
             for first, last in itertools.pairwise(self._calls)
@@ -82,10 +87,9 @@ def _stack_places(parents: Ints, borders: Ints) -> tuple[Ints, int]:
 
 
 @kernel
-def _scatter(places: Ints, values: Floats, storage: Floats) -> None:
+def _scatter(sources: Indices, places: Ints, values: Floats, storage: Floats) -> None:
     for entry in range(len(places)):
-        if places[entry] >= 0:
-            storage[places[entry]] += values[entry]
+        storage[np.uint64(places[entry])] += values[sources[entry]]
 
 
 @kernel
@@ -107,36 +111,65 @@ def _factorise(
             left -= 1
         for child in waiting[left:count]:
             rows = in_parent[starts[child] : starts[child + 1]]
-            _extend_add(panel, stack[updates[child] :], rows, 0, pivots, front, -1.0)
+            _extend_add(panel, stack[updates[child] :], rows, 0, pivots, front, False)
         for c in range(pivots):
             panel[c * front + c] += ridge[order[firsts[s] + c]]
             if not _eliminate(panel, c, front):
                 return False
-            for k in range(np.uint64(border)):
-                scratch[np.uint64(c * border) + k] = panel[np.uint64(c * front + pivots) + k]
         update = stack[updates[s] : updates[s] + border * border]
-        if border:
-            block = scratch[: pivots * border].reshape((pivots, border))
-            np.dot(block.T, block, update.reshape((border, border)))
+        _outer_product(panel, pivots, border, scratch, update)
         for child in waiting[left:count]:
             rows = in_parent[starts[child] : starts[child + 1]]
-            _extend_add(update, stack[updates[child] :], rows, pivots, front, border, 1.0)
+            _extend_add(update, stack[updates[child] :], rows, pivots, front, border, True)
         waiting[left], waiting[-1] = s, left + 1
     return True
 
 
 @inner_loop
+def _outer_product(
+    panel: Floats, pivots: int, border: int, scratch: Floats, update: Floats
+) -> None:
+    """Write BᵀB to `update`, in strips, where B is the panel's last `border` columns."""
+    front, used = pivots + border, 0
+    for top in range(0, border, _STRIP):
+        width, height = border - top, min(border - top, _STRIP)
+        left = right = _columns(panel, pivots, front, pivots + top, width, scratch)
+        if height < width:
+            left = _columns(panel, pivots, front, pivots + top, height, scratch[pivots * width :])
+        np.dot(left.T, right, update[used : used + height * width].reshape((height, width)))
+        used += height * width
+
+
+@inner_loop
+def _columns(panel: Floats, pivots: int, front: int, first: int, count: int, out: Floats) -> Floats:
+    """A contiguous copy of `count` of the panel's columns, which is what BLAS needs."""
+    for c in range(pivots):
+        for k in range(np.uint64(count)):
+            out[np.uint64(c * count) + k] = panel[np.uint64(c * front + first) + k]
+    return out[: pivots * count].reshape((pivots, count))
+
+
+@inner_loop
+def _row_in_strips(row: int, size: int) -> int:
+    """The place of an update matrix's entry (`row`, column), less that column."""
+    top = row - row % _STRIP
+    return top * size - top * (top - _STRIP) // 2 + (row - top) * (size - top) - top
+
+
+@inner_loop
 def _extend_add(
-    target: Floats, update: Floats, rows: Indices, low: int, high: int, width: int, sign: float
+    target: Floats, update: Floats, rows: Indices, low: int, high: int, width: int, is_update: bool
 ) -> None:
     """Add those `rows` of a child's update that are from `low` up to `high` in the front.
 
-    `target` has this `width`, and begins at row and column `low` of the front.
+    `target` has this `width`, and begins at row and column `low` of the front. Unless it
+    `is_update`, it is a panel, from which they are subtracted.
     """
-    size = len(rows)
+    size, sign = len(rows), 1.0 if is_update else -1.0
     for a in range(size):
         if low <= rows[a] < high:
-            into, source = (rows[a] - low) * width - low, np.uint64(a * size)
+            row, source = rows[a] - low, np.uint64(_row_in_strips(a, size))
+            into = (_row_in_strips(row, width) if is_update else row * width) - low
             for b in range(np.uint64(a), np.uint64(size)):
                 target[np.uint64(into + rows[b])] += sign * update[source + b]
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from tvmodel._runtime.kernel import inner_loop, kernel
-from tvmodel._types import Indices, Ints
+from tvmodel._types import Indices, Ints, Sparse
 from tvmodel.linalg.csr import CSR
 
 _MOST_PIVOTS = 64
@@ -51,7 +51,7 @@ def analyse(matrix: CSR) -> Supernodes | None:
     """The supernodes of a symmetric pattern, or None if they would not repay their cost."""
     if len(matrix.columns) < max(_LEAST_ENTRIES, 4 * len(matrix.starts)):
         return None
-    order = _minimum_degree(matrix)
+    order = _fill_reducing_order(matrix)
     parent, count = _elimination_tree(matrix, order, _inverse(order))
     if np.mean(count**2.0) < _LEAST_WORK:
         return None
@@ -68,20 +68,33 @@ def analyse(matrix: CSR) -> Supernodes | None:
     return found
 
 
-def _minimum_degree(matrix: CSR) -> Ints:
-    """Liu's multiple minimum degree. Nearly full rows would make it slow, so they go last.
+def _fill_reducing_order(matrix: CSR) -> Ints:
+    """Minimum degree, on one of each set of rows with the same pattern, as a vector's entries have.
+
+    Nearly full rows would make it slow, so they go last.
+    """
+    degrees = np.diff(matrix.starts)
+    size = len(degrees)
+    full = degrees > max(2 * np.sqrt(size), 10 * np.median(degrees))
+    entries = np.ones(len(matrix.columns)), matrix.columns, matrix.starts
+    pattern, kept = sparse.csr_array(entries, shape=(size, size)), np.flatnonzero(~full)
+    hashes = pattern @ np.random.default_rng(0).integers(2**32, size=size)
+    _, firsts, label = np.unique(hashes[kept], return_index=True, return_inverse=True)
+    leaders = np.sort(firsts)
+    rank = _minimum_degree(pattern[kept[leaders]][:, kept[leaders]])
+    ranks = rank[np.searchsorted(leaders, firsts)][label]
+    return np.append(kept[np.argsort(ranks, kind="stable")], np.flatnonzero(full))
+
+
+def _minimum_degree(pattern: Sparse) -> Ints:
+    """Each row's place in Liu's multiple minimum degree ordering.
 
     SciPy offers the ordering only with a factor; an incomplete one that drops everything is cheap.
     """
     from scipy.sparse.linalg import spilu
 
-    degrees = np.diff(matrix.starts)
-    size = len(degrees)
-    full = degrees > max(2 * np.sqrt(size), 10 * np.median(degrees))
-    entries = np.ones(len(matrix.columns)), matrix.columns, matrix.starts
-    pattern = sparse.csr_array(entries, shape=(size, size))
-    pattern = pattern[~full][:, ~full] if full.any() else pattern
-    dominant = pattern + size * sparse.eye_array(pattern.shape[0], format="csr")
+    size = pattern.shape[0]
+    dominant = pattern + size * sparse.eye_array(size, format="csr")
     indices = dominant.indices.astype(np.intc), dominant.indptr.astype(np.intc)
     factor = spilu(
         sparse.csc_array((dominant.data, *indices), shape=dominant.shape),
@@ -91,7 +104,7 @@ def _minimum_degree(matrix: CSR) -> Ints:
         diag_pivot_thresh=0,
         options={"SymmetricMode": True},
     )
-    return np.append(np.flatnonzero(~full)[_inverse(factor.perm_c)], np.flatnonzero(full))
+    return np.asarray(factor.perm_c)
 
 
 def _inverse(permutation: Ints) -> Ints:
