@@ -14,7 +14,8 @@ from tvmodel.solvers.generalised_cuts.probing import ProbedProx, probe
 from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.splitting import Splitting
 
-_WORTH_COMPILING = 2_000
+_WORTH_COMPILING = 200
+"""This route is faster than ADMM at any size, but with fewer rows both take milliseconds."""
 
 
 class PiecewiseProblem(NamedTuple):
