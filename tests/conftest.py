@@ -16,6 +16,22 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_make_scheduler(config, log):
+    """Keep each file's tests in one worker, so that its fixtures and compiled loops are made once.
+
+    The files that need Spark go together, since its start takes ten seconds or more.
+    """
+    from xdist.scheduler import LoadFileScheduling
+
+    class Scheduling(LoadFileScheduling):
+        def _split_scope(self, nodeid):
+            file = super()._split_scope(nodeid)
+            return "spark" if file.endswith(("/test_engines.py", "/test_time_zones.py")) else file
+
+    return Scheduling(config, log) if config.getvalue("dist") == "load" else None
+
+
 @pytest.fixture(scope="session")
 def outside():
     """The folder of public data sets, which the project does not ship."""

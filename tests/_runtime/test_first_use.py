@@ -80,6 +80,24 @@ def installed(tmp_path):
     return Installation(tmp_path)
 
 
+@pytest.fixture(scope="module")
+def compiled_once(tmp_path_factory):
+    installation = Installation(tmp_path_factory.mktemp("compiled"))
+    installation.run()
+    return installation
+
+
+@pytest.fixture
+def compiled(compiled_once):
+    """An installation with a sound cache, which is put back after the test."""
+    files = {path: path.read_bytes() for path in compiled_once.cached()}
+    yield compiled_once
+    shutil.rmtree(compiled_once.package / "__pycache__")
+    for path, content in files.items():
+        path.parent.mkdir(exist_ok=True)
+        path.write_bytes(content)
+
+
 @pytest.mark.parametrize("decorator", ["inner_loop", "kernel"])
 def test_an_upgrade_of_a_callee_alone_renews_its_callers_code(installed, decorator):
     installed.upgrade(1, decorator)
@@ -91,21 +109,19 @@ def test_an_upgrade_of_a_callee_alone_renews_its_callers_code(installed, decorat
 
 
 @pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
-def test_a_damaged_cache_is_replaced(installed, pattern):
-    installed.run()
-    (path,) = installed.cached(pattern)
+def test_a_damaged_cache_is_replaced(compiled, pattern):
+    (path,) = compiled.cached(pattern)
     path.write_bytes(path.read_bytes()[:40])
-    assert [installed.run(), installed.run()] == [(2, True), (2, False)]
+    assert [compiled.run(), compiled.run()] == [(2, True), (2, False)]
 
 
 @pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
-def test_a_cache_that_can_be_neither_read_nor_replaced_is_not_fatal(installed, pattern):
+def test_a_cache_that_can_be_neither_read_nor_replaced_is_not_fatal(compiled, pattern):
     """A folder stands where the file should be, which stops even root."""
-    installed.run()
-    (path,) = installed.cached(pattern)
+    (path,) = compiled.cached(pattern)
     path.unlink()
     path.mkdir()
-    assert installed.run() == (2, True)
+    assert compiled.run() == (2, True)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the user's cache is set by XDG_CACHE_HOME")

@@ -89,6 +89,8 @@ def test_flags_override_topologies(run, tmp_path):
         "day=edges.csv",
         "--bins",
         "age=0,30,60",
+        "--level",
+        "0.05",
         "--order",
         "1",
         "--json",

@@ -168,7 +168,7 @@ def test_one_or_two_rows_in_each_cell_and_arm_seldom_make_an_effect(rows):
     rng, model = np.random.default_rng(0), tv.Model(tv.nominal("a"))
     cells = {"a": np.repeat(range(6), 2 * rows), "arm": ["control", "treatment"] * 6 * rows}
     frames = ({**cells, "y": rng.normal(size=12 * rows)} for _ in range(72))
-    assert_level((model.fit(ab(frame)).effects for frame in frames), 0.05)
+    assert_level((model.fit(ab(frame)).effects for frame in frames), 0.05, trials=72)
 
 
 def test_two_observations_cannot_show_an_effect():

@@ -10,24 +10,27 @@ from tests.rates import assert_level, assert_rate
 
 @pytest.mark.parametrize("name", ["Example 1, ±0.1", "Example 1, ±0.05"])
 def test_example_1_is_usually_exact(name):
-    trials = map(scenarios.WITH_EFFECTS[name], range(20))
-    assert_rate((not trial.is_exact(trial.fit()) for trial in trials), stated=0.025, broken=0.35)
+    trials = map(scenarios.WITH_EFFECTS[name], itertools.count())
+    misses = (not trial.is_exact(trial.fit()) for trial in trials)
+    assert_rate(misses, stated=0.025, broken=0.35, trials=20)
 
 
 def test_example_4_is_often_exact():
-    trials = map(scenarios.example4, range(40))
-    assert_rate((not trial.is_exact(trial.fit()) for trial in trials), stated=0.53, broken=0.85)
+    trials = map(scenarios.example4, itertools.count())
+    misses = (not trial.is_exact(trial.fit()) for trial in trials)
+    assert_rate(misses, stated=0.53, broken=0.85, trials=40)
 
 
 @pytest.mark.parametrize("name", scenarios.WITHOUT_EFFECTS)
 def test_false_alarms_keep_to_the_level_for_each_kind_of_metric(name):
-    trials = map(scenarios.WITHOUT_EFFECTS[name], range(15))
-    assert_level((trial.fit(level=0.3).effects for trial in trials), 0.3)
+    trials = map(scenarios.WITHOUT_EFFECTS[name], itertools.count())
+    assert_level((trial.fit(level=0.3).effects for trial in trials), 0.3, trials=15)
 
 
 def test_false_alarms_are_rare_at_the_default_level():
     kinds = itertools.cycle(scenarios.WITHOUT_EFFECTS.values())
-    assert_level((next(kinds)(seed).fit().effects for seed in range(100, 172)), 0.05)
+    alarms = (next(kinds)(seed).fit().effects for seed in itertools.count(100))
+    assert_level(alarms, 0.05, trials=72)
 
 
 def test_held_out_intervals_cover():

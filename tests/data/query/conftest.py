@@ -29,7 +29,11 @@ def spark():
         "spark.ui.enabled": False,
         "spark.sql.adaptive.enabled": False,
         "spark.sql.codegen.wholeStage": False,
-        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1",
+        "spark.sql.constraintPropagation.enabled": False,
+        "spark.sql.ui.explainMode": "simple",
+        "spark.sql.codegen.factoryMode": "NO_CODEGEN",
+        "spark.python.sql.dataFrameDebugging.enabled": False,
+        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Xverify:none",
         "spark.sql.session.timeZone": "UTC",
     }
     session = SparkSession.builder.master("local[1]").config(map=settings).getOrCreate()

@@ -68,7 +68,9 @@ def convert(request, tmp_path, connection):
         "parquet glob": files,
         "csv": csv,
         "ibis": lambda frame: ibis.duckdb.connect().read_parquet(files(frame)),
-        "spark": lambda frame: request.getfixturevalue("spark").read.parquet(files(frame)),
+        "spark": lambda frame: (
+            request.getfixturevalue("spark").read.parquet(files(frame)).coalesce(1)
+        ),
     }[request.param]
 
 

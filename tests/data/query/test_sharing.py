@@ -12,12 +12,12 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import joblib
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from joblib.externals import loky
 
 import tvmodel as tv
 from tests.posing import ab, simulated
@@ -140,7 +140,8 @@ def test_other_processes_fit_the_same(start):
     datas = [ab(FILES[name]()) for name in ("csv", "xlsx", "parquet", "stream")]
     expected = [str(MODEL.fit(data)) for data in datas]
     if start == "loky":
-        fits = joblib.Parallel(2, backend="loky")(map(joblib.delayed(MODEL.fit), datas))
+        with loky.ProcessPoolExecutor(1) as pool:  # joblib's default back end
+            fits = list(pool.map(MODEL.fit, datas))
     else:
         with multiprocessing.get_context(start).Pool(1) as pool:
             fits = pool.map_async(MODEL.fit, datas).get(300)
