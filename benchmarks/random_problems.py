@@ -83,13 +83,14 @@ class Summand:
 
 @dataclass(frozen=True)
 class Term:
-    """`nodes` is each row's coefficient, among `size`."""
+    """`nodes` is each row's coefficient, among `size`, on the product of the `factors`."""
 
     declared: tv.Terms
     name: str
     size: int
     nodes: np.ndarray
     summands: list[Summand]
+    factors: list[Factor]
 
 
 @dataclass(frozen=True)
@@ -130,13 +131,10 @@ class Instance:
 
     def minimiser(self, weights: dict[str, float]) -> dict[str, np.ndarray] | None:
         """Clarabel's answer on a scaled problem, if it gives one."""
-        y, w = self.frame["y"].to_numpy() / self.scale, self.frame["w"].to_numpy()
         variables = {term.name: cp.Variable(term.size) for term in self.terms}
         coef = {name: self.scale * variable for name, variable in variables.items()}
-        fitted = sum(variables[t.name][t.nodes] for t in self.terms)
-        fitted += cp.Variable() * float(self.model.intercept)
-        loss = cp.sum_squares(cp.multiply(np.sqrt(w / w.mean()), y - fitted)) / 2
-        penalty = self.lam / (w.mean() * self.scale**2) * self._penalty(coef, weights)
+        loss, unit = self._scaled_loss(variables, cp.Variable() * float(self.model.intercept))
+        penalty = self.lam / unit * self._penalty(coef, weights)
         constraints = [
             side * (expression - limit) / self.scale >= 0
             for expression, pair in self._limited(coef)
@@ -151,6 +149,13 @@ class Instance:
             return None
         return {name: expression.value for name, expression in coef.items()}
 
+    def _scaled_loss(self, variables: dict[str, Any], intercept: Any) -> tuple[Any, float]:
+        """The loss over a unit, and that unit. The arguments are in units of `scale`."""
+        y, w = self.frame["y"].to_numpy() / self.scale, self.frame["w"].to_numpy()
+        fitted = intercept + sum(variables[t.name][t.nodes] for t in self.terms)
+        loss = cp.sum_squares(cp.multiply(np.sqrt(w / w.mean()), y - fitted)) / 2
+        return loss, w.mean() * self.scale**2
+
     def _penalty(self, coef: dict[str, Any], weights: dict[str, float]) -> Any:
         return cp.Constant(0.0) + sum(
             weights[term.name] * summand.formula(coef[term.name])
@@ -164,11 +169,12 @@ class Instance:
             yield from ((s.formula(coef[term.name]), s.limits) for s in term.summands if s.limits)
 
 
-def draw(seed: int) -> Instance:
-    """The instance of this seed."""
+def draw(seed: int, scaled: bool = True) -> Instance:
+    """The instance of this seed. Unless it is `scaled`, its response is of the order of 1."""
     rng = np.random.default_rng(seed)
     spread = rng.choice([0.3, 1.5, 3.0])  # in powers of ten, for every kind of weight
     scale, precision = 10.0 ** (rng.uniform(-6, 6, 2) * (rng.random(2) < 0.5))
+    scale = scale if scaled else 1.0
     factors = [_factor(rng, name, spread) for name in "abc"[: rng.integers(1, 4)]]
     rows = rng.choice([3, 10, 60])
     frame = pd.DataFrame({f.name: rng.integers(f.size, size=rows) for f in factors})
@@ -245,7 +251,7 @@ def _term(
     declared = declared @ factors[1].declared() if len(factors) > 1 else declared
     nodes = np.ravel_multi_index([frame[factor.name] for factor in factors], shape)
     penalised = declared.penalize(sum(summand.penalty for summand in summands))
-    return Term(penalised, ":".join(f.name for f in factors), grid.size, nodes, summands)
+    return Term(penalised, ":".join(f.name for f in factors), grid.size, nodes, summands, factors)
 
 
 def _penalty(

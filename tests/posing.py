@@ -62,3 +62,28 @@ def simulated(effect, seed=0, rows=8000, noise=1.0, **levels):
 
 def wheres(fit):
     return [dict(effect.where) for effect in fit.effects]
+
+
+LOSSES = [tv.Logistic(), tv.Poisson(), tv.Gamma(), tv.Huber(0.3), tv.Quantile(0.3)]
+
+
+def rows_for(loss, seed=0, rows=150):
+    """`noisy_frame` with a y in the loss's domain, an offset o, and numeric columns x and z."""
+    frame, rng = noisy_frame(seed, rows), np.random.default_rng([seed, 1])
+    frame = frame.assign(
+        o=rng.normal(size=rows) / 3, x=rng.normal(2, 1, rows), z=rng.normal(size=rows)
+    )
+    eta = 2 * frame["y"] + frame["o"] + 0.3 * frame["x"] - 1
+    draw = {
+        tv.Logistic: lambda: rng.binomial(1, 1 / (1 + np.exp(-eta))),
+        tv.Poisson: lambda: rng.poisson(np.exp(eta)),
+        tv.Gamma: lambda: rng.gamma(3, np.exp(eta) / 3),
+    }
+    return frame.assign(y=draw.get(type(loss), lambda: eta)())
+
+
+def glm(terms, loss, penalty=None, frame=None, offset="o", **model):
+    frame = rows_for(loss) if frame is None else frame
+    data = tv.observations(frame, value="y", weight="w", offset=offset)
+    model = {"weights": "equal", "penalty": penalty or tv.TV(), **model}
+    return tv.Model(terms, loss=loss, **model).compile(data)

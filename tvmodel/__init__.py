@@ -15,7 +15,7 @@ else:
     def __getattr__(name: str) -> Any:
         import importlib
 
-        if name in ("datasets", "testing"):
+        if name in ("datasets", "sklearn", "testing"):
             return importlib.import_module(f"{__name__}.{name}")
         public = name == "__all__" or not name.startswith("_")
         api = importlib.import_module(f"{__name__}._api") if public else None

@@ -1,14 +1,20 @@
-"""The public names. All else in the package, but for `datasets` and `testing`, is private."""
+"""The public names. All else in the package, but for three modules, is private.
+
+Those are `datasets`, `sklearn` and `testing`.
+"""
 
 from tvmodel import datasets
 from tvmodel.data.experiment.aggregates import aggregates
 from tvmodel.data.experiment.experiment import experiment
 from tvmodel.data.observations import observations
 from tvmodel.data.query.topologies import infer
+from tvmodel.denoising import denoise
 from tvmodel.diagnosis import Diagnosis, diagnose, load
 from tvmodel.dsl.builders import grid, hierarchy, nearest, star
 from tvmodel.dsl.declare import cyclic, graph, nominal, ordinal
 from tvmodel.dsl.graphs import Graph
+from tvmodel.dsl.losses import Gamma, Huber, Logistic, Loss, Poisson, Quantile, Squared
+from tvmodel.dsl.numeric import features, numeric
 from tvmodel.dsl.penalties.base import Constraint, Penalty
 from tvmodel.dsl.penalties.constraints import Bounds, Decreasing, Increasing
 from tvmodel.dsl.penalties.fusion import TV, GraphOscar, Laplacian, Lasso
@@ -22,6 +28,7 @@ from tvmodel.io import read
 from tvmodel.kpi.attribution import Cause
 from tvmodel.model import Model
 from tvmodel.problem import Problem
+from tvmodel.selection.search import Selection
 from tvmodel.solution import Certificate, Solution
 from tvmodel.summary.effects import Effect, Estimate, Step
 from tvmodel.verification import Verification
@@ -38,19 +45,27 @@ __all__ = [
     "Effect",
     "Estimate",
     "Fit",
+    "Gamma",
     "Generalized",
     "Graph",
     "GraphOscar",
     "GroupLasso",
+    "Huber",
     "Increasing",
     "IsotropicTV",
     "Laplacian",
     "Lasso",
+    "Logistic",
+    "Loss",
     "Model",
     "NetworkLasso",
     "Penalty",
+    "Poisson",
     "Problem",
+    "Quantile",
+    "Selection",
     "Solution",
+    "Squared",
     "Step",
     "TVModelError",
     "TVModelWarning",
@@ -60,8 +75,10 @@ __all__ = [
     "aggregates",
     "cyclic",
     "datasets",
+    "denoise",
     "diagnose",
     "experiment",
+    "features",
     "graph",
     "grid",
     "hierarchy",
@@ -69,6 +86,7 @@ __all__ = [
     "load",
     "nearest",
     "nominal",
+    "numeric",
     "observations",
     "ordinal",
     "read",

@@ -18,7 +18,7 @@ def main() -> None:
     """Polish a tiny problem in which two groups meet, and search a tiny term: a fit's own order."""
     graph, ones = Graph("a", "complete", (0, 1, 2)), np.ones(3)
     problem = GraphTVProblem(from_scipy(np.eye(3) + 1), ones, graph_network(graph, 1.0, 1.0))
-    polish(Contraction.of(problem, np.arange(1.0, 4.0)), 0.1, 3)
+    polish(Contraction.of(problem.uncontracted(), np.arange(1.0, 4.0)), 0.1, 3)
     CoordinateAscent([side_prior(graph)]).run(np.ones((1, 3)), np.ones((3, 1)))
 
 

@@ -104,7 +104,7 @@ def diagnose(
     check_number("level", level, *LEVELS)
     check_count("seed", seed, 0)
     stage("summing up the rows")
-    specification = replace(model._specification, intercept=True)
+    specification = replace(model._specification.summarisable("diagnose"), intercept=True)
     periods = read_periods(
         Table(frame), specification.covariates, numerator, denominator, period, before, after
     )

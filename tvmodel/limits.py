@@ -43,6 +43,15 @@ def check_cells(cells: int, terms: int = 1) -> None:
     _check("The design would have", cells * terms, "entries (cells × terms)", CELL_TERMS, remedy)
 
 
+def check_rows(rows: int) -> None:
+    """Refuse to bring too many rows into memory."""
+    remedy = (
+        "Numeric terms, some losses and cross-validation need each row; take a sample, or bin the "
+        "numeric columns with tv.ordinal, or choose λ by criterion='bic'."
+    )
+    _check("Memory would have to hold", rows, "rows", CELLS, remedy)
+
+
 def check_dense(what: str, size: int, remedy: str) -> None:
     """Refuse a dense square matrix that is too large."""
     _check(f"{what} needs a dense matrix with", size, "columns", DENSE, remedy)

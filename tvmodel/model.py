@@ -5,17 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 
-from tvmodel.compiler.design import build_design
-from tvmodel.data.query.counting import ROWS_TO_SEE, count_levels
+from tvmodel.data.observations import Observations
 from tvmodel.data.tabulation import Data, check_data
+from tvmodel.dsl.losses import Loss, Squared, check_loss
 from tvmodel.dsl.penalties.base import Penalty
 from tvmodel.dsl.penalties.fusion import TV
-from tvmodel.dsl.penalties.trend import spacing_notes
 from tvmodel.dsl.specification import Specification, specify
 from tvmodel.dsl.terms import Terms
 from tvmodel.errors import check_count
 from tvmodel.fit import Fit
-from tvmodel.limits import check_unknowns
+from tvmodel.posing import Source, pose
 from tvmodel.problem import Problem
 from tvmodel.report.tables import align
 from tvmodel.summary.selection import Settings
@@ -28,6 +27,7 @@ class Model:
 
     `weights` is "balanced", "equal" or a mapping from term name to number. Balanced weights take
     as many random draws as an error of 2% or less needs; `weight_samples` fixes the number.
+    A `loss` other than squared error is for `compile` on observations.
     """
 
     terms: Terms
@@ -36,10 +36,12 @@ class Model:
     weights: str | Mapping[str, float] = field(default="balanced", compare=False)
     intercept: bool = True
     weight_samples: int | None = None
+    loss: Loss = field(default=Squared(), compare=False)
     _specification: Specification = field(init=False)
 
     def __post_init__(self) -> None:
         specification = specify(self.terms, self.penalty, self.weights, self.intercept)
+        specification = replace(specification, loss=check_loss(self.loss))
         if self.weight_samples is not None:
             samples = check_count("weight_samples", self.weight_samples)
             specification = replace(specification, samples=samples)
@@ -49,14 +51,9 @@ class Model:
 
     def compile(self, data: Data) -> Problem:
         """The convex problem on these data, with the paper's τ̂ and M."""
-        specification, data = self._specification, check_data(data)
-        _refuse_early(specification, data)
-        tabulation = data.tabulate(specification.covariates)
-        cells = tabulation.cells()
-        design = build_design(specification.penalties, cells, specification.intercept)
-        notes = [*tabulation.notes, *cells.notes]
-        notes += [note for c in design.components for note in spacing_notes(c.penalty, c.graph)]
-        return Problem(cells, design, specification.weights, specification.samples, notes)
+        model, data = self._specification, check_data(data)
+        source = Source(data, model) if isinstance(data, Observations) else None
+        return Problem(pose(model, data), model.weights is None, source)
 
     def fit(
         self,
@@ -79,7 +76,7 @@ class Model:
         says how often it was found again.
         """
         settings = Settings.of(method, level, holdout, max_effects, seed, criterion, resamples)
-        return Fit(summarise(self._specification, check_data(data), settings))
+        return Fit(summarise(self._specification.summarisable("fit"), check_data(data), settings))
 
     def __repr__(self) -> str:
         rows = [["term", "topology", "penalty", "weight"]]
@@ -91,13 +88,5 @@ class Model:
             weight = "balanced" if term.weight is None else f"{term.weight:g}"
             rows.append([term.name, topology, repr(term.penalty), weight])
         heading = f"Model with {'an' if self.intercept else 'no'} intercept"
+        heading += "" if type(self.loss) is Squared else f", under the loss {self.loss!r}"
         return "\n  ".join([heading, *align(rows, left=4)])
-
-
-def _refuse_early(model: Specification, data: Data) -> None:
-    """A few rows can show that a product is too large, and spare a group-by on identifiers."""
-    if any(len(term.covariates) > 1 for term in model.terms):
-        unbinned = [covariate for covariate in model.covariates if covariate.bins is None]
-        fewest = dict.fromkeys((covariate.name for covariate in model.covariates), 1)
-        fewest |= count_levels(data.table, unbinned, ROWS_TO_SEE)
-        check_unknowns(model.unknowns(fewest), at_least=True)

@@ -7,6 +7,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,21 +15,29 @@ import numpy as np
 from tvmodel._runtime.progress import tracked
 from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats
-from tvmodel.compiler.design import Design
-from tvmodel.compiler.labels import Labels
 from tvmodel.compiler.reweighting import penalty_on, reweighted_graphs
-from tvmodel.data.cells import Cells
 from tvmodel.dsl.graphs import Graph
-from tvmodel.errors import TVModelError, TVModelWarning, check_choice, check_number, counted
-from tvmodel.solution import Certificate, Solution
+from tvmodel.errors import (
+    TVModelError,
+    TVModelWarning,
+    check_choice,
+    check_count,
+    check_number,
+    counted,
+)
+from tvmodel.posing import Posed, Source
+from tvmodel.selection.criteria import CRITERIA, InformationCriterion
+from tvmodel.selection.cross_validation import CrossValidation
+from tvmodel.selection.folds import make_folds
+from tvmodel.selection.search import RULES, Scorer, Selection, search
+from tvmodel.solution import Certificate, Solution, solution_of, warn_unless_converged
 from tvmodel.solvers import backends
 from tvmodel.solvers.arrays import Arrays
 from tvmodel.solvers.duality.certificate import Certifier
-from tvmodel.solvers.duality.weights import balanced_weights
-from tvmodel.solvers.loss import QuadraticLoss
 from tvmodel.solvers.nonconvex import CONCAVE, local_optimum
-from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.options import OPTIMAL_GAP, Result
+from tvmodel.solvers.routes import default_solver
+from tvmodel.solvers.separation import SeparationGuard
 from tvmodel.verification import Verification, verify
 
 Solver = str | Callable[[Arrays, float], Any]
@@ -38,28 +47,28 @@ _PATH_LENGTH = 50
 
 
 class Problem(Shareable):
-    """Minimise ½ Σ M (τ̂ − τ)² + λ Σ weight · penalty. `Model.compile` makes one.
+    """Minimise the loss + λ Σ weight · penalty. `Model.compile` makes one.
 
     Threads may share a problem, and it can be pickled if its penalties can.
     """
 
-    def __init__(
-        self,
-        cells: Cells,
-        design: Design,
-        weights: Sequence[float] | None,
-        samples: int | None = None,
-        notes: Sequence[str] = (),
-    ) -> None:
-        loss = QuadraticLoss(design)
-        self._noise_enters_at_one = weights is None and cells.scaled
-        weights = balanced_weights(loss, samples) if weights is None else weights
-        self._objective = Objective(loss, tuple(weights))
+    def __init__(self, posed: Posed, is_balanced: bool, source: Source | None = None) -> None:
+        self._posed, self._objective, self._labels = posed, posed.objective, posed.labels
+        self._noise_enters_at_one = is_balanced and posed.scaled
         self._certifier = Certifier(self._objective)
-        self._labels = Labels(design.components, {a.name: a.coding for a in cells.layout.axes})
-        self._graphs = {component.name: component.graph for component in design.components}
-        self.notes: tuple[str, ...] = tuple(notes)
+        self._graphs = {component.name: component.graph for component in self._labels.components}
+        self._source = source
+        self.notes: tuple[str, ...] = posed.notes
         """All that was dropped, pooled or guessed in the data."""
+
+    @cached
+    def _source(self) -> Source | None:
+        """The rows, for cross-validation. A copy or a pickle is left without them."""
+        return None
+
+    @cached
+    def _separation(self) -> SeparationGuard:
+        return SeparationGuard(self._objective)
 
     @property
     def weights(self) -> dict[str, float]:
@@ -75,6 +84,7 @@ class Problem(Shareable):
     @property
     def lambda_max(self) -> float:
         """The smallest λ at which every penalty is zero at the solution."""
+        self._separation.check(1.0)
         return self._certifier.lambda_max.exact
 
     @cached
@@ -90,20 +100,69 @@ class Problem(Shareable):
         `Solution` of this or a similar problem, or coefficients, from which to begin.
         """
         (solution,) = self._solutions([check_number("lam", lam)], solver, options)
-        _warn_unless_converged([solution])
+        warn_unless_converged([solution])
         return solution
 
     def path(
         self, lams: Iterable[float] | None = None, solver: Solver = "auto", **options: Any
     ) -> list[Solution]:
         """The minimiser at each of `lams`, in that order; each starts from the next larger."""
-        if lams is not None and not isinstance(lams, Iterable):
-            raise TVModelError(f"lams={lams!r} is not a list of values of λ; use solve for one.")
-        given = self._default_path() if lams is None else [check_number("lam", x) for x in lams]
+        given = self._lams(lams)
         falling = sorted(set(given), reverse=True)
         found = dict(zip(falling, self._solutions(falling, solver, options), strict=True))
-        _warn_unless_converged(list(found.values()))
+        warn_unless_converged(list(found.values()))
         return [found[lam] for lam in given]
+
+    def select(
+        self,
+        criterion: str = "cv",
+        *,
+        folds: Any = 5,
+        rule: str = "min",
+        lams: Iterable[float] | None = None,
+        seed: int = 0,
+        groups: Any = None,
+        solver: str = "auto",
+        **options: Any,
+    ) -> Selection:
+        """Choose λ by cross-validation ("cv"), or by "sure", "aic" or "bic".
+
+        `folds` is their number; or each row's fold, as a column's name or an array; or a list of
+        (train, test) row numbers. With a number, rows that share a label in `groups` stay together.
+        `rule="1se"` takes the largest λ that is within one standard error of the best. Without
+        `lams`, the default path is extended downwards until it has passed the best λ.
+        """
+        check_choice("criterion", criterion, ["cv", *CRITERIA])
+        check_choice("rule", rule, RULES)
+        check_count("seed", seed, 0)
+        if not isinstance(solver, str):
+            raise TVModelError(f"solver={solver!r} is not a name; select takes no function.")
+        if rule != "min" and criterion != "cv":
+            raise TVModelError(f"rule={rule!r} needs a standard error, which only 'cv' has.")
+        falling = sorted(set(self._lams(lams)), reverse=True)
+        if lams is None and falling == [0.0]:  # every positive λ has the same, simplest fit
+            falling = [1.0]
+        if not falling:
+            raise TVModelError("lams is empty; give values of λ to choose among, or leave it out.")
+        for lam in falling:
+            self._separation.check(lam)
+        posed, solve = (
+            replace(self._posed, objective=self._objective),
+            self._backend(solver, options),
+        )
+        scorer: Scorer
+        if criterion == "cv":
+            made = make_folds(posed, self._source, folds, groups, seed)
+            scorer = CrossValidation(made, solver.lower(), options)
+        else:
+            scorer = InformationCriterion(
+                criterion, posed, lambda lam: self._solution(lam, solve(lam))
+            )
+        table, lam, notes = search(scorer, falling, rule, extend=lams is None)
+        solution = self._solution(lam, self._backend(solver, options)(lam))
+        warn_unless_converged([solution])
+        path = partial(self.path, table["lam"].tolist(), solver, **options)
+        return Selection(lam, solution, criterion, rule, notes, table, path)
 
     def reweighted(
         self, *, edges: Mapping[str, Any] | None = None, nodes: Mapping[str, Any] | None = None
@@ -122,7 +181,7 @@ class Problem(Shareable):
             {c.name: penalty_on(c, graphs[c.name]) for c in terms}
         )
         other._certifier, other._graphs = Certifier(other._objective), self._graphs | graphs
-        other._noise_enters_at_one = False
+        other._noise_enters_at_one, other._source = False, self._source
         return other
 
     def solve_nonconvex(
@@ -136,11 +195,12 @@ class Problem(Shareable):
         check_choice("shape", shape, list(CONCAVE))
         lam, scale = check_number("lam", lam), check_number("scale", scale, 1e-300)
         start = self._start(options.pop("start", None))
+        self._separation.check(lam)
         result, certifier = local_optimum(
             self._objective, lam, CONCAVE[shape], scale, options, start
         )
         solution = replace(self._solution(lam, result), _certifier=certifier)
-        _warn_unless_converged([solution])
+        warn_unless_converged([solution])
         return solution
 
     def to_cvxpy(self) -> Any:
@@ -167,15 +227,17 @@ class Problem(Shareable):
     def certify(self, coef: Any, lam: float, *, tolerance: float = OPTIMAL_GAP) -> Certificate:
         """Judge anybody's coefficients: a mapping like `Solution.coef`, or one flat array."""
         u, lam = self._labels.vector(coef), check_number("lam", lam)
+        self._separation.check(lam)
         result = self._certifier.judge(u, lam)
-        optimal = result.gap <= check_number("tolerance", tolerance)
-        return Certificate(result.objective, result.gap, optimal, result.gap_kind)
+        optimal = bool(result.gap <= check_number("tolerance", tolerance))
+        return Certificate(float(result.objective), float(result.gap), optimal, result.gap_kind)
 
     def verify(
         self, lam: float, solver: Solver = "auto", *, references: Sequence[Solver] | None = None
     ) -> Verification:
         """Solve with `solver` and with each reference: ADMM, OSQP, ECOS and Clarabel by default."""
         lam, own = check_number("lam", lam), self._name(solver)
+        self._separation.check(lam)
         if references is None:
             references = [name for name in ("admm", *_REFERENCES) if name != own]
 
@@ -190,12 +252,20 @@ class Problem(Shareable):
         sizes = [
             (len(design.components), "term"),
             (design.size, "unknown"),
-            (len(design.response), "cell"),
+            (len(design.response), "cell" if design.columns is None else "row"),
         ]
         lines = [f"Problem: {', '.join(counted(*size) for size in sizes)}", *self.notes]
         return "\n  ".join(lines)
 
-    def _default_path(self) -> list[float]:
+    def _lams(self, lams: Iterable[float] | None) -> list[float]:
+        """The values given, or else the default path."""
+        if lams is not None:
+            if not isinstance(lams, Iterable):
+                raise TVModelError(
+                    f"lams={lams!r} is not a list of values of λ; use solve for one."
+                )
+            return [check_number("lam", x) for x in lams]
+        self._separation.check(1.0)
         top = self._certifier.lambda_max.norms_only
         if top == 0 and not self._certifier.lambda_max.has_norms:
             raise TVModelError("No penalty here is a norm, so λ has no natural range; pass `lams`.")
@@ -206,6 +276,8 @@ class Problem(Shareable):
         self, lams: Sequence[float], solver: Solver, options: Mapping[str, Any]
     ) -> Iterator[Solution]:
         solve = self._backend(solver, options)
+        for lam in lams:
+            self._separation.check(lam)
         return (self._solution(lam, solve(lam)) for lam in tracked(lams, "λ"))
 
     def _name(self, solver: Solver) -> str:
@@ -214,7 +286,7 @@ class Problem(Shareable):
         if not isinstance(solver, str):
             raise TVModelError(f"solver={solver!r} is neither a solver's name nor a function.")
         is_auto = solver.lower() == "auto"
-        return backends.default_solver(self._objective) if is_auto else solver.lower()
+        return default_solver(self._objective) if is_auto else solver.lower()
 
     def _backend(self, solver: Solver, options: Mapping[str, Any]) -> backends.Backend:
         name = self._name(solver)
@@ -241,46 +313,6 @@ class Problem(Shareable):
         return Result(u, math.nan, math.nan, False, dual=dual)
 
     def _solution(self, lam: float, result: Result, intercept: float | None = None) -> Solution:
-        if intercept is None:
-            result = backends.centre_terms(self._objective, result)
-            intercept = self._objective.design.centre + self._objective.loss.best_intercept(
-                result.coefficients
-            )
-        return Solution(
-            lam,
-            result.objective,
-            intercept,
-            result.gap,
-            result.converged,
-            result.solver,
-            result.route,
-            result.gap_kind,
-            result,
-            self._labels,
-            self._certifier,
-        )
-
-
-def _warn_unless_converged(solutions: Sequence[Solution]) -> None:
-    short = [solution for solution in solutions if not solution.converged]
-    if short:
-        worst = max(short, key=lambda solution: solution.gap)
-        others = f" and at {counted(len(short) - 1, 'other value')}" if len(short) > 1 else ""
-        warnings.warn(
-            f"{worst.solver} did not converge at λ = {worst.lam:g} (relative gap {worst.gap:.1e})"
-            f"{others}: {_why_short(worst._result)}.",
-            TVModelWarning,
-            stacklevel=3,
-        )
-
-
-def _why_short(result: Result) -> str:
-    if result.limit == "callback":
-        return "the callback stopped it"
-    if result.limit:
-        return f"it reached {result.limit}, which you can raise"
-    if not math.isfinite(result.gap):
-        return "its answer breaks a constraint, or no bound on the minimum was found"
-    if not result.history:
-        return "the certificate does not confirm its answer"
-    return "it made no more progress, as happens when scales are too far apart for double precision"
+        if doubt := self._separation.doubt(result.coefficients):
+            warnings.warn(doubt, TVModelWarning, stacklevel=4)
+        return solution_of(lam, result, self._labels, self._certifier, intercept)

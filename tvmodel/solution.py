@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from tvmodel._runtime.sharing import cached
-from tvmodel._types import Floats
+from tvmodel._types import Floats, Sparse
 from tvmodel.compiler.labels import Labels
-from tvmodel.errors import check_choice
+from tvmodel.errors import TVModelError, TVModelWarning, check_choice, counted
 from tvmodel.report import canvas, solution_plots
-from tvmodel.solvers.backends import dual_variables
+from tvmodel.solvers.backends import centre_terms, dual_variables
 from tvmodel.solvers.duality.certificate import Certifier
+from tvmodel.solvers.freedom import degrees_of_freedom, divergence
 from tvmodel.solvers.groups import fused_labels
 from tvmodel.solvers.options import Progress, Result
+from tvmodel.solvers.refit import fused_bases, refit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,6 +46,7 @@ class Solution:
     _result: Result = field(repr=False)
     _labels: Labels = field(repr=False)
     _certifier: Certifier = field(repr=False)
+    _refitted_on: list[Sparse] | None = field(default=None, repr=False)
 
     @cached_property
     def coef(self) -> dict[str, pd.Series[float]]:
@@ -56,6 +61,7 @@ class Solution:
         """
         objective, result = self._certifier.original, self._result
         exact = objective.is_total_variation and bool(result.history) and result.dual is None
+        exact |= self._refitted_on is not None
         return self._labels.series(fused_labels(objective, result.coefficients, self.lam, exact))
 
     @cached
@@ -64,16 +70,46 @@ class Solution:
 
         Dᵀy is the loss's negative gradient in that term. A sum's operators are stacked in order.
         """
+        if self._refitted_on is not None:
+            raise TVModelError("A refit has no penalty, and so no dual variables.")
         return dual_variables(self._certifier, self.lam, self._result)
+
+    @cached
+    def df(self) -> float:
+        """The degrees of freedom of the fit, with the intercept's.
+
+        For one graph TV, it is the number of fused groups that have data and are not held at zero.
+        """
+        if self._refitted_on is not None:
+            return divergence(
+                self._certifier.original, self._result.coefficients, self._refitted_on
+            )
+        return degrees_of_freedom(self._certifier, self.lam, self._result)
+
+    def refit(self) -> Solution:
+        """The unpenalised fit that keeps this one's fused groups, zeros and knots.
+
+        Constraints still hold. Its `objective` is the loss alone, and its `gap` is for that fit.
+        """
+        bases = self._refitted_on or fused_bases(self._certifier, self.lam, self._result)
+        result = refit(self._certifier, bases, self._result)
+        result = replace(result, route="refit", solver=result.solver or self.solver)
+        solution = solution_of(self.lam, result, self._labels, self._certifier)
+        warn_unless_converged([solution])
+        return replace(solution, _refitted_on=bases)
 
     @property
     def history(self) -> pd.DataFrame:
         """The objective, gap and residuals as the built-in solver went; empty for other solvers."""
         return pd.DataFrame(list(self._result.history), columns=list(Progress._fields))
 
-    def predict(self, frame: Any) -> Floats:
-        """The fitted response for each row; for a relative effect, the log ratio."""
-        return self.intercept + self._labels.predict(self._result.coefficients, frame)
+    def predict(self, frame: Any, *, linear: bool = False) -> Floats:
+        """The fitted response for each row; for a relative effect, the log ratio.
+
+        Under a loss with a link it is the probability or the mean, or η itself if `linear`.
+        """
+        eta = self.intercept + self._labels.predict(self._result.coefficients, frame)
+        return eta if linear else self._labels.loss.predict(eta)
 
     def plot(
         self, term: str | None = None, *, positions: Mapping[Any, Any] | None = None
@@ -83,7 +119,9 @@ class Solution:
         term = next(iter(terms)) if term is None else term
         check_choice("term", term, list(terms))
         graph, values = terms[term].graph, self._result.coefficients[terms[term].nodes]
-        return canvas.figure(partial(solution_plots.term, graph, values, self.lam, positions))
+        return canvas.figure(
+            partial(solution_plots.term, graph, values, f"{term} at λ = {self.lam:.3g}", positions)
+        )
 
     def plot_history(self) -> Figure:
         """How ADMM converged."""
@@ -98,3 +136,51 @@ class Certificate:
     gap: float
     optimal: bool
     gap_kind: str
+
+
+def solution_of(
+    lam: float, result: Result, labels: Labels, certifier: Certifier, intercept: float | None = None
+) -> Solution:
+    """A result as users see it. Unless the `intercept` is given, it takes what terms can spare."""
+    objective = certifier.original
+    if intercept is None:
+        u, moved = centre_terms(objective, result.coefficients)
+        intercept = objective.intercept(u) if result.intercept is None else result.intercept + moved
+        result = replace(result, coefficients=u, intercept=intercept, dual_point=None)
+        intercept -= objective.design.shift(u)
+    verdict = (
+        float(result.gap),
+        bool(result.converged),
+        result.solver,
+        result.route,
+        result.gap_kind,
+    )
+    return Solution(
+        lam, float(result.objective), float(intercept), *verdict, result, labels, certifier
+    )
+
+
+def warn_unless_converged(solutions: Sequence[Solution]) -> None:
+    """Say why the worst of them stopped short, if any did."""
+    short = [solution for solution in solutions if not solution.converged]
+    if short:
+        worst = max(short, key=lambda solution: solution.gap)
+        others = f" and at {counted(len(short) - 1, 'other value')}" if len(short) > 1 else ""
+        warnings.warn(
+            f"{worst.solver} did not converge at λ = {worst.lam:g} (relative gap {worst.gap:.1e})"
+            f"{others}: {_why_short(worst._result)}.",
+            TVModelWarning,
+            stacklevel=3,
+        )
+
+
+def _why_short(result: Result) -> str:
+    if result.limit == "callback":
+        return "the callback stopped it"
+    if result.limit:
+        return f"it reached {result.limit}, which you can raise"
+    if not math.isfinite(result.gap):
+        return "its answer breaks a constraint, or no bound on the minimum was found"
+    if not result.history:
+        return "the certificate does not confirm its answer"
+    return "it made no more progress, as happens when scales are too far apart for double precision"

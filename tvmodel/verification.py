@@ -73,7 +73,7 @@ def verify(certifier: Certifier, lam: float, attempts: Sequence[Attempt]) -> Ver
         value, gap, feasible = verdict.objective, verdict.gap, certifier.is_feasible(u)
         status = "optimal" if gap <= OPTIMAL_GAP else "not optimal" if feasible else "infeasible"
         rows.append(Row(name, status, value, gap, math.nan, seconds))
-        fitted.append(design.residual(certifier.detrended.reduced(u)))
+        fitted.append(certifier.objective.predictor(certifier.detrended.reduced(u)))
     valid = [i for i, row in enumerate(rows) if row.status.endswith("optimal")]
     if valid:
         best = fitted[min(valid, key=lambda i: rows[i].objective)]

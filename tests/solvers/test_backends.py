@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import tvmodel as tv
-from tests.posing import regression
+from tests.posing import glm, regression
 from tvmodel.solvers.routes import ROUTES
 
 
@@ -24,6 +24,18 @@ from tvmodel.solvers.routes import ROUTES
 )
 def test_a_request_takes_its_documented_route(penalty, solver, options, expected):
     assert regression(tv.ordinal("a"), penalty).solve(1, solver, **options).route == expected
+
+
+@pytest.mark.parametrize(
+    ("loss", "expected"),
+    [
+        (tv.Squared(), "cut pursuit on numeric terms"),
+        (tv.Poisson(), "proximal Newton, with cut pursuit on numeric terms"),
+        (tv.Quantile(0.5), "interior point"),
+    ],
+)
+def test_a_loss_takes_its_documented_route(loss, expected):
+    assert glm(tv.numeric("x") @ tv.ordinal("a"), loss).solve(1).route == expected
 
 
 def test_the_docs_list_every_route_in_order():

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,20 +12,25 @@ import pandas as pd
 
 from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats, Ints
+from tvmodel.compiler.columns import term_matrix
 from tvmodel.compiler.design import Component
 from tvmodel.data.levels.coding import Coding, factorize
-from tvmodel.data.query.encoding import read_rows, warn_of_unseen
+from tvmodel.data.query.encoding import NewRows, warn_of_unseen
 from tvmodel.dsl.levels import plain
+from tvmodel.dsl.losses import Loss
 from tvmodel.dsl.penalties.trend import interpolate
-from tvmodel.errors import TVModelError, listing
+from tvmodel.errors import TVModelError, TVModelWarning, listing
 
 
 @dataclass(frozen=True, eq=False)
 class Labels(Shareable):
-    """The terms, and the coding of each covariate by name."""
+    """The terms, the coding of each covariate that has levels, and the columns of numeric ones."""
 
     components: Sequence[Component]
     codings: Mapping[str, Coding]
+    numeric: Mapping[str, Sequence[Hashable]]
+    offset: Hashable | None
+    loss: Loss
 
     def series(self, coefficients: Floats | Ints) -> dict[str, pd.Series[Any]]:
         """For each term, its coefficients indexed by level."""
@@ -46,27 +52,38 @@ class Labels(Shareable):
         return np.concatenate([self._term(c, index, coef[c.name]) for c, index in pairs])
 
     def predict(self, coefficients: Floats, frame: Any) -> Floats:
-        """The sum of the terms in each row.
+        """The offset plus the sum of the terms in each row; NaN where a number is missing.
 
         At an unseen level, a trend filter that knows the spacing interpolates. Any other term adds
         nothing there.
         """
-        count, columns = read_rows(frame, list(self.codings.values()), self.codings)
-        codes = {name: coding.encode(columns[name]) for name, coding in self.codings.items()}
-        total, skipped = np.zeros(count), {name: np.zeros(count, dtype=bool) for name in codes}
-        for component in self.components:
-            graph, u = component.graph, coefficients[component.nodes]
-            own = np.array([codes[factor.name] for factor in graph.factors])
-            values = np.where((own >= 0).all(axis=0), u.reshape(graph.shape)[tuple(own)], np.nan)
-            if graph.kind == "chain" and (unseen := own[0] < 0).any():
-                rows, levels = factorize(columns[graph.name][unseen])
-                values[unseen] = interpolate(component.penalty, graph, u, levels)[rows]
-            lacking = np.isnan(values) & (own < 0).any(axis=0)
-            total += np.where(lacking, 0.0, values)
-            for factor, places in zip(graph.factors, own, strict=True):
-                skipped[factor.name] |= lacking & (places < 0)
+        codings = {name: own for name, own in self.codings.items() if name not in self.numeric}
+        rows = NewRows.of(frame, list(codings), self.numeric, self.offset)
+        if self.offset is not None and rows.offset is None:
+            warnings.warn(
+                f"These rows lack the offset {self.offset!r}, so it is taken as 0.",
+                TVModelWarning,
+                stacklevel=3,
+            )
+        codes = {name: coding.encode(rows.levels[name]) for name, coding in codings.items()}
+        total = np.zeros(rows.length) + (0.0 if rows.offset is None else rows.offset)
+        skipped = {name: np.zeros(rows.length, dtype=bool) for name in codes}
+        for term in self.components:
+            graph, u = term.graph, coefficients[term.nodes]
+            own = {f.name: codes[f.name] for f in graph.factors if f.name in codes}
+            values = term_matrix(graph, term.slopes, codes, rows.numbers) @ u
+            lacking = np.any([places < 0 for places in own.values()], axis=0)
+            if graph.kind == "chain" and lacking.any():
+                places, levels = factorize(rows.levels[graph.name][lacking])
+                found = interpolate(term.penalty, graph, u, levels)[places]
+                slopes = [rows.numbers[name][lacking] @ np.ones(1) for name in term.slopes]
+                values[lacking] = np.nan_to_num(found) * np.prod(slopes, axis=0)
+                lacking[lacking] = np.isnan(found)
+            total += values
+            for name, places in own.items():
+                skipped[name] |= lacking & (places < 0)
         for name, rows_skipped in skipped.items():
-            warn_of_unseen(name, columns[name][rows_skipped], "its terms add nothing there")
+            warn_of_unseen(name, rows.levels[name][rows_skipped], "its terms add nothing there")
         return total
 
     def aligned(self, name: str, given: Any) -> Any:
@@ -79,8 +96,10 @@ class Labels(Shareable):
     def _term(self, component: Component, index: pd.Index[Any], given: Any) -> Floats:
         """A Series is aligned by its labels; anything else is taken in the order of the levels."""
         graph = component.graph
-        values = as_numbers(f"coef[{graph.name!r}]", given, graph.size)
+        values = as_numbers(f"coef[{component.name!r}]", given, graph.size)
         if not isinstance(given, pd.Series) or given.index.equals(index):
+            return values
+        if graph.size == 1:
             return values
         if given.index.nlevels == len(graph.factors):
             names = [factor.name for factor in graph.factors]
@@ -95,14 +114,17 @@ class Labels(Shareable):
             if np.min(places) >= 0 and len(np.unique(nodes)) == graph.size:
                 return values[np.argsort(nodes)]
         raise TVModelError(
-            f"coef[{graph.name!r}] is indexed by {listing(given.index)}, but the term's levels are "
-            f"{listing(graph.levels)}; relabel it, or pass a plain array in that order."
+            f"coef[{component.name!r}] is indexed by {listing(given.index)}, but the term's "
+            f"levels are {listing(graph.levels)}; relabel it, or pass a plain array in that order."
         )
 
     @cached
     def _indexes(self) -> list[pd.Index[Any]]:
         single = {name: _index(coding) for name, coding in self.codings.items()}
-        factors = [[single[f.name] for f in c.graph.factors] for c in self.components]
+        factors = [
+            [single.get(f.name, pd.Index([f.name])) for f in c.graph.factors]
+            for c in self.components
+        ]
         return [pd.MultiIndex.from_product(own) if len(own) > 1 else own[0] for own in factors]
 
 

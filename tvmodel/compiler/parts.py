@@ -80,11 +80,14 @@ class Part(Shareable):
             value = np.asarray(expression.value).item()
         return self.scale * value if math.isfinite(value) else math.inf
 
-    def violation(self, u: Floats) -> float:
-        """How far `u` is outside the limits, in its own units whatever the operator's scale."""
+    def violation(self, u: Floats, units: Floats | float = 1.0) -> float:
+        """How far `u` is outside the limits, in these `units` whatever the operator's scale."""
         if self.kind != "constraint" or not self.matrix.shape[0]:
             return 0.0
-        mapped, sizes = self.matrix @ u, abs(self.matrix).max(axis=1).toarray().ravel()
+        mapped, sizes = (
+            self.matrix @ u,
+            abs(self.matrix * units).tocsr().max(axis=1).toarray().ravel(),
+        )
         return float(divide(np.abs(mapped - np.clip(mapped, *self.limits)), sizes).max())
 
     def prox(self, v: Floats, step: float) -> Floats:

@@ -13,6 +13,7 @@ from tvmodel.compiler.parts import Part
 from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.penalties.base import Penalty
 from tvmodel.dsl.penalties.fusion import TV, Lasso
+from tvmodel.dsl.penalties.reweighted import Reweighted
 from tvmodel.dsl.penalties.trend import TrendFilter
 
 _HIGHEST_ORDER = 5
@@ -39,8 +40,8 @@ class TotalVariation:
 
 
 def is_stated_tv(penalty: Penalty) -> bool:
-    """Whether it is `TV` or `Lasso` itself, whose operator need never be formed."""
-    return type(penalty) in (TV, Lasso)
+    """Whether it is `TV` or `Lasso`, reweighted or not, whose operator need never be formed."""
+    return type(penalty.penalty if isinstance(penalty, Reweighted) else penalty) in (TV, Lasso)
 
 
 def total_variation(
@@ -53,7 +54,15 @@ def total_variation(
     shares = [(scale, penalty.alpha) for scale, penalty in stated if isinstance(penalty, TV)]
     fusion = sum((scale * (1 - alpha) for scale, alpha in shares), 0.0)
     sparsity = sum((scale * alpha for scale, alpha in shares), 0.0)
-    edges, capacities, node_weights = [np.empty((0, 2), np.int64)], [np.empty(0)], np.zeros(1)
+    edges, node_weights = [np.empty((0, 2), np.int64)], np.zeros(1)
+    capacities: list[Floats] = [np.empty(0)]
+    for scale, own in stated:
+        if isinstance(own, Reweighted) and isinstance(own.penalty, TV):
+            alpha, weights = own.penalty.alpha, own.graph.weights
+            node_weights = node_weights + scale * alpha * own.graph.node_weights
+            kept = scale * (1 - alpha) * weights > 0
+            edges.append(own.graph.edges[kept])
+            capacities.append(scale * (1 - alpha) * weights[kept])
     for part in parts:
         if part.kind != "l1" or (rows := _short_rows(part.matrix)) is None:
             return None

@@ -22,7 +22,7 @@ from tvmodel.data.query.table import Expr, Selection, Table
 from tvmodel.errors import TVModelError, counted
 from tvmodel.linalg.sums import sums
 
-_LEAST = {"value": "", "weight": "non-negative", "se": "positive"}
+_LEAST = {"value": "", "weight": "non-negative", "se": "positive", "offset": ""}
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,17 +81,23 @@ class Values:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Observations:
-    """`measures` maps "value", and "weight" or "se", to their columns."""
+    """`measures` maps "value", and "weight" or "se", and "offset", to their columns.
+
+    `ranges` has the least and the greatest value and offset, over the rows that can be used.
+    """
 
     table: Table
     measures: dict[str, Hashable]
     shift: float
     notes: tuple[str, ...]
+    rows: int
+    ranges: dict[str, tuple[float, float]]
     relative: bool = False
 
     @property
     def title(self) -> str:
-        return f"Mean of {self.measures['value']}"
+        less = f" less {self.measures['offset']}" if "offset" in self.measures else ""
+        return f"Mean of {self.measures['value']}{less}"
 
     def __repr__(self) -> str:
         return f"<observations: {self.title}>"
@@ -100,8 +106,8 @@ class Observations:
         """Sum up the rows by cell."""
         reserved = {self.measures["value"]: "value"}
         grouping = Grouping(self.table, covariates, [], list(self.measures.values()), reserved)
-        value, weight = _weighted(grouping.selection, self.measures)
-        away = value - self.shift
+        value, weight, offset = usable_measures(grouping.selection, self.measures)
+        away = (value if offset is None else value - offset) - self.shift
         values = {"w": weight, "wv": weight * away, "wvv": weight * away * away}
         results = {"n": nw.col("w").count(), **{name: nw.col(name).sum() for name in values}}
         found = grouping.aggregate({}, values, results)
@@ -114,21 +120,32 @@ class Observations:
 
 
 def observations(
-    frame: Any, *, value: str, weight: str | None = None, se: str | None = None
+    frame: Any,
+    *,
+    value: str,
+    weight: str | None = None,
+    se: str | None = None,
+    offset: str | None = None,
 ) -> Observations:
     """Values to fit as they are. `frame` is a data frame or a file's path.
 
     Each row's precision is its `weight`, or 1 / `se`², or else 1. Only `se` fixes the size of the
-    noise; without it, `fit` estimates that from the residuals.
+    noise; without it, `fit` estimates that from the residuals. `offset` is added to each row's
+    linear predictor, as the logarithm of an exposure is under a Poisson loss.
     """
     if weight is not None and se is not None:
         raise TVModelError(f"weight={weight!r} and se={se!r} are both given; give one of them.")
-    table, named = Table(frame), {"value": value, "weight": weight, "se": se}
+    table, named = Table(frame), {"value": value, "weight": weight, "se": se, "offset": offset}
     measures = {role: table.find(name, role) for role, name in named.items() if name is not None}
     selection = table.select(list(measures.values()), list(measures.values()))
     values = {role: measure(selection, column, role) for role, column in measures.items()}
     results = {name: result for role in values for name, result in extremes(role).items()}
-    values["used"] = _weighted(selection, measures)[0]
+    used_value, _, used_offset = usable_measures(selection, measures)
+    ranged = {"value": used_value} | ({} if used_offset is None else {"offset": used_offset})
+    for role, expr in ranged.items():
+        values[f"used_{role}"] = expr
+        results |= extremes(f"used_{role}")
+    values["used"] = used_value if used_offset is None else used_value - used_offset
     results |= {"rows": nw.len(), "count": nw.col("used").count(), "mean": nw.col("used").mean()}
     found = selection.aggregate({}, values, results)
     for role, column in measures.items():
@@ -140,14 +157,20 @@ def observations(
     if not used:
         raise TVModelError(f"There is nothing to fit: every row has no {lack}.")
     notes = [f"Dropped {counted(rows - used, 'row')} with no {lack}."] * (used < rows)
-    return Observations(table, measures, float(f"{mean:.12g}"), tuple(notes))
+    ends = {role: [numbers(found, name)[0] for name in extremes(f"used_{role}")] for role in ranged}
+    ranges = {role: (float(low), float(high)) for role, (low, high) in ends.items()}
+    return Observations(table, measures, float(f"{mean:.12g}"), tuple(notes), int(rows), ranges)
 
 
-def _weighted(selection: Selection, measures: dict[str, Hashable]) -> tuple[Expr, Expr]:
-    """Each row's value and precision, both blank where the row cannot be used."""
+def usable_measures(
+    selection: Selection, measures: dict[str, Hashable]
+) -> tuple[Expr, Expr, Expr | None]:
+    """Each row's value, precision and any offset, all blank where the row cannot be used."""
     values = {role: measure(selection, column, role) for role, column in measures.items()}
     value = values["value"]
     given = values.get("weight", values.get("se", (~value.is_null()).cast(nw.Float64)))
     usable = ~value.is_null() & (given > 0).fill_null(False)
+    usable = usable & ~values["offset"].is_null() if "offset" in values else usable
     weight = nw.when(usable).then(given)
-    return nw.when(usable).then(value), 1 / (weight * weight) if "se" in values else weight
+    offset = nw.when(usable).then(values["offset"]) if "offset" in values else None
+    return nw.when(usable).then(value), 1 / (weight * weight) if "se" in values else weight, offset

@@ -9,7 +9,7 @@ from typing import Any, Literal
 from tvmodel.dsl.edges import EdgeSet
 from tvmodel.errors import TVModelError, counted, listing
 
-Topology = Literal["nominal", "ordinal", "cyclic", "graph", "star"]
+Topology = Literal["nominal", "ordinal", "cyclic", "graph", "star", "numeric"]
 
 ORDERED = ("ordinal", "cyclic")
 _SHAPES = {"nominal": "complete graph", "ordinal": "chain", "cyclic": "cycle"}
@@ -17,7 +17,11 @@ _SHAPES = {"nominal": "complete graph", "ordinal": "chain", "cyclic": "cycle"}
 
 @dataclass(frozen=True)
 class Covariate:
-    """A declaration. Levels that it leaves open are read from the data."""
+    """A declaration. Levels that it leaves open are read from the data.
+
+    A covariate with `columns` is numeric: its coefficients multiply those columns. They are its
+    levels, unless its topology is "numeric", which is a single slope with no graph of its own.
+    """
 
     name: str
     topology: Topology
@@ -26,6 +30,7 @@ class Covariate:
     edges: EdgeSet | None = None
     reference: Hashable = None
     guessed: bool = field(default=False, compare=False)
+    columns: tuple[Hashable, ...] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:
@@ -38,6 +43,12 @@ class Covariate:
 
     def describe(self) -> str:
         """The topology in words."""
+        if self.topology == "numeric":
+            return "numeric"
+        if self.columns is not None:
+            size = counted(len(self.columns), "column")
+            edges = "a chain" if self.edges is None else counted(len(self.edges.pairs), "edge")
+            return f"features ({size}, {edges})"
         if self.topology == "star":
             return f"star around {self.reference!r}"
         if self.edges is not None:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, field, replace
 
 from tvmodel.dsl.covariates import Covariate
+from tvmodel.dsl.losses import Loss, Squared
 from tvmodel.dsl.penalties.base import Penalty, check_penalty
 from tvmodel.dsl.penalties.fusion import TV
 from tvmodel.dsl.terms import Terms, check_terms_operand
@@ -40,11 +41,43 @@ class Specification:
     terms: tuple[Choice, ...]
     intercept: bool
     samples: int | None = None
+    loss: Loss = field(default_factory=Squared)
 
     @property
     def covariates(self) -> tuple[Covariate, ...]:
         """Each covariate once, in order of appearance."""
         return tuple({c.name: c for term in self.terms for c in term.covariates}.values())
+
+    @property
+    def discrete(self) -> tuple[Covariate, ...]:
+        """The covariates whose levels are read from a column."""
+        return tuple(c for c in self.covariates if c.columns is None)
+
+    @property
+    def numeric(self) -> dict[str, tuple[Hashable, ...]]:
+        """The columns of each of the others."""
+        return {c.name: c.columns for c in self.covariates if c.columns is not None}
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the loss is squared error, and no term is numeric."""
+        return type(self.loss) is Squared and not self.numeric
+
+    @property
+    def beyond_summaries(self) -> str:
+        """What keeps a model from being plain, as the subject of a sentence."""
+        if type(self.loss) is not Squared:
+            return f"The loss {self.loss!r}"
+        return f"The numeric term {next(iter(self.numeric))!r}"
+
+    def summarisable(self, method: str) -> Specification:
+        """The model itself, if it is one that `method` can sum up as effects."""
+        if not self.is_plain:
+            raise TVModelError(
+                f"{self.beyond_summaries} cannot be used in {method}, which sums up effects on "
+                "levels under squared loss. Use model.compile(data).select() to fit it."
+            )
+        return self
 
     @property
     def weights(self) -> list[float] | None:

@@ -27,6 +27,20 @@ def _add_up(groups: Ints, values: Floats, total: Floats) -> None:
         total[groups[i]] += values[i]
 
 
+def add_taken(total: Floats, values: Floats, places: Ints) -> None:
+    """`total += values[places]`."""
+    if len(places) < _WORTH_COMPILING // 2:
+        total += values[places]
+    else:
+        _add_taken(total, np.ascontiguousarray(values, dtype=float), np.ascontiguousarray(places))
+
+
+@kernel
+def _add_taken(total: Floats, values: Floats, places: Ints) -> None:
+    for i in range(len(places)):
+        total[i] += values[np.uint64(places[i])]
+
+
 def dot(first: Floats, second: Floats) -> float:
     """An inner product that avoids threaded BLAS, whose idle threads would keep cores busy."""
     short = len(first) < _THREADED_DOT

@@ -23,13 +23,13 @@ _LARGEST_LAYOUT = 1_500
 
 
 def term(
-    graph: Graph, values: Floats, lam: float, positions: Mapping[Any, Any] | None, figure: Figure
+    graph: Graph, values: Floats, title: str, positions: Mapping[Any, Any] | None, figure: Figure
 ) -> None:
     """A line along a chain or cycle, dots for nominal levels, a heatmap for a product, or a map."""
     figure.set_size_inches(7.5, 4.5)
     axes, reach = figure.add_subplot(), float(np.abs(values).max()) or 1.0
     colours: dict[str, Any] = {"cmap": "RdBu", "vmin": -reach, "vmax": reach}
-    figure.suptitle(wrapped(f"{graph.name} at λ = {lam:.3g}", 70), fontsize=11)
+    figure.suptitle(wrapped(title, 70), fontsize=11)
     if graph.kind == "product":
         rows = Graph.product(graph.factors[:-1])
         image = axes.imshow(

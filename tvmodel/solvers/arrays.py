@@ -20,6 +20,11 @@ class Arrays(Shareable):
     """
 
     def __init__(self, objective: Objective) -> None:
+        if objective.likelihood is not None:
+            raise TVModelError(
+                f"The arrays describe squared error, not {objective.likelihood.loss!r}; "
+                "use to_cvxpy(), and judge your own solver's coefficients with certify."
+            )
         self._objective, self._design = objective, objective.design
 
     @cached
@@ -30,7 +35,12 @@ class Arrays(Shareable):
     @cached
     def design(self) -> Sparse:
         """The sparse cells × coefficients matrix, without a column for the intercept."""
-        return self._design.matrix.copy()
+        columns, matrix = self._design.columns, self._design.matrix
+        if columns is None:
+            return matrix.copy()
+        return matrix + sparse.csr_array(np.ones((matrix.shape[0], 1))) @ sparse.csr_array(
+            columns.means[None]
+        )
 
     @cached
     def precision(self) -> Floats:
@@ -62,7 +72,7 @@ class Arrays(Shareable):
         loss = self._objective.loss
         gram: Floats = loss.gram[:-1, :-1].toarray()
         if self._design.intercept:
-            gram -= np.outer(loss.diagonal[:-1], loss.diagonal[:-1] / loss.diagonal[-1])
+            gram -= np.outer(loss.totals[:-1], loss.totals[:-1] / loss.totals[-1])
         return gram
 
     @cached

@@ -13,7 +13,7 @@ from tvmodel.solvers.duality.dual_variables import multipliers
 from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.options import OPTIMAL_GAP, Result
 from tvmodel.solvers.routes import Backend as Backend
-from tvmodel.solvers.routes import Request, routed
+from tvmodel.solvers.routes import Request, default_solver, routed
 
 
 def backend(
@@ -35,37 +35,40 @@ def backend(
             gap = certifier.judge(coefficients, lam, result.bound(certifier.objective.design)).gap
             if gap > max(result.gap, OPTIMAL_GAP):
                 result = replace(result, gap=gap, converged=False)
-        return replace(result, coefficients=coefficients)
+        return replace(result, coefficients=coefficients, intercept=None)
 
     return restored
 
 
+def exact_result(certifier: Certifier, lam: float, result: Result) -> Result:
+    """The result for the detrended problem, if it has multipliers or exact ties; else a new one."""
+    objective = certifier.objective
+    smooth = objective.likelihood is None or objective.likelihood.is_smooth
+    exact = objective.is_total_variation and smooth and result.converged and bool(result.history)
+    if result.dual is not None or exact:
+        return replace(result, coefficients=certifier.detrended.reduced(result.coefficients))
+    return routed(Request(certifier, "admm", {}))(lam)
+
+
 def dual_variables(certifier: Certifier, lam: float, result: Result) -> dict[str, Floats]:
     """The multipliers at `lam`. They are the result's own if it has any, or are solved for."""
-    objective = certifier.objective
-    if default_solver(objective) != "admm":
+    if default_solver(certifier.objective) != "admm":
         raise TVModelError(
-            "A penalty that is only a CVXPY expression has no operator, and so no dual variables "
+            "With a penalty or a loss that is only a CVXPY expression, there are no dual variables "
             "here; solve to_cvxpy() with it written as constraints, and read their dual_value."
         )
-    exact = objective.is_total_variation and result.converged and bool(result.history)
-    if result.dual is not None or exact:
-        solved = replace(result, coefficients=certifier.detrended.reduced(result.coefficients))
-    else:
-        solved = routed(Request(certifier, "admm", {}))(lam)
-    return multipliers(objective, solved, lam)
+    return multipliers(certifier.objective, exact_result(certifier, lam, result), lam)
 
 
-def default_solver(objective: Objective) -> str:
-    """What "auto" means: "admm", unless some penalty is known only as a CVXPY expression."""
-    opaque = any(part.kind == "opaque" for _, _, part in objective.parts(total_variation=False))
-    return "clarabel" if opaque else "admm"
-
-
-def centre_terms(objective: Objective, result: Result) -> Result:
-    """Move into the intercept the weighted mean of each shift-invariant term."""
-    node_weights, u = objective.loss.diagonal, result.coefficients
-    for nodes in objective.shift_invariant_terms:
-        u = u.copy() if u is result.coefficients else u
-        u[nodes] -= node_weights[nodes] @ u[nodes] / node_weights[-1]
-    return result if u is result.coefficients else replace(result, coefficients=u)
+def centre_terms(objective: Objective, u: Floats) -> tuple[Floats, float]:
+    """`u` less the weighted mean of each shift-invariant term, and the sum of those means."""
+    likelihood, terms, moved = objective.likelihood, objective.shift_invariant_terms, 0.0
+    if not terms:
+        return u, moved
+    loss, u = objective.loss, u.copy()
+    node_weights = loss.totals if likelihood is None else loss.margins(likelihood.weights)
+    for nodes in terms:
+        mean = float(node_weights[nodes] @ u[nodes] / node_weights[-1])
+        u[nodes] -= mean
+        moved += mean
+    return u, moved

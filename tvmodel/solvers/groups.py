@@ -27,7 +27,7 @@ def fused_labels(objective: Objective, u: Floats, lam: float, exact: bool) -> In
     if not exact:
         least = objective.value(u, lam)
         rounding, order = 1e-14 * design.gap_scale(least), np.argsort(u)
-        for tolerance in design.response_scale * _TOLERANCES[::-1]:
+        for tolerance in design.response_scale * np.min(design.units) * _TOLERANCES[::-1]:
             clusters = np.empty(len(u))
             clusters[order] = np.cumsum(np.diff(u[order], prepend=-np.inf) > tolerance)
             own = fused_groups(net, clusters, -1)[0]

@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -21,10 +20,11 @@ from tvmodel.dsl.penalties.base import Sum, summands
 from tvmodel.dsl.penalties.fusion import TV
 from tvmodel.dsl.penalties.reweighted import reweight, seen_by
 from tvmodel.errors import TVModelError
-from tvmodel.solvers.backends import backend, default_solver
+from tvmodel.solvers.backends import backend
 from tvmodel.solvers.duality.certificate import Certifier
 from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.options import Monitor, Options, Result
+from tvmodel.solvers.routes import default_solver
 
 _MOST_ROUNDS = 200
 
@@ -57,15 +57,16 @@ def local_optimum(
     The result's gap is how much the last reweighted solve could still have gained.
     """
     if default_solver(objective) != "admm":
-        raise TVModelError("Non-convex fusion needs each penalty to have an operator or a prox.")
+        raise TVModelError(
+            "Non-convex fusion cannot carry a penalty or a loss that is only a CVXPY expression."
+        )
     settings = Options.of(options)
     monitor, inner = Monitor(settings), {**options, "callback": None}
     u = np.zeros(objective.design.size) if start is None else start.coefficients
     tangent, shortfall = _tangent(objective, u, concave, scale)
     value = math.inf if start is None else tangent.value(u, lam) + lam * shortfall
     while True:
-        if settings.time_limit is not None:
-            inner["time_limit"] = max(settings.time_limit - (monotonic() - settings.started), 0.0)
+        inner["time_limit"] = settings.time_left
         certifier = Certifier(tangent)
         start = backend(certifier, "auto", inner, start)(lam)
         least = start.objective + lam * shortfall

@@ -54,6 +54,11 @@ class Options:
         if self.callback is not None and not callable(self.callback):
             raise TVModelError(f"callback={self.callback!r} is not a function.")
 
+    @property
+    def time_left(self) -> float | None:
+        """What remains of `time_limit`."""
+        return self.time_limit and max(self.time_limit - (monotonic() - self.started), 0.0)
+
     @staticmethod
     def of(given: Mapping[str, Any]) -> Options:
         """Options from keyword arguments."""
@@ -80,7 +85,7 @@ class Monitor:
         options = self.options
         if self._called_off:
             return "callback"
-        if options.time_limit is not None and monotonic() - options.started >= options.time_limit:
+        if options.time_left == 0:
             return "time_limit"
         return "max_iterations" if self.iterations >= options.max_iterations else None
 
@@ -116,10 +121,11 @@ GapKind = Literal["duality", "local", "reference", "stationary"]
 
 
 class Bound(NamedTuple):
-    """A lower bound on the least objective."""
+    """A lower bound on the least objective, and its `Result.dual_point` if that is known."""
 
     value: float
     kind: GapKind
+    dual_point: tuple[Floats, float] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +144,10 @@ class Result:
     """The dual variable of ADMM's splitting, if the route found one."""
     route: str = ""
     solver: str = ""
+    dual_point: tuple[Floats, float] | None = None
+    """Under squared error, the gap rests on the residual of these coefficients, times this."""
+    intercept: float | None = None
+    """The best intercept, if it was costly to find."""
 
     def bound(self, design: Design) -> Bound:
         """The bound on which the gap rests."""

@@ -13,10 +13,13 @@ import numpy as np
 from scipy import sparse
 
 from tvmodel._runtime.sharing import cvxpy_lock
-from tvmodel._types import Expression, Floats
+from tvmodel._types import Expression, Floats, Sparse
+from tvmodel.compiler.columns import with_ones
 from tvmodel.compiler.parts import NORMS, Part
+from tvmodel.dsl.losses import Huber, Quantile
 from tvmodel.errors import SolverError, TVModelError, listing, suggestion
 from tvmodel.limits import check_dense
+from tvmodel.solvers.likelihood import Likelihood
 from tvmodel.solvers.objective import Objective
 
 SETTINGS: dict[str, dict[str, Any]] = {
@@ -41,7 +44,7 @@ class Formulation:
     problem: Any
     lam: Any
     variables: tuple[Any, ...]
-    unit: float
+    unit: Floats | float
     unit_value: float
 
     def coefficients(self) -> Floats:
@@ -53,31 +56,56 @@ class Formulation:
 @cvxpy_lock()
 def formulate(objective: Objective, scaled: bool = False, quadratic: bool = False) -> Formulation:
     """A DPP problem with parameter "lam". `scaled` brings variables and objective near 1."""
-    design = objective.design
-    unit = design.response_scale if scaled else 1.0
-    unit_value = unit**2 * float(design.precision.sum()) / min(design.size, len(design.response))
-    unit_value = unit_value if scaled else 1.0
+    design, likelihood = objective.design, objective.likelihood
+    unit, unit_value = _units(objective) if scaled else (1.0, 1.0)
     variables = {c.name: cp.Variable(c.graph.size, name=c.name) for c in design.components}
+    units = np.broadcast_to(design.units if scaled else 1.0, design.size)
+    terms = {
+        c.name: cp.multiply(units[c.nodes], variables[c.name])
+        if scaled and c.is_numeric
+        else variables[c.name]
+        for c in design.components
+    }
     lam = cp.Parameter(nonneg=True, name="lam")
     penalties, constraints = [cp.Constant(0.0)], []
     for component, weight, part in objective.parts():
-        u = variables[component.name]
+        own = float(np.median(units[component.nodes]))
+        u, own = terms[component.name] / own if own != 1 else terms[component.name], own * unit
         if part.kind == "constraint":
-            constraints += _constraints(part, u, unit)
+            constraints += _constraints(part, u, own)
         else:
             degree = 1 if part.kind in NORMS else 2 if part.kind == "squared" else 0
-            factor = weight * part.scale * unit**degree / unit_value
-            penalties.append(factor * part.expression(u if degree or unit == 1 else unit * u))
-    unknowns = list(variables.values())
+            factor = weight * part.scale * own**degree / unit_value
+            penalties.append(factor * part.expression(u if degree or own == 1 else own * u))
+    x = cp.hstack(list(variables.values()))
     if design.intercept:
-        intercept = cp.Variable(name=_INTERCEPT)
-        shift = intercept if scaled else intercept - design.centre
-        unknowns.append(cp.reshape(shift, (1,), order="C"))
-    precision = design.precision * unit**2 / unit_value
-    loss = _loss(objective, cp.hstack(unknowns), design.centred / unit, precision, quadratic)
+        shift = cp.Variable(name=_INTERCEPT)
+        if not scaled:
+            shift += (0.0 if design.columns is None else design.columns.means @ x) - design.centre
+        x = cp.hstack([x, cp.reshape(shift, (1,), order="C")])
+    matrix = with_ones(
+        design.matrix if design.columns is None else design.matrix * units, design.intercept
+    )
+    if likelihood is None:
+        precision = design.precision * unit**2 / unit_value
+        loss = _squares(matrix, x, design.centred / unit, precision, quadratic)
+    else:
+        loss = _likelihood(likelihood, matrix @ x, design.centre, unit, unit_value)
     total = loss + design.constant / unit_value + lam * cp.sum(penalties)
     problem = cp.Problem(cp.Minimize(total), constraints)
-    return Formulation(problem, lam, tuple(variables.values()), unit, unit_value)
+    return Formulation(problem, lam, tuple(variables.values()), unit * units, unit_value)
+
+
+def _units(objective: Objective) -> tuple[float, float]:
+    """The size of a fitted value, and that of the objective for each unknown."""
+    design, likelihood = objective.design, objective.likelihood
+    scale, total = design.response_scale, float(design.precision.sum())
+    if likelihood is not None and not likelihood.is_on_scale_of_y:
+        return 1.0, total / len(design.response)
+    # A user's expression cannot be rescaled, and its own variables are as large as the data.
+    rescalable = likelihood is None or type(likelihood.loss) in (Huber, Quantile)
+    unit = scale if rescalable else min(scale, 1.0)
+    return unit, unit * scale * total / min(design.size, len(design.response))
 
 
 def _constraints(part: Part, u: Expression, unit: float) -> list[Any]:
@@ -88,13 +116,30 @@ def _constraints(part: Part, u: Expression, unit: float) -> list[Any]:
     return floor + ([limited <= upper / unit] if np.isfinite(upper).any() else [])
 
 
-def _loss(
-    objective: Objective, x: Expression, response: Floats, precision: Floats, quadratic: bool
+def _likelihood(
+    likelihood: Likelihood, eta: Expression, centre: float, unit: float, unit_value: float
 ) -> Expression:
-    """The loss in CVXPY: a sum over the cells if they are few, else by the Gram matrix."""
-    design = objective.design
-    ones = sparse.csr_array(np.ones((len(response), int(design.intercept))))
-    matrix = sparse.hstack([design.matrix, ones], format="csr") * np.sqrt(precision)[:, None]
+    """The loss at `centre + unit * eta`, over `unit_value`. A robust one is in those units."""
+    loss, y, offset = likelihood.loss, likelihood.y, likelihood.offset + centre
+    if type(loss) is Huber:
+        each = unit**2 * Huber(loss.delta / unit).expression((y - offset) / unit, eta)
+    elif type(loss) is Quantile:
+        each = unit * loss.expression((y - offset) / unit, eta)
+    else:
+        each = loss.expression(y, offset + unit * eta)
+    if not isinstance(each, cp.Expression) or each.shape != y.shape or not each.is_convex():
+        raise TVModelError(
+            f"The expression of {loss!r} must be convex by CVXPY's rules, with one entry for each "
+            "row; write it with convex atoms, and do not sum it."
+        )
+    return (likelihood.weights / unit_value) @ each
+
+
+def _squares(
+    matrix: Sparse, x: Expression, response: Floats, precision: Floats, quadratic: bool
+) -> Expression:
+    """Squared error: a sum over the cells if they are few, else by the Gram matrix."""
+    matrix = matrix * np.sqrt(precision)[:, None]
     target = np.sqrt(precision) * response
     if len(response) <= 2 * x.size:
         return cp.sum_squares(matrix @ x - target) / 2

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple, Protocol
 
 from tvmodel._runtime.sharing import cached
 from tvmodel._types import Floats
+from tvmodel.dsl.losses import Huber
 from tvmodel.errors import SolverError
-from tvmodel.solvers.admm.solver import ADMMSolver
+from tvmodel.solvers.admm.solver import ADMMSolver, suits_interior_point
 from tvmodel.solvers.banded.operator import banded_operator
 from tvmodel.solvers.banded.solver import BandedSolver
 from tvmodel.solvers.block_descent.group_lasso import GroupLassoProblem
@@ -25,6 +26,7 @@ from tvmodel.solvers.generalised_cuts.recognition import piecewise_problem
 from tvmodel.solvers.generalised_cuts.solver import GeneralisedCutPursuit
 from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.options import OPTIMAL_GAP, Bound, Options, Result
+from tvmodel.solvers.proximal_newton import ProximalNewton
 
 Backend = Callable[[float], Result]
 """Solves at one λ after another, with warm starts. It has state, so each caller makes its own."""
@@ -43,7 +45,10 @@ class Judge(Protocol):
 
     @property
     def lacks_conjugate(self) -> bool:
-        """Whether some penalty is known only by its expression or its prox."""
+        """Whether the loss or some penalty is known only by its expression or its prox."""
+
+    def of(self, objective: Objective) -> Judge:
+        """The judge of another objective, which is taken as it is."""
 
     def judge_detrended(self, u: Floats, lam: float, bound: Bound | None = None) -> Result:
         """The verdict on a route's coefficients."""
@@ -67,6 +72,11 @@ class Request:
     def objective(self) -> Objective:
         """The function to minimise."""
         return self.certifier.objective
+
+    @property
+    def is_special(self) -> bool:
+        """Whether the methods that need each term's Gram block to be diagonal may be used."""
+        return self.settings.accelerate and self.objective.is_plain
 
     @cached
     def settings(self) -> Options:
@@ -122,6 +132,19 @@ def _cut_pursuit(request: Request) -> Backend:
     return solve
 
 
+def _cut_pursuit_on_columns(request: Request) -> Backend:
+    """Cut pursuit, with the objective from the rows: collinear columns cost a Gram its digits."""
+    objective = request.objective
+    start = None if request.start is None else request.start.coefficients
+    solver = CutPursuit(objective, request.settings, start)
+
+    def solve(lam: float) -> Result:
+        result = solver.solve(lam)
+        return replace(result, objective=objective.value(result.coefficients, lam))
+
+    return solve
+
+
 def _dynamic_programming(request: Request) -> Backend:
     """Dynamic programming on a forest."""
     tree = large_forest(request.objective)
@@ -169,43 +192,93 @@ def _admm(request: Request) -> Backend:
     return ADMMSolver(request.objective, request.settings, request.start).solve
 
 
+def _proximal_newton(request: Request) -> Backend:
+    """The proximal Newton method. Each of its least-squares problems takes its own route."""
+    settings = request.settings
+
+    def solve_model(model: Objective, lam: float, start: Result, own: Mapping[str, Any]) -> Result:
+        options = {**request.options, **own, "callback": None, "time_limit": settings.time_left}
+        return routed(
+            replace(request, certifier=request.certifier.of(model), options=options, start=start)
+        )(lam)
+
+    solve = ProximalNewton(request.objective, settings, request.start, solve_model).solve
+    return (
+        _or_clarabel(request, solve)
+        if request.automatic and request.certifier.lacks_conjugate
+        else solve
+    )
+
+
 def _admm_then_clarabel(request: Request) -> Backend:
-    """ADMM with a user's prox. Where that is slow, Clarabel solves the penalty's expression."""
+    """ADMM with a user's prox. Where that is slow, Clarabel solves the expressions."""
     admm = ADMMSolver(request.objective, request.settings, request.start)
-    clarabel = functools.cache(lambda: _cvxpy(replace(request, solver="clarabel", options={})))
+    first = _or_clarabel(request, lambda lam: admm.solve(lam, patient=False))
 
     def solve(lam: float) -> Result:
-        result = admm.solve(lam, patient=False)
-        if result.converged or result.limit:
-            return result
-        with contextlib.suppress(SolverError):
-            if (other := clarabel()(lam)).converged:
-                return replace(other, history=result.history, solver="clarabel")
-        return admm.solve(lam)
+        result = first(lam)
+        return result if result.converged or result.limit else admm.solve(lam)
 
     return solve
 
 
+def _or_clarabel(request: Request, own: Backend) -> Backend:
+    """Clarabel's answer wherever the built-in method stalls, and Clarabel does not."""
+    clarabel = functools.cache(lambda: _cvxpy(replace(request, solver="clarabel", options={})))
+
+    def solve(lam: float) -> Result:
+        result = own(lam)
+        with contextlib.suppress(SolverError):
+            if not (result.converged or result.limit) and (other := clarabel()(lam)).converged:
+                return replace(other, history=result.history, solver="clarabel")
+        return result
+
+    return solve
+
+
+def _is_huber(request: Request) -> bool:
+    likelihood = request.objective.likelihood
+    return likelihood is not None and type(likelihood.loss) is Huber
+
+
+def _is_graph_tv(request: Request) -> bool:
+    return request.objective.is_total_variation and request.objective.likelihood is None
+
+
 ROUTES = (
     Route("CVXPY", lambda r: r.solver != "admm", _cvxpy),
+    Route("proximal Newton for Huber", _is_huber, _proximal_newton, is_backed=True),
+    Route(
+        "proximal Newton",
+        lambda r: (
+            r.objective.likelihood is not None
+            and r.objective.likelihood.is_smooth
+            and not _is_huber(r)
+        ),
+        _proximal_newton,
+    ),
     Route(
         "dynamic programming",
-        lambda r: r.settings.accelerate and large_forest(r.objective) is not None,
+        lambda r: r.is_special and large_forest(r.objective) is not None,
         _dynamic_programming,
         is_backed=True,
     ),
+    Route("cut pursuit", lambda r: _is_graph_tv(r) and r.is_special, _cut_pursuit),
     Route(
-        "cut pursuit",
-        lambda r: r.objective.is_total_variation and r.settings.accelerate,
-        _cut_pursuit,
+        "cut pursuit on numeric terms",
+        lambda r: _is_graph_tv(r) and r.settings.accelerate,
+        _cut_pursuit_on_columns,
+        is_backed=True,
     ),
-    Route("plain ADMM on graph TV", lambda r: r.objective.is_total_variation, _plain_admm_on_tv),
+    Route(
+        "plain ADMM on graph TV",
+        lambda r: _is_graph_tv(r) and not r.settings.accelerate,
+        _plain_admm_on_tv,
+    ),
     Route(
         "banded interior point",
         lambda r: (
-            r.settings.accelerate
-            and r.settings.rho is None
-            and banded_operator(r.objective) is not None
+            r.is_special and r.settings.rho is None and banded_operator(r.objective) is not None
         ),
         _banded,
         is_backed=True,
@@ -213,9 +286,7 @@ ROUTES = (
     Route(
         "generalised cut pursuit",
         lambda r: (
-            r.settings.accelerate
-            and r.settings.rho is None
-            and piecewise_problem(r.objective) is not None
+            r.is_special and r.settings.rho is None and piecewise_problem(r.objective) is not None
         ),
         _generalised_cut_pursuit,
         is_backed=True,
@@ -227,12 +298,25 @@ ROUTES = (
     ),
     Route(
         "block coordinate descent",
-        lambda r: r.settings.accelerate and r.certifier.group_lasso is not None,
+        lambda r: r.is_special and r.certifier.group_lasso is not None,
         _block_descent,
     ),
+    Route("interior point", lambda r: suits_interior_point(r.objective, r.settings), _admm),
     Route("ADMM", lambda r: True, _admm),
 )
 """The first row that applies is taken. docs/solvers.md has the same table in words."""
+
+
+def default_solver(objective: Objective) -> str:
+    """What "auto" means: "admm", unless the loss or a penalty is known only in CVXPY."""
+    opaque = any(part.kind == "opaque" for _, _, part in objective.parts(total_variation=False))
+    of_loss = objective.likelihood is not None and objective.likelihood.is_opaque
+    return "clarabel" if opaque or of_loss else "admm"
+
+
+def solved(judge: Judge, lam: float) -> Result:
+    """The detrended problem's minimiser, by the "auto" solver."""
+    return routed(Request(judge, default_solver(judge.objective), {}, automatic=True))(lam)
 
 
 def routed(request: Request, routes: Sequence[Route] = ROUTES) -> Backend:
@@ -265,6 +349,12 @@ def _backed_by(special: Backend, general: Callable[[], Backend]) -> Backend:
 
 def _with_exact_gap(request: Request, lam: float, result: Result) -> Result:
     """The result with the certifier's gap, which is the one that `certify` will give."""
-    gap = request.certifier.judge_detrended(result.coefficients, lam).gap
-    tolerance = max(request.settings.gap_tolerance, OPTIMAL_GAP * result.converged)
-    return replace(result, gap=gap, gap_kind="duality", converged=gap <= tolerance)
+    verdict = request.certifier.judge_detrended(result.coefficients, lam)
+    converged = verdict.gap <= max(request.settings.gap_tolerance, OPTIMAL_GAP * result.converged)
+    return replace(
+        result,
+        gap=verdict.gap,
+        gap_kind="duality",
+        converged=converged,
+        dual_point=verdict.dual_point,
+    )

@@ -9,15 +9,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from tvmodel._runtime.kernel import kernel
-from tvmodel._types import Floats, Ints, Sparse
+from tvmodel._types import Floats, Ints, Matrix, Sparse
 from tvmodel.compiler.parts import Part
 from tvmodel.errors import TVModelError
-from tvmodel.linalg.cholesky import Analyses, positive
+from tvmodel.linalg.cholesky import Analyses, Cholesky, positive
 from tvmodel.linalg.csr import CSR, from_scipy, transposed_times
 from tvmodel.linalg.group_norms import GroupNorm
+from tvmodel.linalg.low_rank import Woodbury
 from tvmodel.linalg.normal_matrix import NormalMatrix
+from tvmodel.solvers.likelihood import Likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +69,23 @@ class BlockPenalty:
 
 
 @dataclass(frozen=True, eq=False)
+class LossRows:
+    """A loss with little curvature, as a function of the `rows` of z, which are η.
+
+    `diagonal` stands in for the Gram matrix's, which such a loss lacks.
+    """
+
+    rows: slice
+    likelihood: Likelihood
+    diagonal: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Splitting:
     """½ xᵀ gram x − linearᵀ x + Σ l1_weights·|z| + Σ block_penalties(z), with lower ≤ z ≤ upper.
 
-    Its factors share their symbolic phase through `analyses`, if that is given.
+    Its factors share their symbolic phase through `analyses`, if that is given. A wide design is
+    left out of `gram`, to which `rootᵀ root` then adds it. `units` are those of a radius.
     """
 
     gram: Sparse
@@ -80,11 +96,36 @@ class Splitting:
     upper: Floats
     block_penalties: tuple[BlockPenalty, ...] = ()
     analyses: Analyses | None = None
+    root: Matrix | None = None
+    loss_rows: LossRows | None = None
+    units: Floats | float = 1.0
 
     @cached_property
     def gram_diagonal(self) -> Floats:
         """The Gram matrix's diagonal, made positive."""
-        return positive(self.gram.diagonal())
+        diagonal = self.gram.diagonal()
+        if self.root is not None:
+            diagonal = diagonal + (self.root * self.root).sum(axis=0)
+        return positive(diagonal if self.loss_rows is None else diagonal + self.loss_rows.diagonal)
+
+    def gram_times(self, x: Floats, absolute: bool = False) -> Floats:
+        """The whole Gram matrix times `x`; or with the `absolute` values of every factor."""
+        gram, root = self.gram, self.root
+        if absolute:
+            gram, root, x = abs(gram), None if root is None else abs(root), np.abs(x)
+        return np.asarray(gram @ x if root is None else gram @ x + (root @ x) @ root)
+
+    def factor(self, system: CSR, ridge: Floats) -> Cholesky | Woodbury:
+        """A factor of a `system`, which may have more unknowns than x, with the root's part."""
+        if self.root is None:
+            return Cholesky(system, ridge, self.analyses)
+        extra = sparse.csr_array((self.root.shape[0], len(ridge) - len(self.linear)))
+        padded = (
+            sparse.hstack([sparse.csr_array(self.root), extra], "csr")
+            if extra.shape[1]
+            else self.root
+        )
+        return Woodbury(system, ridge, padded)
 
     @cached_property
     def row_curvature(self) -> Floats:
@@ -128,22 +169,33 @@ class Splitting:
 
     def value(self, z: Floats) -> float:
         """g(z), ignoring the bounds on `z`."""
-        return float(self.l1_weights @ np.abs(z)) + sum(
-            j.value(z[j.rows]) for j in self.block_penalties
-        )
+        total = float(self.l1_weights @ np.abs(z))
+        if (loss := self.loss_rows) is not None:
+            total += loss.likelihood.total(z[loss.rows])
+        return total + sum(block.value(z[block.rows]) for block in self.block_penalties)
+
+    @property
+    def has_prox(self) -> bool:
+        """Whether a user's prox is part of g. The interior-point method cannot carry one."""
+        of_loss = self.loss_rows is not None and self.loss_rows.likelihood.lacks_conjugate
+        return of_loss or any(block.part.kind == "prox" for block in self.block_penalties)
 
     def prox(self, v: Floats, rho: Floats) -> Floats:
         """The minimiser of g(z) + Σ rho (z − v)² / 2."""
         z = _shrink(v, rho, self.l1_weights, self.lower, self.upper)
         for block in self.block_penalties:
             z[block.rows] = block.prox(v[block.rows], rho[block.rows])
+        if (loss := self.loss_rows) is not None:
+            z[loss.rows] = loss.likelihood.prox(v[loss.rows], rho[loss.rows])
         return z
 
     def rounding_error(self, x: Floats, dual: Floats, radius: float) -> float:
         """The gap from rounding alone: a large λ magnifies the last digit of `operator @ x`."""
-        sizes = abs(self.operator)
+        sizes, slopes = abs(self.operator), self.l1_weights.copy()
+        if (loss := self.loss_rows) is not None:
+            slopes[loss.rows] = loss.likelihood.weights
         return 2e-16 * float(
-            self.l1_weights @ (sizes @ np.abs(x)) + radius * (np.abs(dual) @ sizes).sum()
+            slopes @ (sizes @ np.abs(x)) + radius * (np.abs(dual) @ sizes * self.units).sum()
         )
 
     def local_gap(self, x: Floats, z: Floats, dual: Floats, radius: float) -> float:
@@ -154,10 +206,18 @@ class Splitting:
         """
         mapped = self.operator @ x
         outside = np.abs(mapped - np.clip(mapped, self.lower, self.upper))
-        infeasibility = float(outside @ (np.abs(dual) + radius * self.row_curvature))
-        error = self.linear - self.gram @ x - transposed_times(self.rows, dual, len(x))
+        infeasibility = float(outside @ (np.abs(dual) + radius * self._pull_per_radius))
+        error = self.linear - self.gram_times(x) - transposed_times(self.rows, dual, len(x))
         fenchel = self.fenchel_gap(mapped, z, dual)
-        return abs(fenchel) + infeasibility + radius * float(np.abs(error).sum())
+        return abs(fenchel) + infeasibility + radius * float(np.abs(error * self.units).sum())
+
+    @cached_property
+    def _pull_per_radius(self) -> Floats:
+        """How fast the loss changes along each row, a radius of 1 from its minimum."""
+        if np.isscalar(self.units):
+            return self.row_curvature
+        sizes = abs(self.operator)
+        return np.asarray(self.row_curvature * (sizes @ self.units) / positive(sizes.sum(axis=1)))
 
     def fenchel_gap(self, mapped: Floats, z: Floats, dual: Floats) -> float:
         """g(`mapped`) + g*(`dual`) − their inner product, with `mapped` clipped to the bounds.
@@ -172,6 +232,11 @@ class Splitting:
             if block.part.kind == "prox":
                 support[block.rows] = z[block.rows]
                 conjugate -= block.value(z[block.rows])
+        if (loss := self.loss_rows) is not None:
+            tangent = loss.likelihood.kinks if not loss.likelihood.lacks_conjugate else z[loss.rows]
+            support[loss.rows] = tangent
+            conjugate -= loss.likelihood.total(tangent)
+            conjugate += float(np.sum(loss.likelihood.smoothing * dual[loss.rows] ** 2)) / 2
         projected = np.clip(mapped, self.lower, self.upper)
         return self.value(mapped) + conjugate + float(dual @ (support - projected))
 

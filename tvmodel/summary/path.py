@@ -23,6 +23,7 @@ from tvmodel.solvers.duality.weights import balanced_weights
 from tvmodel.solvers.loss import QuadraticLoss
 from tvmodel.solvers.maxflow.network import disjoint_union, graph_network
 from tvmodel.solvers.objective import Objective
+from tvmodel.solvers.routes import default_solver
 from tvmodel.summary.blocks import Block, rectangles
 from tvmodel.summary.effects import Step
 
@@ -136,7 +137,7 @@ def _descend(
     threshold = certifier.lambda_max
     if not threshold.has_norms:
         return Path((), (), loss, axes)
-    name, top = backends.default_solver(objective), threshold.norms_only or 1.0
+    name, top = default_solver(objective), threshold.norms_only or 1.0
     solve = backends.backend(certifier, name, {})
     ties = disjoint_union([graph_network(c.graph, 1.0, 1.0) for c in loss.design.components])
     lowest = max(min(grid.floor, top / 2), _DEPTH * top)
@@ -145,7 +146,7 @@ def _descend(
     for lam in top * grid.ratio ** np.arange(int(math.log(lowest / top, grid.ratio)) + 1):
         result = solve(float(lam))
         label, values = fused_groups(
-            ties, backends.centre_terms(objective, result).coefficients, -1
+            ties, backends.centre_terms(objective, result.coefficients)[0], -1
         )
         if len(values) > _MOST_REFITTED and steps:
             break

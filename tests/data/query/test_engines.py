@@ -201,6 +201,17 @@ def test_evenly_spaced_unit_numbers_do_not_share_a_bucket(monkeypatch):
         assert own.average.se == pytest.approx(exact.average.se, rel=0.1)
 
 
+def test_a_likelihood_is_summed_in_the_engine_and_numeric_terms_are_read(convert):
+    found = []
+    for source in (convert(ROWS[[ODD, "d", "before", "age"]]), ROWS):
+        data = tv.observations(source, value="d", offset="before")
+        for terms in (tv.nominal(ODD), tv.nominal(ODD) @ tv.numeric("age")):
+            problem = tv.Model(terms, loss=tv.Poisson(), weights="equal").compile(data)
+            found += [problem.solve(1).objective, len(problem._objective.design.response)]
+    assert found[:4] == pytest.approx(found[4:])
+    assert found[1] == 4
+
+
 def test_diagnosis_aggregates_and_observations(convert):
     frame = tv.datasets.example3().assign(n=lambda f: f["volume"] + 2)
     model, found = tv.Model(tv.nominal("os") + tv.nominal("product") + tv.cyclic("weekday")), []

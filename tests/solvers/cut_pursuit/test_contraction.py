@@ -18,7 +18,9 @@ def test_subgradient_and_contraction_keep_the_objective(graph):
         graph.weights * np.sign(graph.incidence @ x)
     ) + 0.3 * np.sign(x)
     assert subgradient(net, x) == pytest.approx(expected)
-    point = Contraction.of(GraphTVProblem(rows.from_scipy(root @ root.T), linear, net), x)
+    point = Contraction.of(
+        GraphTVProblem(rows.from_scipy(root @ root.T), linear, net).uncontracted(), x
+    )
     assert point.node_values().tolist() == x.tolist()
     assert point.objective(2.0) == pytest.approx(
         x @ root @ root.T @ x / 2 - linear @ x + 2 * expected @ x

@@ -14,7 +14,7 @@ GRID = Graph.product([Graph(name, "chain", tuple(range(25))) for name in "ab"])
 
 
 def noise(size):
-    return weights._Noise(np.ones(size), np.empty((size, 0)), intercept=True)
+    return weights._Noise(np.ones(size), np.ones((size, 1)), has_null_space=False)
 
 
 @pytest.mark.parametrize("graph", [g for g in GRAPHS if not len(graph_network(g, 1, 0).strengths)])

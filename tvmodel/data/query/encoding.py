@@ -3,41 +3,67 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
+import narwhals.stable.v2 as nw
+import numpy as np
 import pandas as pd
 
-from tvmodel._types import Ints
+from tvmodel._types import Floats, Ints, Matrix
 from tvmodel.data.levels.coding import Coding
+from tvmodel.data.query.numeric import NumericColumns
 from tvmodel.data.query.table import Table, collect
 from tvmodel.dsl.levels import plain, stable_order
 from tvmodel.errors import TVModelWarning, counted, listing
 
 
-def read_rows(
-    frame: Any, codings: Sequence[Coding], needed: Collection[str]
-) -> tuple[int, dict[str, pd.Series[Any]]]:
-    """The number of rows, and each covariate's column. Only the `needed` ones must be there."""
-    table = Table(frame)
-    names = [coding.name for coding in codings if coding.name in needed or table.has(coding.name)]
-    columns = {name: table.find(name, "covariate") for name in names}
-    if not table.columns:
-        return len(frame), {}
-    selection = table.select(list(columns.values()) or table.columns[:1])
-    rows = collect(selection.frame)
-    return len(rows), {name: rows[selection.aliases[column]] for name, column in columns.items()}
+class NewRows(NamedTuple):
+    """The column of `levels` of each covariate, the `numbers` of numeric ones, and any offset."""
+
+    length: int
+    levels: dict[str, pd.Series[Any]]
+    numbers: dict[str, Matrix]
+    offset: Floats | None
+
+    @staticmethod
+    def of(
+        frame: Any,
+        names: Sequence[str],
+        numeric: Mapping[str, Sequence[Hashable]],
+        offset: Hashable | None = None,
+        optional: Collection[str] = (),
+    ) -> NewRows:
+        """Read them from a frame. The `offset`, and the `optional` covariates, may be absent."""
+        table = Table(frame)
+        names = [name for name in names if name not in optional or table.has(name)]
+        found = {name: table.find(name, "covariate") for name in names}
+        declared = dict(numeric) | (
+            {"": [offset]} if offset is not None and table.has(offset) else {}
+        )
+        columns = NumericColumns(table, declared)
+        if not table.columns:
+            return NewRows(len(frame), {}, {}, None)
+        wanted = [*found.values(), *columns.queried] or table.columns[:1]
+        selection = table.select(wanted, columns.queried)
+        rows = collect(selection.frame.select(nw.all(), **columns.expressions(selection)))
+        levels = {name: rows[selection.aliases[column]] for name, column in found.items()}
+        numbers = columns.matrices(rows)
+        return NewRows(
+            len(rows), levels, numbers, numbers.pop("") @ np.ones(1) if "" in numbers else None
+        )
 
 
 def encode_rows(
     frame: Any, codings: Sequence[Coding], outcome: str, needed: Collection[str]
 ) -> tuple[int, dict[str, Ints]]:
     """The number of rows, and each covariate's codes. An unseen level is -1, with a warning."""
-    count, columns = read_rows(frame, codings, needed)
-    codes = {c.name: c.encode(columns[c.name]) for c in codings if c.name in columns}
-    for name, values in columns.items():
+    names = [coding.name for coding in codings]
+    rows = NewRows.of(frame, names, {}, optional={*names} - {*needed})
+    codes = {c.name: c.encode(rows.levels[c.name]) for c in codings if c.name in rows.levels}
+    for name, values in rows.levels.items():
         warn_of_unseen(name, values[codes[name] < 0], outcome)
-    return count, codes
+    return rows.length, codes
 
 
 def warn_of_unseen(name: str, unseen: pd.Series[Any], outcome: str) -> None:

@@ -14,7 +14,7 @@ from tvmodel.data.levels.axes import Axis, resolve, simple_axis
 from tvmodel.data.levels.coding import Coding, factorize
 from tvmodel.data.levels.layout import Layout
 from tvmodel.data.query.bins import bin_number, find_bins
-from tvmodel.data.query.table import Expr, Table
+from tvmodel.data.query.table import Expr, Table, collect
 from tvmodel.dsl.covariates import Covariate
 from tvmodel.errors import TVModelError
 from tvmodel.limits import check_cells
@@ -58,17 +58,17 @@ class Grouping:
         self, keys: Mapping[str, Expr], values: Mapping[str, Expr], results: Mapping[str, Expr]
     ) -> pd.DataFrame:
         """`results` for each combination of the covariates and `keys`."""
-        selection = self.selection
-        own = {
-            f"k{d}": bin_number(selection, column, bins.cuts) if bins else selection.column(column)
-            for d, (column, bins) in enumerate(zip(self.columns, self._bins, strict=True))
-        }
+        selection, own = self.selection, self._keys()
         found = selection.aggregate({**own, **keys}, values, results, _UNCOUNTED_GROUPS)
         if len(found) != _UNCOUNTED_GROUPS:
             return found
         if own:
             check_cells(selection.count_groups(own))
         return selection.aggregate({**own, **keys}, values, results)
+
+    def rows(self, values: Mapping[str, Expr]) -> pd.DataFrame:
+        """The covariates and `values` of every row, in the form that `layout` takes."""
+        return collect(self.selection.frame.select(**self._keys(), **values))
 
     def layout(self, found: pd.DataFrame) -> tuple[Layout, Ints, list[str]]:
         """The cells of an aggregate, the cell of each of its rows, and notes."""
@@ -87,6 +87,13 @@ class Grouping:
             axes.append(axis)
             codes[d] = places[rows]
         return *Layout.of(axes, codes.T), notes
+
+    def _keys(self) -> dict[str, Expr]:
+        selection = self.selection
+        return {
+            f"k{d}": bin_number(selection, column, bins.cuts) if bins else selection.column(column)
+            for d, (column, bins) in enumerate(zip(self.columns, self._bins, strict=True))
+        }
 
     def _binned(self, covariate: Declared, column: Hashable) -> Coding | None:
         if isinstance(covariate, Coding):

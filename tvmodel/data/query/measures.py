@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable
+from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -56,7 +57,7 @@ def check_range(
         raise TVModelError(f"{role}={column!r} holds {low:g}; its values must be {least}.")
 
 
-def numbers(found: pd.DataFrame, name: str) -> Floats:
+def numbers(found: pd.DataFrame, name: Any) -> Floats:
     """A collected column as floats, with NaN for missing."""
     return np.asarray(found[name].to_numpy(dtype=float, na_value=math.nan))
 

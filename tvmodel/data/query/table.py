@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -73,6 +74,16 @@ class Table:
                 + suggestion(name, self.columns)
             )
         return found[0]
+
+    def find_all(self, names: Sequence[Hashable], role: str) -> list[Hashable]:
+        """`find` for each of very many names."""
+        counts = Counter(self.columns)
+        return [name if counts[name] == 1 else self.find(name, role) for name in names]
+
+    @property
+    def in_pandas(self) -> pd.DataFrame | None:
+        """The frame, if it is one of pandas's."""
+        return self._source if isinstance(self._source, pd.DataFrame) else None
 
     def select(self, columns: Sequence[Hashable], measured: Sequence[Hashable] = ()) -> Selection:
         """Select these columns. In pandas, `measured` ones of objects become numbers or dates."""

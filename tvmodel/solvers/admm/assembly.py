@@ -2,22 +2,32 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from tvmodel._types import Floats, Sparse
+from tvmodel.compiler.columns import with_ones
 from tvmodel.compiler.parts import Part
 from tvmodel.errors import TVModelError
 from tvmodel.linalg.cholesky import Analyses
 from tvmodel.linalg.union_find import average_components
 from tvmodel.solvers.objective import Objective
-from tvmodel.solvers.splitting import BlockPenalty, Splitting
+from tvmodel.solvers.splitting import BlockPenalty, LossRows, Splitting
 
 
 def build_splitting(objective: Objective) -> tuple[Splitting, Sparse]:
     """The splitting at λ = 1, and separately the Hessian of any squared penalties, or None."""
-    loss, design = objective.loss, objective.design
-    size = design.size + design.intercept
+    loss, design, likelihood = objective.loss, objective.design, objective.likelihood
+    if likelihood is not None and likelihood.is_opaque:
+        raise TVModelError(
+            f"ADMM cannot carry {likelihood.loss!r}, which has neither derivatives nor a prox; "
+            "use solver='auto' or one of CVXPY's, or give it one of the two."
+        )
+    # The loss's rows are sparser without an intercept that a term can stand in for.
+    absorbed = likelihood is not None and bool(objective.shift_invariant_terms)
+    size = design.size + (design.intercept and not absorbed)
     blocks = [sparse.csr_array((0, size))]
     limits = [np.empty((0, 3))]
     block_penalties = []
@@ -43,12 +53,29 @@ def build_splitting(objective: Objective) -> tuple[Splitting, Sparse]:
                 BlockPenalty(slice(used, used + count), factor if unscaled else 1.0, part)
             )
         used += count
+    if likelihood is not None:
+        blocks.append(with_ones(design.matrix, size > design.size))
+        limits.append(np.tile([0.0, -np.inf, np.inf], (len(design.response), 1)))
     l1_weights, lower, upper = np.concatenate(limits).T.copy()
-    operator = sparse.vstack(blocks, format="csr")
-    gram, linear = loss.gram[:size, :size], loss.linear[:size]
+    operator, units = sparse.vstack(blocks, format="csr"), design.units
     splitting = Splitting(
-        gram, linear, operator, l1_weights, lower, upper, tuple(block_penalties), Analyses()
+        sparse.csr_array((size, size)),
+        loss.linear[:size],
+        operator,
+        l1_weights,
+        lower,
+        upper,
+        tuple(block_penalties),
+        Analyses(),
+        units=units if isinstance(units, float) else np.append(units, 1.0)[:size],
     )
+    if likelihood is not None:
+        rows = LossRows(slice(used, operator.shape[0]), likelihood, loss.diagonal[:size])
+        splitting = replace(splitting, linear=np.zeros(size), loss_rows=rows)
+    elif design.is_wide:
+        splitting = replace(splitting, root=loss.curvature.root[:, :size])
+    else:
+        splitting = replace(splitting, gram=loss.curvature.gram[:size, :size])
     return splitting, sum(squares[1:], squares[0]) if squares else None
 
 
@@ -56,6 +83,8 @@ def snap(splitting: Splitting, x: Floats, z: Floats) -> Floats:
     """Make exact in `x` the ties, zeros and bounds that are exact in `z`."""
     starts, columns, values = splitting.rows
     first, count = starts[:-1], np.diff(starts)
+    if splitting.loss_rows is not None:
+        count[splitting.loss_rows.rows] = 0
     pairs = first[(count == 2) & (z == 0)]
     pairs = pairs[values[pairs] == -values[pairs + 1]]
     zeroed = np.zeros(len(x), dtype=bool)

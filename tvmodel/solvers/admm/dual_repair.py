@@ -15,9 +15,8 @@ import numpy as np
 
 from tvmodel._types import Floats
 from tvmodel.errors import SolverError
-from tvmodel.linalg.cholesky import Cholesky, positive
+from tvmodel.linalg.cholesky import positive
 from tvmodel.linalg.csr import diagonal, transposed_times
-from tvmodel.linalg.sums import divide
 from tvmodel.solvers.splitting import BlockPenalty, Splitting
 
 _STEPS = 12
@@ -29,10 +28,15 @@ _AS_GOOD_AS_EXACT = 1e-12
 
 
 class DualPoint(NamedTuple):
-    """A feasible dual, and the objective at x less its dual objective."""
+    """A feasible dual, and the objective at x less its dual objective.
+
+    It balances `scale` times the residual at `at`.
+    """
 
     dual: Floats
     gap: float
+    at: Floats
+    scale: float
 
 
 def repair(
@@ -44,15 +48,15 @@ def repair(
     """
     x, z, dual = state
     domain, mapped = _Domain(splitting), splitting.operator @ x
-    gradient = splitting.linear - splitting.gram @ x
+    gradient = splitting.linear - splitting.gram_times(x)
     dual = domain.clipped(dual)
-    sizes = np.abs(splitting.linear) + abs(splitting.gram) @ np.abs(x)
+    sizes = np.abs(splitting.linear) + splitting.gram_times(x, absolute=True)
     sizes += np.abs(dual) @ abs(splitting.operator)
-    sizes = positive(np.maximum(sizes, 1e-3 * sizes.max()))
+    sizes = positive(np.maximum(sizes, 1e-3 * (sizes * splitting.units).max() / splitting.units))
 
     def error(step: Floats, dual: Floats) -> Floats:
         return np.asarray(
-            gradient - splitting.gram @ step - transposed_times(splitting.rows, dual, len(x))
+            gradient - splitting.gram_times(step) - transposed_times(splitting.rows, dual, len(x))
         )
 
     def candidate(step: Floats, dual: Floats, scale: float) -> DualPoint | None:
@@ -60,13 +64,12 @@ def repair(
         if not (left <= _AS_GOOD_AS_EXACT * sizes).all():
             return None
         distance = (1 - scale) ** 2 * objective + scale * (1 - scale) * float(gradient @ step)
-        distance += scale**2 * abs(float(step @ (splitting.gram @ step))) / 2
+        distance += scale**2 * abs(float(step @ splitting.gram_times(step))) / 2
         dual = scale * dual
         outside = float(dual @ (np.clip(mapped, splitting.lower, splitting.upper) - mapped))
-        rounding = radius * float((left - _ROUNDING * sizes).clip(0).sum())
-        return DualPoint(
-            dual, distance + splitting.fenchel_gap(mapped, z, dual) + outside + rounding
-        )
+        rounding = radius * float(((left - _ROUNDING * sizes) * splitting.units).clip(0).sum())
+        gap = distance + splitting.fenchel_gap(mapped, z, dual) + outside + rounding
+        return DualPoint(dual, gap, x + step, scale)
 
     step, found = np.zeros(len(x)), []
     estimate = splitting.local_gap(x, z, dual, radius)
@@ -80,7 +83,7 @@ def repair(
             weights = domain.weights(dual, estimate)
             system = splitting.system(weights)
             try:
-                factor = Cholesky(system, 1e-11 * positive(diagonal(system)), splitting.analyses)
+                factor = splitting.factor(system, 1e-11 * positive(diagonal(system)))
             except SolverError:
                 break
         change = factor.solve(left)
@@ -93,7 +96,7 @@ def repair(
 
 
 class _Domain:
-    """Where g* is finite: a box for ℓ₁ rows, a sign for one-sided bounds, a ball for other norms.
+    """Where g* is finite: a box for ℓ₁ and quantile rows, a sign for bounds, a ball for the rest.
 
     Under a user's prox, only the present dual is known to be there. It can then be neither moved
     nor scaled.
@@ -108,13 +111,19 @@ class _Domain:
         self._fixed = [block.rows for block in blocks if block.part.kind == "prox"]
         for block in blocks:
             self._floor[block.rows], self._ceiling[block.rows] = -np.inf, np.inf
+        if (loss := splitting.loss_rows) is not None and loss.likelihood.lacks_conjugate:
+            self._floor[loss.rows], self._ceiling[loss.rows] = -np.inf, np.inf
+            self._fixed.append(loss.rows)
+        elif loss is not None:
+            self._floor[loss.rows], self._ceiling[loss.rows] = loss.likelihood.slope_limits
+        self._boxed = np.isfinite(self._ceiling - self._floor) & (self._ceiling > 0)
         self.is_scalable = not self._fixed
 
     def clipped(self, dual: Floats, norms: bool = True) -> Floats:
         """A nearby point of the domain. Unless `norms`, the boxes and balls are not enforced."""
         inside: Floats = np.clip(dual, self._floor, self._ceiling)
         if not norms:
-            return np.where(self._splitting.l1_weights > 0, dual, inside)
+            return np.where(self._boxed, dual, inside)
         for ball in self._balls:
             inside[ball.rows] /= np.maximum(_lengths(ball, dual) / ball.factor, 1.0)
         return inside
@@ -122,7 +131,8 @@ class _Domain:
     def scale(self, dual: Floats) -> float:
         """The largest factor, up to 1, that brings `dual` within the boxes and balls."""
         ratios = [float(_lengths(ball, dual).max()) / ball.factor for ball in self._balls]
-        boxes = divide(np.abs(dual), self._splitting.l1_weights)
+        limits = np.where(dual > 0, self._ceiling, self._floor)
+        boxes = dual[self._boxed] / limits[self._boxed]
         return 1 / max(1.0, float(boxes.max(initial=0.0)), *ratios)
 
     def weights(self, dual: Floats, gap: float) -> Floats:

@@ -10,6 +10,7 @@ from tvmodel._runtime.kernel import kernel
 from tvmodel._types import Floats
 from tvmodel.linalg.cholesky import Cholesky
 from tvmodel.linalg.csr import CSR, diagonal, transposed_times
+from tvmodel.linalg.low_rank import Woodbury
 from tvmodel.solvers.options import Monitor
 from tvmodel.solvers.splitting import Splitting
 
@@ -17,6 +18,8 @@ _RELAXATION = 1.6
 _PROXIMAL = 1e-9
 """The weight of a proximal term, relative to the diagonal. It keeps F positive definite."""
 _WORTH_REFACTORING = 4.0
+_MOST_ADAPTATIONS = 8
+"""With no curvature in the loss, ρ could otherwise swing to and fro for ever."""
 
 
 class ADMM:
@@ -33,8 +36,9 @@ class ADMM:
         self.x, self.z = x, splitting.operator @ x
         self.dual: Floats = np.zeros(len(self.z))
         self._rows = splitting.rows
-        self._factor: Cholesky | None = None
+        self._factor: Cholesky | Woodbury | None = None
         self._is_factored = False
+        self._adaptations = 0
 
     @property
     def rho(self) -> Floats:
@@ -43,14 +47,14 @@ class ADMM:
         return self.scale * units
 
     @property
-    def factor(self) -> Cholesky:
+    def factor(self) -> Cholesky | Woodbury:
         """The factor of F, which is brought up to date only when it is needed."""
         splitting = self.splitting
         if self._factor is None or not self._is_factored:
             system = splitting.system(self.rho)
             self._ridge = _PROXIMAL * splitting.gram_diagonal + 1e-13 * diagonal(system)
             if self._factor is None:
-                self._factor = Cholesky(system, self._ridge, splitting.analyses)
+                self._factor = splitting.factor(system, self._ridge)
             else:
                 self._factor.update(system, self._ridge)
             self._is_factored = True
@@ -59,7 +63,7 @@ class ADMM:
     def set_problem(self, splitting: Splitting) -> None:
         """Keep the iterates for another λ. F is factored again only if `gram` changed."""
         self._is_factored &= splitting.gram is self.splitting.gram
-        self.splitting = splitting
+        self.splitting, self._adaptations = splitting, 0
 
     def run(self, iterations: int, monitor: Monitor) -> None:
         """Iterate, as far as the monitor allows."""
@@ -82,7 +86,9 @@ class ADMM:
         splitting, (x, z, dual) = self.splitting, state or (self.x, self.z, self.dual)
         mapped = splitting.operator @ x
         penalty_subgradient = transposed_times(self._rows, dual, len(x))
-        error = splitting.linear - splitting.gram @ x - penalty_subgradient
+        error = splitting.linear - splitting.gram_times(x) - penalty_subgradient
+        if splitting.loss_rows is not None:  # the loss's own rows balance the others
+            penalty_subgradient = np.abs(dual) @ abs(splitting.operator)
         row_scale: Floats | float = np.sqrt(splitting.row_curvature) if self.accelerated else 1.0
         column_scale: Floats | float = (
             1 / np.sqrt(splitting.gram_diagonal) if self.accelerated else 1.0
@@ -99,10 +105,13 @@ class ADMM:
     def adapt_rho(self) -> None:
         """Residual balancing: rescale ρ, if the change is large enough to repay a new factor."""
         primal, primal_size, dual, dual_size = self.residuals()
+        if self.splitting.loss_rows is not None and self._adaptations >= _MOST_ADAPTATIONS:
+            return
         if min(primal, primal_size, dual, dual_size) > 0:
             change = math.sqrt(primal / primal_size * dual_size / dual)
             if max(change, 1 / change) > _WORTH_REFACTORING:
                 self.scale = min(max(self.scale * min(max(change, 0.02), 50.0), 1e-6), 1e6)
+                self._adaptations += 1
                 self._is_factored = False
 
 

@@ -46,14 +46,20 @@ _TARGET_SHARE = 1e-4
 
 
 def suits_interior_point(objective: Objective, options: Options) -> bool:
-    """Whether the problem is so large and sparse that ADMM would seldom be the faster method."""
-    design = objective.design
+    """Whether ADMM would seldom be faster: on a large sparse problem, or under a robust loss."""
+    design, parts = objective.design, objective.parts(total_variation=False)
+    if (
+        not options.accelerate
+        or options.rho is not None
+        or any(p.kind == "prox" for *_, p in parts)
+    ):
+        return False
+    if objective.likelihood is not None:
+        return not objective.likelihood.lacks_conjugate
     return (
-        options.accelerate
-        and options.rho is None
-        and design.size >= _LARGE
-        and all(part.kind != "prox" for _, _, part in objective.parts(total_variation=False))
-        and objective.loss.gram.nnz <= _SPARSE * design.size
+        design.size >= _LARGE
+        and not design.is_wide
+        and objective.loss.curvature.gram.nnz <= _SPARSE * design.size
     )
 
 
@@ -103,7 +109,8 @@ class ADMMSolver:
         options, start, x = self.options, self._start, np.zeros(len(splitting.linear))
         if start is not None:
             u = start.coefficients
-            x = np.append(u, self.objective.loss.best_intercept(u))[: len(x)]
+            centre = self.objective.design.centre * (splitting.loss_rows is None)
+            x = np.append(u, self.objective.intercept(u) - centre)[: len(x)]
         scale = options.rho or (1.0 if options.accelerate else _PAPER_RHO)
         admm = ADMM(splitting, x, scale, options.accelerate)
         if start is not None and start.dual is not None and start.dual.shape == admm.dual.shape:
@@ -115,6 +122,7 @@ class ADMMSolver:
         objective, design, x = self.objective, self.objective.design, admm.x
         value, gap = self._objective_and_gap(x, admm.z, admm.dual)
         kind: GapKind = "local"
+        dual_point = None
         dual, self.lower_bound = admm.dual, value - gap * design.gap_scale(value)
         if math.isfinite(gap):
             point = repair(
@@ -122,12 +130,14 @@ class ADMMSolver:
             )
             true_gap = math.inf if point is None else design.relative_gap(abs(point.gap), value)
             if point is not None and (true_gap <= tolerance or gap > tolerance):
-                kind, gap, dual, self.lower_bound = (
-                    "duality",
-                    true_gap,
-                    point.dual,
-                    value - point.gap,
-                )
+                kind, gap, dual = "duality", true_gap, point.dual
+                self.lower_bound = value - point.gap
+                dual_point = point.at[: design.size], point.scale
+        if objective.likelihood and gap > design.relative_gap(
+            value - objective.trivial_bound, value
+        ):
+            kind, self.lower_bound = "duality", objective.trivial_bound
+            gap = design.relative_gap(value - self.lower_bound, value)
         u = x[: design.size]
         if not objective.is_feasible(u):
             gap = math.inf
@@ -142,7 +152,9 @@ class ADMMSolver:
                 u, value, gap = exact, exact_value, exact_gap
                 break
         result = monitor.result(u, value, gap)
-        return replace(result, converged=gap <= tolerance, gap_kind=kind, dual=dual)
+        return replace(
+            result, converged=gap <= tolerance, gap_kind=kind, dual=dual, dual_point=dual_point
+        )
 
     def _guesses_at_ties(self, admm: ADMM) -> Iterator[Floats]:
         """z, and then z for ever larger ρ, which keeps only the zeros that are surest."""
@@ -172,7 +184,8 @@ class ADMMSolver:
     def _run_accelerated(self, admm: ADMM, monitor: Monitor, patient: bool, is_warm: bool) -> None:
         """ADMM in batches that double in length; the interior-point method if that is faster."""
         tolerance, batch, previous_gap = self.options.gap_tolerance, 10, math.inf
-        may_switch = all(block.part.kind != "prox" for block in admm.splitting.block_penalties)
+        may_switch = not admm.splitting.has_prox
+        is_warm &= self.objective.likelihood is None
         if not is_warm and suits_interior_point(self.objective, self.options):
             if self._finish(admm, monitor, math.inf):
                 return
@@ -183,6 +196,7 @@ class ADMMSolver:
             residuals = admm.residuals()[::2]
             monitor.record("admm", len(admm.x), value, residuals=residuals, rho=admm.scale, gap=gap)
             done = gap <= _TARGET_SHARE * tolerance or previous_gap / 2 < gap <= tolerance
+            done |= is_warm and previous_gap == math.inf and gap <= tolerance / 100
             if done and self.objective.is_feasible(admm.x[: self.objective.design.size]):
                 return
             is_slow = gap > previous_gap / _GOOD_REDUCTION or gap == math.inf

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +24,15 @@ from tvmodel.solvers.maxflow.network import (
 )
 
 _ZERO = np.zeros(1)
+
+
+class Uncontracted(NamedTuple):
+    """A `GraphTVProblem` whose Gram matrix is known only by its sums over labelled groups."""
+
+    grouped: Callable[[Ints, int], CSR]
+    linear: Floats
+    network: Network
+    scale: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +57,14 @@ class GraphTVProblem:
         """The Gram matrix's Cholesky factor, reused at each λ while the groups stay the same."""
         return Cholesky(self.gram, RIDGE * self.gram_diagonal)
 
+    def uncontracted(self) -> Uncontracted:
+        """The problem, ready to be contracted."""
+
+        def grouped(label: Ints, count: int) -> CSR:
+            return merge(self.gram, label, label, count)
+
+        return Uncontracted(grouped, self.linear, self.network, self.scale)
+
     def objective(self, x: Floats, lam: float) -> float:
         """The objective, less its value at zero."""
         gram_x = transposed_times(self.gram, x, len(x))
@@ -64,21 +83,21 @@ class Contraction:
     values: Floats
 
     @staticmethod
-    def of(problem: GraphTVProblem, x: Floats, pinned: int = -1) -> Contraction:
+    def of(whole: Uncontracted, x: Floats, pinned: int = -1) -> Contraction:
         """Contract the connected sets on which `x` is constant. Node `pinned` stays at zero."""
-        net = problem.network
+        net = whole.network
         label, values = fused_groups(net, x, pinned)
         count, place = len(values), label + 1
         lows, highs, weights = _between_groups(net, label, count)
-        linear = sums(place, problem.linear, count + 1)[1:]
+        linear = sums(place, whole.linear, count + 1)[1:]
         sparsity = sums(place, net.sparsity, count + 1)[1:]
         sparsity += sums(highs, weights * (lows < 0), count)  # edges to a zero
         groups = np.arange(count)
         edges = merge(CSR(np.arange(len(lows) + 1), highs, weights), lows, groups, count)
         heads = groups.repeat(edges.starts[1:] - edges.starts[:-1])
         network = listed_network(sparsity, heads, edges.columns, edges.values)
-        gram = merge(problem.gram, label, label, count)
-        return Contraction(GraphTVProblem(gram, linear, network, problem.scale), label, values)
+        gram = whole.grouped(label, count)
+        return Contraction(GraphTVProblem(gram, linear, network, whole.scale), label, values)
 
     def with_values(self, values: Floats) -> Contraction:
         """The same groups with other values."""
@@ -86,7 +105,7 @@ class Contraction:
 
     def recontracted(self, values: Floats) -> Contraction:
         """Take these values, then merge neighbouring groups that are equal and drop zeros."""
-        inner = Contraction.of(self.problem, values)
+        inner = Contraction.of(self.problem.uncontracted(), values)
         return Contraction(inner.problem, np.append(inner.label, -1)[self.label], inner.values)
 
     def node_values(self) -> Floats:

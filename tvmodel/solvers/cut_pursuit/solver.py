@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -11,7 +13,7 @@ from tvmodel.linalg.csr import to_scipy
 from tvmodel.linalg.sums import dot
 from tvmodel.linalg.union_find import average_components
 from tvmodel.solvers.admm.iteration import ADMM
-from tvmodel.solvers.cut_pursuit.contraction import Contraction, GraphTVProblem
+from tvmodel.solvers.cut_pursuit.contraction import Contraction, GraphTVProblem, Uncontracted
 from tvmodel.solvers.cut_pursuit.divide_and_conquer import (
     DivideAndConquer,
     suits_divide_and_conquer,
@@ -19,6 +21,7 @@ from tvmodel.solvers.cut_pursuit.divide_and_conquer import (
 from tvmodel.solvers.cut_pursuit.polish import polish
 from tvmodel.solvers.cut_pursuit.split import Splitter
 from tvmodel.solvers.maxflow.network import (
+    Network,
     disjoint_union,
     graph_network,
     least_set_penalty,
@@ -45,14 +48,13 @@ class CutPursuit:
         self.options = options
         self._at_zero = loss.design.null_loss + loss.design.constant
         networks = [net for net in objective.networks if net is not None]
-        self._network = disjoint_union([*networks, graph_network(_INTERCEPT, 0.0, 0.0)])
-        self._least_penalties = np.array([least_set_penalty(net) for net in networks])
+        self._network, self._least_penalties = objective.from_penalties(_whole_network)
         # A term with no ℓ₁ norm can stand in for the intercept, which keeps the Gram sparser.
-        absorbed = any(not net.sparsity.any() for net in networks)
+        absorbed = bool(objective.shift_invariant_terms)
         self._pinned = -1 if loss.design.intercept and not absorbed else loss.size - 1
         self._splitter = Splitter(self._network, loss, self._pinned)
         self._divide_and_conquer = None
-        if len(networks) == 1 and suits_divide_and_conquer(networks[0]):
+        if len(networks) == 1 and objective.is_plain and suits_divide_and_conquer(networks[0]):
             self._divide_and_conquer = DivideAndConquer(
                 networks[0], loss.diagonal[:-1], loss.linear[:-1]
             )
@@ -82,13 +84,14 @@ class CutPursuit:
             if stuck or monitor.remaining <= 0 or np.array_equal(perturbed, x):
                 break
             previous_labels, self._point = self._point.label, self._contract(perturbed)
-        return monitor.result(x[:-1], objective, gap)
+        result = monitor.result(x[:-1], objective, gap)
+        return replace(result, dual_point=(result.coefficients, self._dual_scale))
 
     def _contract(self, x: Floats) -> Contraction:
-        rows = self.loss.rows(np.where(self._network.sparsity > 0, x, 1.0))
-        scale = self.loss.design.response_scale
-        problem = GraphTVProblem(rows, self.loss.linear, self._network, scale)
-        return Contraction.of(problem, x, self._pinned)
+        whole = Uncontracted(
+            self.loss.grouped, self.loss.linear, self._network, self._splitter.scale
+        )
+        return Contraction.of(whole, x, self._pinned)
 
     def _split(self, x: Floats, lam: float) -> tuple[Floats, float, float, float]:
         """`x` perturbed along its best cuts; the objective; the gap; the violation of optimality.
@@ -104,10 +107,19 @@ class CutPursuit:
             x, self._point.label, lam, negative_gradient, penalty_subgradient
         )
         loss_value, penalty = loss.value(x, negative_gradient), dot(x, penalty_subgradient)
-        dual_scale = lam / (lam + float((violations[:-1] / self._least_penalties).max()))
+        dual_scale = self._dual_scale = lam / (
+            lam + float((violations[:-1] / self._least_penalties).max())
+        )
         gap = (1 - dual_scale) ** 2 * loss_value + penalty - dual_scale * dot(x, negative_gradient)
         objective = loss_value + penalty + design.constant
         return perturbed, objective, design.relative_gap(gap, objective), float(violations.sum())
+
+
+def _whole_network(objective: Objective) -> tuple[Network, Floats]:
+    """All the terms' networks and a node for the intercept; and each term's least penalty."""
+    networks = [net for net in objective.networks if net is not None]
+    whole = disjoint_union([*networks, graph_network(_INTERCEPT, 0.0, 0.0)])
+    return whole, np.array([least_set_penalty(net) for net in networks])
 
 
 def _minimise(point: Contraction, lam: float, monitor: Monitor, at_zero: float) -> Contraction:

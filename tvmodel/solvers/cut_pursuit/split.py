@@ -29,6 +29,8 @@ class Splitter:
 
     def __init__(self, net: Network, loss: QuadraticLoss, pinned: int) -> None:
         self._net, self._loss, self._pinned = net, loss, pinned
+        self.scale = loss.design.response_scale * float(np.min(loss.design.units))
+        """The size of a coefficient that explains the response; the least, if they differ."""
         self._term = np.repeat(np.arange(len(loss.bounds)), np.diff([*loss.bounds, loss.size]))
         self._tolerance = TOLERANCE * singleton_penalties(net)
         self.flow: Floats = np.zeros(len(net.heads))
@@ -65,7 +67,7 @@ class Splitter:
             )
         (up, excess_up), *other = in_threads(call, cuts, work=_CUT_WORK * down_count)
         down, excess_down = other[0] if other else (np.zeros_like(up), 0.0)
-        step_at_zero = _PERTURBATION * self._loss.design.response_scale
+        step_at_zero = _PERTURBATION * self.scale
         perturbed, violations = _perturb(
             x, label, self._term, gains[0], up, down, excess_up + excess_down, step_at_zero
         )

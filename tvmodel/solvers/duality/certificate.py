@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import operator
 from dataclasses import replace
 
 import numpy as np
@@ -19,11 +20,12 @@ from tvmodel.solvers.duality.lambda_max import LambdaMax
 from tvmodel.solvers.duality.null_space import NullSpaceFit
 from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.options import OPTIMAL_GAP, Bound, Options, Result
-from tvmodel.solvers.routes import Request, routed
+from tvmodel.solvers.routes import Request, default_solver, routed
 
 _MOST_FORGIVEN = 1e-4
 """The most of a relative gap that is put down to rounding, unless the fit is perfect."""
 _ACCURATE = OPTIMAL_GAP / 10
+_VALUE = operator.attrgetter("value")
 
 
 class Certifier(Shareable):
@@ -34,6 +36,12 @@ class Certifier(Shareable):
 
     def __init__(self, original: Objective) -> None:
         self.original = original
+
+    def of(self, objective: Objective) -> Certifier:
+        """The certifier of another objective, which is not to be detrended."""
+        other = Certifier(objective)
+        vars(other)["detrended"] = Detrended(objective)
+        return other
 
     @cached
     def detrended(self) -> Detrended:
@@ -48,16 +56,18 @@ class Certifier(Shareable):
     @cached
     def lambda_max(self) -> LambdaMax:
         """The threshold, which detrending does not change."""
-        return LambdaMax(self.objective)
+        return LambdaMax(self)
 
     @cached
     def group_lasso(self) -> GroupLassoProblem | None:
         """The problem as a group lasso, if it is one."""
-        return GroupLassoProblem.of(self.objective)
+        return GroupLassoProblem.of(self.objective) if self.objective.is_plain else None
 
     @property
     def lacks_conjugate(self) -> bool:
-        """Whether some penalty is known only by its expression or its prox."""
+        """Whether the loss or some penalty is known only by its expression or its prox."""
+        if self.original.likelihood is not None and self.original.likelihood.lacks_conjugate:
+            return True
         return any(part.kind in ("prox", "opaque") for _, _, part in self.original.parts(False))
 
     def judge(self, coefficients: Floats, lam: float, bound: Bound | None = None) -> Result:
@@ -76,7 +86,14 @@ class Certifier(Shareable):
         gap = max(
             gap - (min(rounding, _MOST_FORGIVEN) if objective.design.null_loss else rounding), 0.0
         )
-        return Result(coefficients, value, gap, gap <= OPTIMAL_GAP, gap_kind=bound.kind)
+        return Result(
+            coefficients,
+            value,
+            gap,
+            gap <= OPTIMAL_GAP,
+            gap_kind=bound.kind,
+            dual_point=bound.dual_point,
+        )
 
     def judge_detrended(self, u: Floats, lam: float, bound: Bound | None = None) -> Result:
         """The same verdict, on coefficients of the detrended problem."""
@@ -104,7 +121,7 @@ class Certifier(Shareable):
         design = self.objective.design
         return NullSpaceFit(design, [sparse.eye_array(design.size)])
 
-    def _scaled_residual(self, u: Floats, lam: float) -> float:
+    def _scaled_residual(self, u: Floats, lam: float) -> Bound:
         """The dual objective at the residual, scaled until no term's dual norm is above λ."""
         objective, design = self.objective, self.objective.design
         u = (self.lambda_max.null_space_fit if lam > 0 else self._least_squares).improve(u)
@@ -114,28 +131,34 @@ class Certifier(Shareable):
             lam / largest_dual_norm(objective, negative_gradient, lam, u) if lam > 0 else 1.0
         )
         squares = float(design.precision @ residual**2)
-        return (
-            design.constant
-            + dual_scale * (squares + float(u @ negative_gradient))
-            - dual_scale**2 * squares / 2
-        )
+        value = dual_scale * (squares + float(u @ negative_gradient)) - dual_scale**2 * squares / 2
+        return Bound(design.constant + value, "duality", (u, dual_scale))
 
     def _bound(self, u: Floats, lam: float, value: float) -> Bound:
         """A bound by which to judge `u`, whose objective is `value`: its own, or a solver's."""
         design = self.objective.design
-        if self.objective.is_total_variation:
-            return Bound(self._scaled_residual(u, lam), "duality")
+        is_graph_tv, own = self.objective.is_total_variation, None
+        if is_graph_tv and self.objective.is_plain:
+            own = self._scaled_residual(u, lam)
+            # At a tiny λ the gradient is mostly rounding error, but then least squares is a bound.
+            if 0 < lam * self.objective.penalty(u) < min(value - own.value, OPTIMAL_GAP * value):
+                return max(own, self._scaled_residual(u, 0.0), key=_VALUE)
+            return own
         if self.group_lasso is not None:
             own = Bound(self.group_lasso.lower_bound(u, lam), "duality")
+        elif is_graph_tv and self.objective.likelihood is None and lam > 0:
+            # Numeric columns may be too nearly collinear for a refit of many free directions.
+            few = sum(basis.shape[1] for basis in self.lambda_max.bases) <= 1
+            own = self._scaled_residual(u, lam) if few else None
+        if own is not None:
             closed = design.relative_gap(value - own.value, value) <= Options.gap_tolerance
-            return own if closed else max(self._by_solving(lam), own)
+            return own if closed else max(self._by_solving(lam), own, key=_VALUE)
         if not self.lacks_conjugate:
             return self._by_solving(lam)
         # Clarabel does not rely on a user's prox. But it may be inaccurate, or `u` may refute it.
         reference, gap = self._by_clarabel(lam)
         refuted = value < reference.value - _ACCURATE * design.gap_scale(value)
-        opaque = any(part.kind == "opaque" for _, _, part in self.objective.parts(False))
-        if opaque or (gap <= _ACCURATE and not refuted):
+        if default_solver(self.objective) != "admm" or (gap <= _ACCURATE and not refuted):
             return reference
         own = self._by_solving(lam)
         return own if refuted or own.value > reference.value else reference
@@ -143,7 +166,8 @@ class Certifier(Shareable):
     def _by_solving(self, lam: float) -> Bound:
         """From the dual point of the built-in solver, by its usual route."""
         if lam not in self._bounds:
-            self._bounds[lam] = routed(Request(self, "admm", {}))(lam).bound(self.objective.design)
+            request = Request(self, "admm", {}, automatic=self.objective.likelihood is not None)
+            self._bounds[lam] = routed(request)(lam).bound(self.objective.design)
         return self._bounds[lam]
 
     def _by_clarabel(self, lam: float) -> tuple[Bound, float]:

@@ -22,10 +22,12 @@ from tvmodel.errors import TVModelError
 from tvmodel.solvers.duality.null_space import NullSpaceFit, null_basis
 from tvmodel.solvers.dynamic_programming.solver import is_one_large_tree
 from tvmodel.solvers.loss import QuadraticLoss
-from tvmodel.solvers.objective import Objective
+from tvmodel.solvers.objective import Objective, piloted
 
 _EPSILON = float(np.finfo(float).eps)
 _NULL_TOLERANCE = 2e-14
+_LEAST_RESIDUAL = 1e-13
+"""Under a robust loss, smaller residuals than this share of the data leave no scale to work on."""
 _MOST_EXTRAPOLATION = 1e4
 """A fit this much larger than the data rests on nodes with no data, or on rounding."""
 
@@ -75,7 +77,9 @@ def detrend(objective: Objective) -> Detrended:
     turns out to be penalised, as it is when a user's `null_space` is wrong.
     """
     design = objective.design
-    if design.intercept and is_one_large_tree(objective):  # at most the constant is free
+    if objective.likelihood is not None and not objective.likelihood.is_on_scale_of_y:
+        return Detrended(objective)  # a link function has already tamed steep trends
+    if design.intercept and design.columns is None and is_one_large_tree(objective):
         return Detrended(objective)
     terms = list(zip(design.components, objective.weights, strict=True))
     choices = [_choices(design, *term) for term in terms]
@@ -84,7 +88,10 @@ def detrend(objective: Objective) -> Detrended:
         origin = NullSpaceFit(design, bases).refined()
         unusable = [k for k, term in enumerate(terms) if not _is_usable(*term, origin, design)]
         if not unusable:
-            about = _about(objective, origin)
+            residual = design.residual(origin)
+            if objective.likelihood and _share_left(design, origin, residual) <= _LEAST_RESIDUAL:
+                break
+            about = _about(objective, origin, residual)
             # After a perfect fit, no scale is left by which to judge meeting the constraints.
             judged = about.design.null_loss or about.is_feasible(np.zeros(design.size))
             return Detrended(about, origin) if judged else Detrended(objective)
@@ -104,7 +111,7 @@ def _free_directions(design: Design, term: Component, weight: float, constrained
     """What the term's penalty, and if `constrained` its constraints too, do not depend on."""
     none = sparse.csr_array((term.graph.size, 0))
     basis = null_basis(term) if weight > 0 and term.norms_as_total_variation else None
-    if basis is not None and _adds_nothing(design, basis):
+    if basis is not None and _adds_nothing(design, term, basis):
         return none
     if basis is not None and term.total_variation is not None:
         return basis
@@ -118,12 +125,13 @@ def _free_directions(design: Design, term: Component, weight: float, constrained
             basis = null_basis(term, parts)
     except TVModelError:  # too large to compute, which must not stop a solve
         return none
-    return none if _adds_nothing(design, basis) else basis
+    return none if _adds_nothing(design, term, basis) else basis
 
 
-def _adds_nothing(design: Design, basis: Sparse) -> bool:
+def _adds_nothing(design: Design, term: Component, basis: Sparse) -> bool:
     """Whether there are no directions, or only one that repeats the intercept."""
-    return not basis.shape[1] or (design.intercept and basis.shape[1] == 1 and _is_constant(basis))
+    repeats = design.intercept and not term.is_numeric
+    return not basis.shape[1] or (repeats and basis.shape[1] == 1 and _is_constant(basis))
 
 
 def _is_injective(part: Part) -> bool:
@@ -141,7 +149,10 @@ def _is_usable(term: Component, weight: float, origin: Floats, design: Design) -
     """Whether the term's part of `origin` is of moderate size, costs nothing, and is feasible."""
     own = origin[term.nodes]
     size = float(np.abs(own).max())
-    if size > _MOST_EXTRAPOLATION * np.abs(design.response).max():
+    if (
+        np.abs(origin / design.units)[term.nodes].max()
+        > _MOST_EXTRAPOLATION * np.abs(design.response).max()
+    ):
         return False
     for part in term.parts if size and term.total_variation is None else ():
         if not (mapped := part.matrix @ own).any():
@@ -154,15 +165,21 @@ def _is_usable(term: Component, weight: float, origin: Floats, design: Design) -
     return True
 
 
-def _about(objective: Objective, origin: Floats) -> Objective:
+def _share_left(design: Design, origin: Floats, residual: Floats) -> float:
+    """The largest residual, as a share of the data's or the origin's size."""
+    size = max(np.abs(design.response).max(), np.abs(origin / design.units).max())
+    return float(np.abs(residual).max() / (size or 1.0))
+
+
+def _about(objective: Objective, origin: Floats, residual: Floats) -> Objective:
     design = objective.design
-    residual = design.residual(origin)
-    size = max(np.abs(design.response).max(), np.abs(origin).max())
-    if np.abs(residual).max() <= 8 * _EPSILON * size:  # a perfect fit
+    if _share_left(design, origin, residual) <= 8 * _EPSILON:  # a perfect fit
+        size = max(np.abs(design.response).max(), np.abs(origin / design.units).max())
         residual = np.full(len(residual), size * design.intercept)
     components = tuple(
         replace(c, origin=origin[c.nodes]) if c.is_constrained else c for c in design.components
     )
-    return Objective(
-        QuadraticLoss(replace(design, components=components, response=residual)), objective.weights
-    )
+    design = replace(design, components=components, response=residual)
+    if objective.likelihood is None:
+        return Objective(QuadraticLoss(design), objective.weights)
+    return piloted(design, objective.weights, objective.likelihood.shifted(design.fitted(origin)))

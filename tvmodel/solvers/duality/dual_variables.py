@@ -23,8 +23,7 @@ def multipliers(objective: Objective, solved: Result, lam: float) -> dict[str, F
     """
     design, u = objective.design, solved.coefficients
     known = {} if solved.dual is None else duals_by_part(objective, solved.dual)
-    gradient = objective.loss.margins(design.precision * design.residual(u))
-    found = {}
+    found, gradient = {}, objective.negative_gradient(u) if solved.dual is None else u
     for term, weight in zip(design.components, objective.weights, strict=True):
         own, parts = u[term.nodes], term.parts
         if solved.dual is None and parts:

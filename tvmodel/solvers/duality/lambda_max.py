@@ -7,23 +7,30 @@ from scipy import sparse
 
 from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats, Sparse
+from tvmodel.compiler.columns import with_ones
 from tvmodel.compiler.design import Component
 from tvmodel.compiler.parts import NORMS
 from tvmodel.errors import TVModelError
+from tvmodel.linalg.least_squares import LeastSquares
 from tvmodel.solvers.duality.conic import dual_norm_by_interior_point
 from tvmodel.solvers.duality.dinkelbach import dual_norm_in_order_cone, is_order_cone
 from tvmodel.solvers.duality.dual_norms import dual_norm, largest_dual_norm
 from tvmodel.solvers.duality.null_space import NullSpaceFit, norm_parts, null_basis
 from tvmodel.solvers.duality.stacked_norms import StackedNorms
 from tvmodel.solvers.maxflow.network import network_of
-from tvmodel.solvers.objective import Objective
+from tvmodel.solvers.restriction import restricted_minimiser
+from tvmodel.solvers.routes import Judge, solved
+
+_NEAR_KINK = 1e-7
+_MOST_ROUNDS = 60
 
 
 class LambdaMax(Shareable):
     """Fits the norms' null space, then takes each term's dual norm of the negative gradient."""
 
-    def __init__(self, objective: Objective) -> None:
-        self.objective = objective
+    def __init__(self, judge: Judge) -> None:
+        self._judge, self.objective = judge, judge.objective
+        objective = self.objective
         self._terms = list(zip(objective.design.components, objective.weights, strict=True))
 
     @cached
@@ -44,7 +51,12 @@ class LambdaMax(Shareable):
     @cached
     def norms_only(self) -> float:
         """The threshold if smooth penalties and constraints are ignored."""
-        objective, (u, negative_gradient) = self.objective, self._null_solution
+        only_norms = all(part.kind in NORMS for _, _, part in self.objective.parts(False))
+        return self._refined(self._largest_dual_norm) if only_norms else self._largest_dual_norm
+
+    @cached
+    def _largest_dual_norm(self) -> float:
+        objective, (u, negative_gradient, _) = self.objective, self._null_solution
         if not objective.is_total_variation or any(basis.shape[1] for basis in self.bases):
             return max(self._ratio(k, []) for k in range(len(self._terms)))
         return largest_dual_norm(objective, negative_gradient, 0.0, u)
@@ -75,22 +87,70 @@ class LambdaMax(Shareable):
             )
         if not cones:
             return self.norms_only
-        return max(self._ratio(k, cones.get(k, [])) for k in range(len(self._terms)))
+        return self._refined(max(self._ratio(k, cones.get(k, [])) for k in range(len(self._terms))))
 
     @cached
-    def _null_solution(self) -> tuple[Floats, Floats]:
-        """The solution at λ_max, and the loss's negative gradient there."""
-        design = self.objective.design
-        u = self.null_space_fit.improve(np.zeros(design.size))
-        loss = self.objective.loss
-        negative_gradient = (
-            loss.margins(design.precision * design.residual(u)) if u.any() else loss.linear
-        )
-        return u, np.where(
-            np.abs(negative_gradient) > 1e-13 * design.response_scale * loss.diagonal,
-            negative_gradient,
-            0.0,
-        )
+    def _null_solution(self) -> tuple[Floats, Floats, bool]:
+        """The solution at λ_max, a negative gradient of the loss there, and if that is unique."""
+        objective, design, loss = self.objective, self.objective.design, self.objective.loss
+        is_unique, zero = True, np.zeros(design.size)
+        if objective.likelihood is None:
+            u = self.null_space_fit.improve(zero)
+            negative_gradient = objective.negative_gradient(u) if u.any() else loss.linear
+        else:
+            u = restricted_minimiser(self._judge, self.bases, zero).coefficients
+            slopes, is_unique = self._slopes(u)
+            negative_gradient = loss.margins(-slopes)
+        rounding = 1e-13 * design.response_scale * loss.diagonal * np.append(zero + design.units, 1)
+        return u, np.where(np.abs(negative_gradient) > rounding, negative_gradient, 0.0), is_unique
+
+    def _slopes(self, u: Floats) -> tuple[Floats, bool]:
+        """A likelihood's slope in each cell, made exactly orthogonal to the free directions.
+
+        At a kink there is a range of slopes, and those cells take up the imbalance. If they
+        outnumber the directions, the slopes are not unique.
+        """
+        design, likelihood = self.objective.design, self.objective.likelihood
+        assert likelihood is not None
+        eta, kinked = self.objective.predictor(u), np.zeros(0, dtype=bool)
+        if likelihood.is_smooth:
+            slopes, room = likelihood.derivatives(eta)
+        else:
+            spread = float(np.median(np.abs(likelihood.kinks - eta))) or design.response_scale
+            near = _NEAR_KINK * (spread if likelihood.is_on_scale_of_y else 1.0)
+            least, greatest = likelihood.one_sided_slopes(eta, near)
+            slopes, typical = (least + greatest) / 2, np.abs(least / likelihood.weights).mean()
+            kinked = greatest - least > 1e-3 * typical * likelihood.weights
+            room = likelihood.weights * (kinked if kinked.any() else 1.0)
+        basis = sparse.block_diag(self.bases, format="csr")
+        free = with_ones(design.times(basis), design.intercept)
+        for weights in (room, likelihood.weights) if free.shape[1] else ():
+            slopes = slopes - weights * (free @ LeastSquares.of(free, weights).solve(slopes @ free))
+        directions = free.shape[1] - len(self.objective.shift_invariant_terms)
+        return slopes, bool(kinked.sum() <= directions)
+
+    def _refined(self, guess: float) -> float:
+        """The threshold itself, if the `guess` came from one subgradient among several.
+
+        It is the greatest ratio of the loss's fall to the penalty. Dinkelbach's method finds that,
+        with a solve in each round.
+        """
+        u, _, is_unique = self._null_solution
+        if is_unique or not guess:
+            return guess
+        objective, lam, found = self.objective, guess / 2, 0.0
+        at_null = objective.value(u, 0.0)
+        for _ in range(_MOST_ROUNDS):
+            best = solved(self._judge, lam)
+            if at_null - best.objective > 1e-8 * objective.design.gap_scale(at_null):
+                lam = found = lam + (at_null - best.objective) / objective.penalty(
+                    best.coefficients
+                )
+            elif found or lam < 1e-6 * guess:
+                break
+            else:
+                lam /= 4
+        return found
 
     def _ratio(self, k: int, cone: list[Sparse]) -> float:
         """Term k's dual norm within `cone`, divided by its weight."""
@@ -113,6 +173,7 @@ class LambdaMax(Shareable):
         """Matrices A with A d ≥ 0 for each feasible direction d from the solution at λ_max."""
         u = self._null_solution[0]
         mapped, near = matrix @ u[term.nodes], 1e-9 * self.objective.radius(u)
+        near *= float(np.broadcast_to(self.objective.design.units, u.shape)[term.nodes].min())
         return [matrix[mapped <= limits[0] + near], -matrix[mapped >= limits[1] - near]]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from tvmodel._types import Floats, Sparse
+from tvmodel.compiler.columns import with_ones
 from tvmodel.compiler.design import Component, Design
 from tvmodel.compiler.parts import NORMS, Part
 from tvmodel.compiler.structure import TotalVariation, trend_filter
@@ -72,8 +73,7 @@ class NullSpaceFit:
     def __init__(self, design: Design, bases: Sequence[Sparse]) -> None:
         self.design, self.basis = design, sparse.block_diag(bases, format="csr")
         if self.basis.shape[1]:
-            ones = sparse.csr_array(np.ones((len(design.response), int(design.intercept))))
-            self._columns = sparse.hstack([design.matrix @ self.basis, ones], format="csr")
+            self._columns = with_ones(design.times(self.basis), design.intercept)
             self._squares = LeastSquares.of(self._columns, design.precision)
 
     def improve(self, u: Floats) -> Floats:

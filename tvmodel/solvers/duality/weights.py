@@ -9,9 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from tvmodel._runtime.threads import in_threads
-from tvmodel._types import Floats, Ints, Sparse
-from tvmodel.compiler.design import Component
+from tvmodel._types import Floats, Ints, Matrix, Sparse
+from tvmodel.compiler.columns import weighted_gram, with_ones
+from tvmodel.compiler.design import Component, Design
 from tvmodel.dsl.graphs import Graph
+from tvmodel.linalg.cholesky import positive
 from tvmodel.linalg.least_squares import LeastSquares
 from tvmodel.solvers.duality.dual_norms import ByRow, dual_norm
 from tvmodel.solvers.duality.null_space import null_basis
@@ -23,6 +25,7 @@ _FIRST_DRAWS, _FEW_DRAWS = 24, 8
 """The least numbers of draws: the second for a `_LARGE` term with a control or no graph TV."""
 _LARGE = 1_000
 _MOST_DRAWS = 20_000
+_LARGEST_ROOT = 500
 _BATCH_ENTRIES = 4_000_000
 
 
@@ -43,15 +46,20 @@ def _expected_norm(loss: QuadraticLoss, component: Component, samples: int | Non
     if null.shape[1] == graph.size:
         return 0.0
     node_weights, penalty = loss.diagonal[component.nodes], component.norms_as_total_variation
-    if penalty is not None and penalty.is_uniform:
+    if penalty is not None and penalty.is_uniform and not component.is_numeric:
         node_weights = node_weights[
             canonical_order(graph, node_weights, lambda: loss.linear[component.nodes])
         ]
-    noise, norm = _Noise(node_weights, null, loss.design.intercept), dual_norm(component, null)
+    if component.is_numeric:
+        noise = _numeric_noise(loss.design, component, null)
+    else:
+        noise = _Noise(node_weights, with_ones(null, loss.design.intercept), null.shape[1] > 0)
+    norm = dual_norm(component, null)
     value = norm.estimate or norm.exact
     costly = penalty is None or norm.control is not None
     first = _FEW_DRAWS if costly and graph.size >= _LARGE else _FIRST_DRAWS
     cheap = penalty is not None and len(graph.factors) == 1 and graph.size <= 100
+    cheap &= not component.is_numeric
     try:
         if samples:
             return float(noise.sample(samples, value).mean())
@@ -69,36 +77,52 @@ class _Explained(Exception):
 class _Noise:
     """A term's scores under pure noise, one after another.
 
-    A score has independent normal entries, with the Gram matrix's diagonal as variances. The fit of
-    the intercept and of the term's own null space is subtracted from it.
+    The noise has independent normal entries with these `variances`, less its fit by the `free`
+    columns, which are only the intercept's unless it `has_null_space`. For a term of indicators
+    that is the score itself. Otherwise the score is its product with the term's `columns`.
     """
 
-    def __init__(self, node_weights: Floats, null: Sparse, intercept: bool) -> None:
-        self._node_weights, self._intercept = node_weights, intercept
-        self._rng, self._fit = np.random.default_rng(0), None
-        if null.shape[1]:
-            ones = sparse.csr_array(np.ones((len(node_weights), int(intercept))))
-            self._columns = sparse.hstack([null, ones], format="csr")
-            self._fit = LeastSquares.of(self._columns, node_weights)
+    def __init__(
+        self, variances: Floats, free: Matrix, has_null_space: bool, columns: Matrix | None = None
+    ) -> None:
+        self._variances, self._free, self._columns = variances, free, columns
+        self._rng = np.random.default_rng(0)
+        self._fit = LeastSquares.of(free, variances) if has_null_space else None
 
     def sample(self, count: int, *functions: ByRow) -> Floats:
         """A row for each function, with its values at the next `count` scores."""
-        batch = max(_BATCH_ENTRIES // len(self._node_weights), 1)
+        longest = max(len(self._variances), 0 if self._columns is None else self._columns.shape[1])
+        batch = max(_BATCH_ENTRIES // longest, 1)
         batches = (self._scores(min(batch, count - done)) for done in range(0, count, batch))
         return np.hstack([[function(scores) for function in functions] for scores in batches])
 
     def _scores(self, count: int) -> Floats:
-        weights = self._node_weights
+        weights, columns = self._variances, self._columns
         scores = self._rng.standard_normal((count, len(weights)))
         scores *= np.sqrt(weights)
-        size = max(scores.max(), -scores.min())
+        size = np.abs(scores if columns is None else scores[:1] @ columns).max()
         if self._fit is not None:
-            scores -= weights * (self._fit.solve(scores @ self._columns) @ self._columns.T)
-        elif self._intercept:
+            scores -= weights * (self._fit.solve(scores @ self._free) @ self._free.T)
+        elif self._free.shape[1]:
             scores -= np.outer(scores.sum(axis=1), weights / weights.sum())
+        scores = scores if columns is None else np.ascontiguousarray(scores @ columns)
         if max(scores.max(), -scores.min()) <= 1e-9 * size:
             raise _Explained
         return scores
+
+
+def _numeric_noise(design: Design, term: Component, null: Sparse) -> _Noise:
+    """Noise in each row; or, if the rows far outnumber the columns, on a root of their Gram."""
+    rows, variances = with_ones(design.block(term), design.intercept), design.precision
+    if rows.shape[1] <= _LARGEST_ROOT and len(variances) > 4 * rows.shape[1]:
+        gram = weighted_gram(rows, variances)
+        gram = gram.toarray() if sparse.issparse(gram) else gram
+        lengths = np.sqrt(positive(gram.diagonal()))
+        values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
+        rows = (vectors * np.sqrt(values.clip(0))) @ vectors.T * lengths
+        variances = np.ones(len(rows))
+    free = rows @ sparse.block_diag([null, sparse.eye_array(int(design.intercept))], format="csr")
+    return _Noise(variances, free, free.shape[1] > 0, rows[:, : term.graph.size])
 
 
 def _mean(noise: _Noise, value: ByRow, found: Floats, error: float) -> float:

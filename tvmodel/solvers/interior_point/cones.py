@@ -18,7 +18,7 @@ import numpy as np
 from tvmodel._types import Floats, Ints
 from tvmodel.linalg.group_norms import GroupNorm
 from tvmodel.solvers.interior_point.second_order import SecondOrderCones
-from tvmodel.solvers.splitting import Splitting
+from tvmodel.solvers.splitting import LossRows, Splitting
 
 
 class Cone(Protocol):
@@ -67,6 +67,8 @@ def cones_of(splitting: Splitting, z: Floats, complementarity: float) -> list[Co
                     block.rows, z[block.rows], block.factor, complementarity, block.norm
                 )
             )
+    if (loss := splitting.loss_rows) is not None:
+        cones.append(RobustLossCone(loss, z, complementarity))
     return cones
 
 
@@ -184,3 +186,33 @@ class AbsoluteValueCone(_Orthant):
     def _sum(self, values: Floats) -> Floats:
         """For each row, the sum over the rows that share its t."""
         return values if self.groups is None else self.groups.sums(values)[self.groups.labels]
+
+
+class RobustLossCone(AbsoluteValueCone):
+    """A quantile or Huber loss, as an absolute value plus a linear term.
+
+    Huber's is smoothed: the absolute value is of what is left of a residual, once `smoothing` times
+    the dual is taken off.
+    """
+
+    def __init__(self, loss: LossRows, z: Floats, complementarity: float) -> None:
+        likelihood, (low, high) = loss.likelihood, loss.likelihood.slope_limits
+        super().__init__(
+            loss.rows, z[loss.rows] - likelihood.kinks, (high - low) / 2, complementarity
+        )
+        self._tilt, self._smoothing = (low + high) / 2, likelihood.smoothing
+
+    def dual(self) -> Floats:
+        return super().dual() + self._tilt
+
+    def hessian(self) -> tuple[Floats, None]:
+        diagonal = super().hessian()[0]
+        self._share = 1 / (1 + self._smoothing * diagonal)
+        return self._share * diagonal, None
+
+    def offset(self, z: Floats, target: float | None) -> Floats:
+        self._offset = super().offset(z, target)
+        return self._share * self._offset
+
+    def recover_step(self, dz: Floats) -> float:
+        return super().recover_step(self._share * (dz - self._smoothing * self._offset))

@@ -66,7 +66,7 @@ class _State:
         """Predict the step to the optimum, then correct it towards the central path."""
         splitting, cones = self.splitting, self.cones
         self._factorise()
-        rhs = splitting.linear - splitting.gram @ self.x - self._adjoint(self.dual())
+        rhs = splitting.linear - splitting.gram_times(self.x) - self._adjoint(self.dual())
         dx, dz, next_residual, max_step = self._direction(rhs, None)
         if cones:
             current, predicted = (

@@ -15,6 +15,7 @@ from tvmodel._types import Floats, Ints
 from tvmodel.errors import SolverError
 from tvmodel.linalg.cholesky import Cholesky
 from tvmodel.linalg.csr import CSR, diagonal
+from tvmodel.linalg.low_rank import Woodbury
 from tvmodel.linalg.normal_matrix import NormalMatrix
 from tvmodel.solvers.splitting import Splitting
 
@@ -51,7 +52,7 @@ class NormalEquations:
             else NormalMatrix(splitting.gram, splitting.operator, groups)
         )
         self._column_scale = 1 / np.sqrt(splitting.gram_diagonal)
-        self._factor: Cholesky | None = None
+        self._factor: Cholesky | Woodbury | None = None
 
     def factorise(self, rho: Floats, rank_one: Floats) -> None:
         splitting, self._rho, self._rank_one = self._splitting, rho, rank_one
@@ -60,7 +61,7 @@ class NormalEquations:
         ridge[:size] += _RIDGE * splitting.gram_diagonal
         ridge[size:] = _GROUP_RIDGE
         if self._factor is None:
-            self._factor = Cholesky(system, ridge, splitting.analyses)
+            self._factor = splitting.factor(system, ridge)
         else:
             self._factor.update(system, ridge)
 
@@ -69,7 +70,7 @@ class NormalEquations:
         splitting, dx, mapped = self._splitting, np.zeros(len(rhs)), primal_residual
         right, first_error = np.zeros(self._matrix.size), None
         for _ in range(2):  # iterative refinement removes most of the ridge's bias
-            right[: len(rhs)] = rhs - splitting.gram @ dx
+            right[: len(rhs)] = rhs - splitting.gram_times(dx)
             _subtract_adjoint(
                 splitting.rows, self._groups, self._rho, self._rank_one, mapped, right
             )
@@ -99,6 +100,7 @@ class AugmentedSystem:
     """Pivoted LU on [[gram, Dᵀ], [D, −H⁻¹]], scaled to unit entries: slower, but stable.
 
     H⁻¹ is 1/ρ plus a rank-one term on each group, for which the group gets an unknown of its own.
+    So does each row of a wide design.
     """
 
     max_rho = 1e30
@@ -108,14 +110,18 @@ class AugmentedSystem:
         self._row_scale = np.sqrt(splitting.row_curvature)
         gram = splitting.gram * self._column_scale * self._column_scale[:, None]
         operator = splitting.operator * self._column_scale * self._row_scale[:, None]
-        self._fixed = sparse.block_array([[gram, operator.T], [operator, None]], format="csc")
+        root = sparse.csr_array((0, gram.shape[0]) if splitting.root is None else splitting.root)
+        root, corner = root * self._column_scale, -sparse.eye_array(root.shape[0])
+        blocks = [[gram, operator.T, root.T], [operator, None, None], [root, None, corner]]
+        self._fixed = sparse.block_array(blocks, format="csc")
 
     def factorise(self, rho: Floats, rank_one: Floats) -> None:
         from scipy.sparse.linalg import splu
 
         size, rank_one = len(self._column_scale), rank_one / self._row_scale
         self._inverse_rho = self._row_scale**2 / np.maximum(rho, 1e-30 * self._row_scale**2)
-        pivots = np.concatenate([np.full(size, _RIDGE), -self._inverse_rho])
+        pivots = np.zeros(self._fixed.shape[0])
+        pivots[:size], pivots[size : size + len(rho)] = _RIDGE, -self._inverse_rho
         self._matrix = self._fixed + sparse.diags_array(pivots)
         if self._groups is not None:
             (rows,) = np.nonzero(self._groups >= 0)
@@ -123,7 +129,7 @@ class AugmentedSystem:
             corner = (1 - np.bincount(groups, entries * rank_one[rows])).clip(1e-16)
             border = sparse.csc_array((entries, (size + rows, groups)), (len(pivots), len(corner)))
             blocks = [[self._matrix, border], [border.T, sparse.diags_array(corner)]]
-            self._matrix, self._border = sparse.block_array(blocks), border[size:]
+            self._matrix, self._border = sparse.block_array(blocks), border[size : size + len(rho)]
         try:
             self._factor = splu(sparse.csc_array(self._matrix))
         except RuntimeError as error:
@@ -136,5 +142,5 @@ class AugmentedSystem:
         found += self._factor.solve(right - self._matrix @ found)
         dx, mapped = found[: len(rhs)], found[len(rhs) : end] * self._inverse_rho
         if self._groups is not None:
-            mapped -= self._border @ found[end:]
+            mapped -= self._border @ found[self._fixed.shape[0] :]
         return dx * self._column_scale, mapped / self._row_scale

@@ -1,0 +1,70 @@
+"""The components and columns of a model that has numeric terms."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from tvmodel._types import Matrix
+from tvmodel.compiler.columns import Columns, term_matrix
+from tvmodel.compiler.design import Component
+from tvmodel.data.levels.axes import Axis, resolve
+from tvmodel.data.sample import Sample
+from tvmodel.dsl.graphs import Graph
+from tvmodel.dsl.specification import Specification
+from tvmodel.errors import listing
+from tvmodel.limits import check_cells, check_unknowns
+
+_NEARLY_CONSTANT = 1e-4
+"""Below this ratio of spread to mean, a column's Gram entries lose half their digits."""
+
+
+def feature_axes(model: Specification) -> list[Axis]:
+    """For each set of features, the axis whose levels are its columns."""
+    features = (c for c in model.covariates if c.columns is not None and c.topology != "numeric")
+    return [resolve(covariate, covariate.levels or (), None)[0] for covariate in features]
+
+
+def numeric_components(model: Specification, sample: Sample) -> tuple[Component, ...]:
+    """Each term, on the product of its covariates' graphs. A single slope has no graph."""
+    known = {axis.name: axis.graph for axis in (*sample.layout.axes, *feature_axes(model))}
+    components, start = [], 0
+    for term in model.terms:
+        factors = [known[name] for name in term.names if name in known]
+        graph = Graph.product(factors) if factors else Graph(term.name, "complete", (term.name,))
+        label = term.name if sample.numbers.keys() & term.names else None
+        slopes = tuple(name for name in term.names if name not in known)
+        nodes = slice(start, start + graph.size)
+        components.append(Component(graph, term.penalty, nodes, label=label, slopes=slopes))
+        start += graph.size
+    check_unknowns({c.name: c.graph.size for c in components})
+    return tuple(components)
+
+
+def numeric_columns(components: tuple[Component, ...], sample: Sample, centred: bool) -> Columns:
+    """The terms' columns on the sample's rows."""
+    codes = {axis.name: sample.layout.codes[:, d] for d, axis in enumerate(sample.layout.axes)}
+    rows = len(sample.value)
+    widths = {name: -(-_entries(own) // rows) for name, own in sample.numbers.items()}
+    filled = [np.prod([widths.get(f.name, 1) for f in c.graph.factors]) for c in components]
+    check_cells(rows, int(sum(filled)))
+    blocks = [term_matrix(c.graph, c.slopes, codes, sample.numbers) for c in components]
+    return Columns.of(blocks, sample.weight if centred else None)
+
+
+def conditioning_notes(components: tuple[Component, ...], sample: Sample) -> list[str]:
+    """A note on slopes that vary by level, if their column is nearly constant."""
+    names = {name for c in components if c.graph.size > 1 for name in c.slopes}
+    dense = {
+        name: own for name in sorted(names) if not sparse.issparse(own := sample.numbers[name])
+    }
+    flat = [n for n, own in dense.items() if 0 < own.std() < _NEARLY_CONSTANT * abs(own.mean())]
+    said = (
+        f"The spread of {listing(flat)} is tiny beside its mean, so a slope for each level is hard "
+        "to tell from a constant for each level; subtract the mean first."
+    )
+    return [said] * bool(flat)
+
+
+def _entries(matrix: Matrix) -> int:
+    return int(matrix.nnz if sparse.issparse(matrix) else matrix.size)

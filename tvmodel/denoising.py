@@ -1,0 +1,101 @@
+"""An array in, and the same array denoised out."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tvmodel._types import Floats
+from tvmodel.data.observations import observations
+from tvmodel.dsl.declare import graph, ordinal
+from tvmodel.dsl.losses import Loss, Squared
+from tvmodel.dsl.penalties.base import Penalty
+from tvmodel.dsl.penalties.fusion import TV
+from tvmodel.dsl.terms import Terms
+from tvmodel.errors import TVModelError
+from tvmodel.model import Model
+from tvmodel.solvers.filling import HarmonicFill
+
+
+def denoise(
+    values: Any,
+    lam: float | str,
+    *,
+    edges: Any = None,
+    alpha: float = 0.0,
+    weights: Any = None,
+    penalty: Penalty | None = None,
+    loss: Loss | None = None,
+) -> Floats:
+    """The u that minimises Σ weights·(values − u)² / 2 + λ·TV(u), in the shape of `values`.
+
+    Entries are joined to their neighbours along each axis, or else by the `edges` among their
+    places in `values.ravel()`. A NaN is missing, and is filled from its neighbours. `lam` may be
+    the name of a criterion of `select`. `penalty` replaces `TV(alpha)`; it sees the axes as the
+    covariates "axis0", "axis1" and so on. Under a `loss` with a link, the result is the fitted
+    mean.
+    """
+    signal = _numbers("values", values)
+    if not signal.ndim or not signal.size:
+        raise TVModelError(f"values has the shape {signal.shape}; give an array with some entries.")
+    if penalty is not None and alpha:
+        raise TVModelError("alpha is for the default penalty; give it, or `penalty`, not both.")
+    terms, frame = _terms(signal.shape, edges)
+    frame["values"] = signal.ravel()
+    if weights is not None:
+        given = _numbers("weights", weights)
+        if given.shape != signal.shape:
+            raise TVModelError(
+                f"weights has the shape {given.shape}, but values has {signal.shape}."
+            )
+        frame["weights"] = given.ravel()
+    model = Model(
+        terms,
+        penalty=TV(alpha) if penalty is None else penalty,
+        weights="equal",
+        intercept=penalty is None and not alpha,  # it changes no fit there, and saves digits
+        loss=Squared() if loss is None else loss,
+    )
+    weight = None if weights is None else "weights"
+    problem = model.compile(observations(frame, value="values", weight=weight))
+    solution = problem.select(lam).solution if isinstance(lam, str) else problem.solve(lam)
+    u, objective = solution._result.coefficients, problem._objective
+    u = u if objective.loss.diagonal.all() else HarmonicFill(objective)(u)
+    return model.loss.predict(solution.intercept + u).reshape(signal.shape)
+
+
+def _numbers(argument: str, given: Any) -> Floats:
+    try:
+        if np.iscomplexobj(given):
+            raise TypeError("it is complex")
+        if isinstance(given, pd.Series | pd.DataFrame):
+            return given.to_numpy(dtype=float, na_value=np.nan)
+        return np.asarray(np.ma.filled(np.ma.asarray(given, dtype=float), np.nan))
+    except (TypeError, ValueError) as error:
+        raise TVModelError(f"{argument} is not an array of real numbers: {error}.") from None
+
+
+def _terms(shape: tuple[int, ...], edges: Any) -> tuple[Terms, pd.DataFrame]:
+    """The one term, and each entry's levels."""
+    size = int(np.prod(shape))
+    if edges is not None:
+        try:
+            terms = graph("node", _listed(edges, size), range(size))
+        except TVModelError as error:
+            raise TVModelError(f"edges must join places from 0 to {size - 1}. {error}") from None
+        return terms, pd.DataFrame({"node": np.arange(size)})
+    names = [f"axis{axis}" for axis in range(len(shape))]
+    terms = ordinal(names[0], range(shape[0]))
+    for name, length in zip(names[1:], shape[1:], strict=True):
+        terms @= ordinal(name, range(length))
+    return terms, pd.DataFrame(
+        dict(zip(names, np.indices(shape).reshape(len(shape), -1), strict=True))
+    )
+
+
+def _listed(edges: Any, size: int) -> Any:
+    """An array is a list of edges, unless it has the shape of an adjacency matrix."""
+    is_list = isinstance(edges, np.ndarray) and edges.ndim == 2 and edges.shape != (size, size)
+    return pd.DataFrame(edges) if is_list else edges

@@ -1,0 +1,81 @@
+"""SURE, AIC and BIC, from each solution's loss and degrees of freedom.
+
+Each needs the dispersion φ, the factor by which the loss differs from a negative log-likelihood.
+If that is unknown, it comes from repeated observations. Failing those, it comes from the residuals
+of the fit that generalised cross-validation (GCV) chooses.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from tvmodel._types import Floats
+from tvmodel.errors import TVModelError
+from tvmodel.posing import Posed
+from tvmodel.solution import Solution
+
+CRITERIA = ("sure", "aic", "bic")
+
+_ENOUGH_REPEATS = 50
+
+
+class InformationCriterion:
+    """Scores the solutions of one path."""
+
+    def __init__(self, name: str, posed: Posed, solve: Callable[[float], Solution]) -> None:
+        self._name, self._posed, self._solve = name, posed, solve
+        self._rows: list[tuple[float, float, float]] = []
+        self.unconverged = 0
+        design, likelihood = posed.objective.design, posed.objective.likelihood
+        if name == "sure" and likelihood is not None:
+            raise TVModelError(
+                f"SURE estimates squared error, but the loss is {likelihood.loss!r}; "
+                "use criterion='aic', which is its counterpart, or 'cv'."
+            )
+        repeats = posed.count - len(design.response)
+        self._known = 1.0 if posed.scaled else None
+        if not posed.scaled and repeats >= _ENOUGH_REPEATS and design.constant:
+            self._known = 2 * design.constant / repeats
+
+    def add(self, lam: float) -> None:
+        solution, objective = self._solve(lam), self._posed.objective
+        u, likelihood = solution._result.coefficients, objective.likelihood
+        loss = objective.value(u, 0.0)
+        scatter = 2 * loss if likelihood is None else likelihood.scatter(objective.predictor(u))
+        self._rows.append((loss, solution.df, scatter))
+        self.unconverged += not solution.converged
+
+    def columns(self) -> dict[str, Floats]:
+        df, dispersion = np.array(self._rows)[:, 1], self._dispersion()
+        score = self._penalised_loss()
+        if self._name == "sure":
+            return {"score": score - self._posed.count * dispersion, "df": df}
+        return {"score": score / (dispersion or 1.0), "df": df}
+
+    def guides(self) -> list[Floats]:
+        return [self._penalised_loss(), *([self._gcv()] if self._known is None else [])]
+
+    def _penalised_loss(self) -> Floats:
+        loss, df, _ = np.array(self._rows).T
+        cost = math.log(self._posed.count) if self._name == "bic" else 2.0
+        return np.asarray(2 * loss + cost * self._dispersion() * df)
+
+    def _gcv(self) -> Floats:
+        """A fit that uses over half the observations leaves too little to judge the noise by."""
+        (_, df, scatter), count = np.array(self._rows).T, self._posed.count
+        usable = (df <= max(count / 2, df.min())) & (df < count)
+        return np.where(usable, scatter / np.where(usable, count - df, 1.0) ** 2, np.inf)
+
+    def _dispersion(self) -> float:
+        if self._known is not None:
+            return self._known
+        _, df, scatter = self._rows[int(np.argmin(gcv := self._gcv()))]
+        if np.isinf(gcv).all():
+            raise TVModelError(
+                "The size of the noise cannot be estimated, since every fit has as many degrees of "
+                "freedom as observations; give `se`, or larger values of λ."
+            )
+        return scatter / (self._posed.count - df)

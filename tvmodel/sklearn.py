@@ -1,0 +1,245 @@
+"""Estimators in the conventions of scikit-learn, which the `sklearn` extra installs."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from tvmodel._types import Floats
+from tvmodel.data.observations import observations
+from tvmodel.data.query.table import Table
+from tvmodel.dsl.losses import Logistic, Squared
+from tvmodel.dsl.numeric import features
+from tvmodel.errors import TVModelError, counted, listing
+from tvmodel.model import Model
+from tvmodel.selection.search import Selection
+from tvmodel.solution import Solution
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.model_selection import check_cv
+    from sklearn.utils import multiclass, validation
+except ImportError as error:
+    raise ImportError(
+        "tvmodel.sklearn needs scikit-learn: pip install 'tvmodel[sklearn]'."
+    ) from error
+
+__all__ = ["TVClassifier", "TVRegressor"]
+
+_VALUE, _WEIGHT = "(y)", "(sample_weight)"
+
+
+class _InputError(TVModelError, ValueError):
+    """scikit-learn's tools expect bad input to raise a ValueError."""
+
+
+class _Estimator(BaseEstimator):  # type: ignore[misc]
+    def __init__(
+        self,
+        model: Model | None = None,
+        lam: float | None = None,
+        *,
+        criterion: str = "cv",
+        cv: Any = 5,
+        rule: str = "min",
+        offset: str | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.model, self.lam, self.criterion, self.cv = model, lam, criterion, cv
+        self.rule, self.offset, self.seed = rule, offset, seed
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _fit(self, x: Any, y: Floats, sample_weight: Any, logistic: bool) -> None:
+        frame = self._frame(x, reset=True)
+        validation.check_consistent_length(frame, y)
+        columns = [column for column in frame.columns if column != self.offset]
+        model = self.model or Model(features("x", columns), weights="equal")
+        if logistic and type(model.loss) is Squared:
+            model = replace(model, loss=Logistic())
+        if logistic and not isinstance(model.loss, Logistic):
+            raise _InputError(
+                f"TVClassifier fits tv.Logistic(), but the model's loss is {model.loss!r}."
+            )
+        weights = np.ones(len(y)) if sample_weight is None else _weights(sample_weight, len(y))
+        added = pd.DataFrame({_VALUE: y, _WEIGHT: weights}, index=frame.index)
+        try:
+            rows = pd.concat([frame, added], axis=1)
+            problem = model.compile(
+                observations(rows, value=_VALUE, weight=_WEIGHT, offset=self.offset)
+            )
+            self.selection_: Selection | None = None
+            if self.lam is None:
+                most = max(int(np.count_nonzero(weights)), 2)
+                folds = (
+                    min(self.cv, most)
+                    if isinstance(self.cv, int)
+                    else list(check_cv(self.cv).split(frame, y))
+                )
+                self.selection_ = problem.select(
+                    self.criterion, folds=folds, rule=self.rule, seed=self.seed
+                )
+            solution = (
+                self.selection_.solution if self.selection_ else problem.solve(self.lam or 0.0)
+            )
+        except TVModelError as error:
+            raise _InputError(f"{error} (X has {counted(len(y), 'sample')}.)") from error
+        self.solution_: Solution = solution
+        self.lam_, self.intercept_, self.notes_ = solution.lam, solution.intercept, problem.notes
+        self.coef_ = np.concatenate([own.to_numpy() for own in solution.coef.values()])
+
+    def _predict(self, x: Any, linear: bool = False) -> Floats:
+        validation.check_is_fitted(self)
+        return self.solution_.predict(self._frame(x, reset=False), linear=linear)
+
+    def _frame(self, x: Any, reset: bool) -> pd.DataFrame:
+        """The rows, with columns under the names that the model uses."""
+        if self.model is not None and not isinstance(self.model, Model):
+            raise _InputError(f"model={self.model!r} is not a model; wrap the terms in tv.Model.")
+        if self.model is not None and hasattr(x, "columns"):
+            validation.validate_data(self, x, reset=reset, skip_check_array=True)
+            frame = x if isinstance(x, pd.DataFrame) else x.to_pandas()
+            if all(map(Table(frame).has, self._wanted())):
+                return frame
+            if (
+                reset
+                and any(isinstance(name, str) for name in frame.columns)
+                and not _are_numbered(self._wanted())
+            ):
+                return frame  # so that the error names the column that is missing
+        else:
+            has_levels = self.model is not None and bool(self.model._specification.discrete)
+            array = validation.validate_data(
+                self, x, reset=reset, accept_sparse="csc", dtype=None if has_levels else np.float64
+            )
+            frame = (
+                _from_sparse(array)
+                if sparse.issparse(array)
+                else pd.DataFrame(array).infer_objects()
+            )
+        return frame.set_axis(self._names(frame.shape[1]), axis=1)
+
+    def _wanted(self) -> list[Hashable]:
+        """The model's columns in order of appearance, and then the offset."""
+        covariates = () if self.model is None else self.model.terms.covariates
+        names = [name for c in covariates for name in c.columns or [c.name]]
+        return list(dict.fromkeys(names + ([] if self.offset is None else [self.offset])))
+
+    def _names(self, width: int) -> list[Hashable]:
+        """An array's columns: x0, x1, ..., or 0, 1, ..., or else the model's own in order."""
+        wanted = self._wanted()
+        if self.model is None:
+            return list(getattr(self, "feature_names_in_", [f"x{place}" for place in range(width)]))
+        for names in ([f"x{place}" for place in range(width)], list(range(width))):
+            if set(wanted) <= set(names):
+                return list(names)
+        if len(wanted) == width and not _are_numbered(wanted):
+            return wanted
+        raise _InputError(
+            f"X has {width} feature(s) with no names, but the model uses {listing(wanted)}; pass a "
+            "frame with those columns, or an array with just those, in that order."
+        )
+
+
+class TVRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
+    """A `model` under its own loss, at `lam`; or if that is None, at the λ that `select` chooses.
+
+    X is a frame with the model's columns, or an array. With no model, it is the fused lasso on X's
+    columns in order. `criterion`, `rule` and `seed` are those of `select`, and `cv` is a number of
+    folds or a splitter. `offset` names a column of X.
+
+    After `fit`, `solution_` is the `Solution`, `lam_` its λ, `coef_` its coefficients in one array,
+    and `selection_` the `Selection` if there was one.
+    """
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Compile the model on these rows, and solve it."""
+        values = validation.validate_data(self, y=y, y_numeric=True)
+        self._fit(X, values.astype(float), sample_weight, logistic=False)
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """The fitted value of each row, on the scale of y."""
+        return self._predict(X)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = self.model is not None  # it may use few of the columns
+        tags.target_tags.positive_only = (
+            isinstance(self.model, Model) and self.model.loss.domain[0] >= 0
+        )
+        return tags
+
+
+class TVClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
+    """The same for two classes, under the logistic loss. η is the log odds of `classes_[1]`."""
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Compile the model on these rows, and solve it."""
+        labels = validation.validate_data(self, y=y)
+        multiclass.check_classification_targets(labels)
+        self.classes_, codes = np.unique(labels, return_inverse=True)
+        if len(self.classes_) > 2:
+            raise _InputError(
+                f"Only binary classification is supported, but y has {len(self.classes_)} classes; "
+                "wrap the estimator in OneVsRestClassifier."
+            )
+        weights = None if sample_weight is None else _weights(sample_weight, len(codes))
+        if not np.bincount(codes, weights, minlength=2).all():
+            raise _InputError("y has only one class with any weight; two are needed.")
+        self._fit(X, codes.astype(float), weights, logistic=True)
+        return self
+
+    def decision_function(self, X: Any) -> Floats:
+        """The log odds."""
+        return self._predict(X, linear=True)
+
+    def predict_proba(self, X: Any) -> Floats:
+        """A column for each of `classes_`."""
+        eta = self.decision_function(X)
+        return np.column_stack([Logistic().predict(-eta), Logistic().predict(eta)])
+
+    def predict(self, X: Any) -> Any:
+        """The likelier class."""
+        eta = self.decision_function(X)
+        if np.isnan(eta).any():
+            raise _InputError(
+                f"X has a missing number (NaN) in {counted(np.isnan(eta).sum(), 'row')}."
+            )
+        return self.classes_[(eta > 0).astype(int)]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        tags.classifier_tags.poor_score = self.model is not None
+        return tags
+
+
+def _weights(given: Any, count: int) -> Floats:
+    weights = np.full(count, given) if np.isscalar(given) else np.asarray(given)
+    if weights.shape != (count,):
+        raise _InputError(f"sample_weight has the shape {weights.shape}; it needs ({count},).")
+    if not weights.any():
+        raise _InputError("Every sample_weight is zero; at least one must be non-zero.")
+    return weights.astype(float)
+
+
+def _are_numbered(names: list[Hashable]) -> bool:
+    return all(str(name).removeprefix("x").isdigit() for name in names)
+
+
+def _from_sparse(matrix: Any) -> pd.DataFrame:
+    """Sparse columns whose other entries are zero. pandas's own conversion may make them NaN."""
+    stored, columns = sparse.csc_array(matrix), {}
+    for place, run in enumerate(map(slice, stored.indptr, stored.indptr[1:])):
+        dense = np.bincount(stored.indices[run], stored.data[run], stored.shape[0])
+        columns[place] = pd.arrays.SparseArray(dense.astype(float), fill_value=0.0)
+    return pd.DataFrame(columns)
