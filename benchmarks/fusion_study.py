@@ -25,7 +25,7 @@ from benchmarks.scenarios import WITH_EFFECTS
 from tvmodel.solvers.duality.certificate import Certifier
 from tvmodel.solvers.nonconvex import CONCAVE, local_optimum
 from tvmodel.solvers.options import Result
-from tvmodel.solvers.routes import Backend
+from tvmodel.solvers.request import Backend
 
 PENALTIES = ("TV", "OSCAR", "mcp", "log")
 

@@ -146,15 +146,13 @@ class Problem(Shareable):
             raise TVModelError("lams is empty; give values of λ to choose among, or leave it out.")
         for lam in falling:
             self._separation.check(lam)
-        posed, solve = (
-            replace(self._posed, objective=self._objective),
-            self._backend(solver, options),
-        )
+        posed = replace(self._posed, objective=self._objective)
         scorer: Scorer
         if criterion == "cv":
             made = make_folds(posed, self._source, folds, groups, seed)
             scorer = CrossValidation(made, solver.lower(), options)
         else:
+            solve = self._backend(solver, options)
             scorer = InformationCriterion(
                 criterion, posed, lambda lam: self._solution(lam, solve(lam))
             )

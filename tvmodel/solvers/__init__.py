@@ -22,6 +22,7 @@ What they build on, and what serves them to the user:
 - `separation`: whether a likelihood has a minimum at all.
 - `splitting`: the form f(x) + g(Dx) that ADMM and the interior-point method share.
 - `options`: the user's settings, and the history and result of a solve.
+- `request`: what a route is handed.
 - `backends`: a route, made into a solver for the problem as the user posed it.
 - `groups`: the fused groups of any solver's answer.
 - `faces`, `freedom` and `refit`: a solution's kinks, its degrees of freedom, and its refit.

@@ -12,8 +12,9 @@ from tvmodel.solvers.duality.certificate import Certifier
 from tvmodel.solvers.duality.dual_variables import multipliers
 from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.options import OPTIMAL_GAP, Result
-from tvmodel.solvers.routes import Backend as Backend
-from tvmodel.solvers.routes import Request, default_solver, routed
+from tvmodel.solvers.request import Backend as Backend
+from tvmodel.solvers.request import Request
+from tvmodel.solvers.routes import default_solver, routed
 
 
 def backend(

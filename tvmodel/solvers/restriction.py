@@ -22,7 +22,8 @@ from tvmodel.linalg.least_squares import LeastSquares
 from tvmodel.solvers.loss import QuadraticLoss
 from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.options import Result
-from tvmodel.solvers.routes import Judge, Request, default_solver, routed
+from tvmodel.solvers.request import Judge, Request
+from tvmodel.solvers.routes import default_solver, routed
 
 _NO_EDGES = np.empty((0, 2), np.int64), np.empty(0)
 

@@ -8,80 +8,23 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-from tvmodel._runtime.sharing import cached
-from tvmodel._types import Floats
 from tvmodel.dsl.losses import Huber
 from tvmodel.errors import SolverError
 from tvmodel.solvers.admm.solver import ADMMSolver, suits_interior_point
 from tvmodel.solvers.banded.operator import banded_operator
 from tvmodel.solvers.banded.solver import BandedSolver
-from tvmodel.solvers.block_descent.group_lasso import GroupLassoProblem
 from tvmodel.solvers.block_descent.solver import BlockDescent
 from tvmodel.solvers.cut_pursuit.solver import CutPursuit
 from tvmodel.solvers.dynamic_programming.solver import DynamicProgramming, large_forest
 from tvmodel.solvers.generalised_cuts.recognition import piecewise_problem
 from tvmodel.solvers.generalised_cuts.solver import GeneralisedCutPursuit
 from tvmodel.solvers.objective import Objective
-from tvmodel.solvers.options import OPTIMAL_GAP, Bound, Options, Result
+from tvmodel.solvers.options import OPTIMAL_GAP, Bound, Result
 from tvmodel.solvers.proximal_newton import ProximalNewton
-
-Backend = Callable[[float], Result]
-"""Solves at one λ after another, with warm starts. It has state, so each caller makes its own."""
-
-
-class Judge(Protocol):
-    """What routes need of a `Certifier`, which takes a route itself when it needs a bound."""
-
-    @property
-    def objective(self) -> Objective:
-        """The detrended objective."""
-
-    @property
-    def group_lasso(self) -> GroupLassoProblem | None:
-        """The problem as a group lasso, if it is one."""
-
-    @property
-    def lacks_conjugate(self) -> bool:
-        """Whether the loss or some penalty is known only by its expression or its prox."""
-
-    def of(self, objective: Objective) -> Judge:
-        """The judge of another objective, which is taken as it is."""
-
-    def judge_detrended(self, u: Floats, lam: float, bound: Bound | None = None) -> Result:
-        """The verdict on a route's coefficients."""
-
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    """A problem, by way of its certifier, with the solver and options that the user asked for.
-
-    A route solves the detrended `objective`, and `start` is in those coordinates too.
-    """
-
-    certifier: Judge
-    solver: str
-    options: Mapping[str, Any]
-    start: Result | None = None
-    automatic: bool = False
-    """Whether `solver` was chosen for the user, so that another may take over."""
-
-    @property
-    def objective(self) -> Objective:
-        """The function to minimise."""
-        return self.certifier.objective
-
-    @property
-    def is_special(self) -> bool:
-        """Whether the methods that need each term's Gram block to be diagonal may be used."""
-        return self.settings.accelerate and self.objective.is_plain
-
-    @cached
-    def settings(self) -> Options:
-        """The options, checked as those of solver "admm"."""
-        return Options.of(self.options)
+from tvmodel.solvers.request import Backend, Judge, Request
 
 
 class Route(NamedTuple):
@@ -236,6 +179,10 @@ def _or_clarabel(request: Request, own: Backend) -> Backend:
     return solve
 
 
+def _is_smooth(request: Request) -> bool:
+    return request.objective.likelihood is not None and request.objective.likelihood.is_smooth
+
+
 def _is_huber(request: Request) -> bool:
     likelihood = request.objective.likelihood
     return likelihood is not None and type(likelihood.loss) is Huber
@@ -248,15 +195,7 @@ def _is_graph_tv(request: Request) -> bool:
 ROUTES = (
     Route("CVXPY", lambda r: r.solver != "admm", _cvxpy),
     Route("proximal Newton for Huber", _is_huber, _proximal_newton, is_backed=True),
-    Route(
-        "proximal Newton",
-        lambda r: (
-            r.objective.likelihood is not None
-            and r.objective.likelihood.is_smooth
-            and not _is_huber(r)
-        ),
-        _proximal_newton,
-    ),
+    Route("proximal Newton", lambda r: _is_smooth(r) and not _is_huber(r), _proximal_newton),
     Route(
         "dynamic programming",
         lambda r: r.is_special and large_forest(r.objective) is not None,

@@ -20,7 +20,8 @@ from tvmodel.solvers.duality.lambda_max import LambdaMax
 from tvmodel.solvers.duality.null_space import NullSpaceFit
 from tvmodel.solvers.objective import Objective
 from tvmodel.solvers.options import OPTIMAL_GAP, Bound, Options, Result
-from tvmodel.solvers.routes import Request, default_solver, routed
+from tvmodel.solvers.request import Request
+from tvmodel.solvers.routes import default_solver, routed
 
 _MOST_FORGIVEN = 1e-4
 """The most of a relative gap that is put down to rounding, unless the fit is perfect."""

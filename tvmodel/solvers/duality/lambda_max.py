@@ -18,8 +18,9 @@ from tvmodel.solvers.duality.dual_norms import dual_norm, largest_dual_norm
 from tvmodel.solvers.duality.null_space import NullSpaceFit, norm_parts, null_basis
 from tvmodel.solvers.duality.stacked_norms import StackedNorms
 from tvmodel.solvers.maxflow.network import network_of
+from tvmodel.solvers.request import Judge
 from tvmodel.solvers.restriction import restricted_minimiser
-from tvmodel.solvers.routes import Judge, solved
+from tvmodel.solvers.routes import solved
 
 _NEAR_KINK = 1e-7
 _MOST_ROUNDS = 60
