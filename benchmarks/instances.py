@@ -82,7 +82,8 @@ def _denoise(
     return tv.Model(terms, penalty=penalty, weights="equal"), tv.observations(frame, value="y")
 
 
-def _rectangles(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def rectangles(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """A picture on the unit square, with two rectangles of heights 1 and −0.7."""
     first = (abs(x - 0.3) < 0.15) & (abs(y - 0.35) < 0.2)
     return first - 0.7 * ((abs(x - 0.7) < 0.15) & (abs(y - 0.7) < 0.15))
 
@@ -91,7 +92,7 @@ def grid(side: int, penalty: tv.Penalty | None = None) -> tuple[tv.Model, Any]:
     """Two rectangles, of heights 1 and −0.7, in unit noise."""
     row, column = np.indices((side, side)).reshape(2, -1)
     terms = tv.ordinal("row") @ tv.ordinal("column")
-    signal = _rectangles(row / side, column / side)
+    signal = rectangles(row / side, column / side)
     return _denoise(terms, penalty or tv.TV(0), signal, row=row, column=column)
 
 
@@ -99,7 +100,7 @@ def neighbours(count: int) -> tuple[tv.Model, Any]:
     """The same picture on random points, each joined to its nearest."""
     points = np.random.default_rng(0).random((count, 2))
     return _denoise(
-        tv.nearest("node", points), tv.TV(0), _rectangles(*points.T), node=np.arange(len(points))
+        tv.nearest("node", points), tv.TV(0), rectangles(*points.T), node=np.arange(len(points))
     )
 
 
@@ -107,7 +108,7 @@ def network(count: int) -> tuple[tv.Model, Any]:
     """`neighbours` with five values at each point, which are multiples of the picture."""
     points = np.random.default_rng(0).random((count, 2))
     node, entry = np.indices((count, 5)).reshape(2, -1)
-    signal = _rectangles(*points.T)[node] * np.linspace(-1.5, 1.5, 5)[entry]
+    signal = rectangles(*points.T)[node] * np.linspace(-1.5, 1.5, 5)[entry]
     terms = tv.nearest("node", points) @ tv.nominal("entry")
     return _denoise(terms, tv.NetworkLasso("entry"), signal, node=node, entry=entry)
 

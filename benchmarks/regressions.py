@@ -10,8 +10,7 @@ import pandas as pd
 from scipy import special
 
 import tvmodel as tv
-from benchmarks.instances import MEDIUM, experiment_rows
-from benchmarks.instances import _rectangles as rectangles
+from benchmarks.instances import MEDIUM, Instance, experiment_rows, rectangles
 
 
 def drawn(
@@ -62,3 +61,33 @@ def signal_regression(rows: int, columns: int) -> tuple[tv.Model, Any]:
     frame = pd.DataFrame(np.c_[matrix, matrix @ slopes + 5 * rng.normal(size=rows)])
     model = tv.Model(tv.features("x", range(columns)), penalty=tv.TV(0.1), weights="equal")
     return model, tv.observations(frame.rename(columns={columns: "y"}), value="y")
+
+
+def _on_medium(loss: tv.Loss, penalty: tv.Penalty, **settings: Any) -> Instance:
+    return Instance(lambda: medium(loss, penalty), 0.8, 20, **settings)
+
+
+def _on_grid(loss: tv.Loss, **settings: Any) -> Instance:
+    return Instance(lambda: picture(200, loss), 1.0, 10, **settings)
+
+
+_CONIC = {"peers": ("ecos", "clarabel"), "peers_solve_one": True}
+INSTANCES = {
+    "medium-squared": _on_medium(tv.Squared(), tv.TV(), peers=()),
+    "medium-poisson": _on_medium(tv.Poisson(), tv.TV(), baseline="medium-squared", **_CONIC),
+    "medium-logistic": _on_medium(tv.Logistic(), tv.TV(), baseline="medium-squared", **_CONIC),
+    "grid-squared": _on_grid(tv.Squared(), peers=()),
+    "grid-poisson": _on_grid(tv.Poisson(), baseline="grid-squared", **_CONIC),
+    "grid-logistic": _on_grid(tv.Logistic(), baseline="grid-squared", **_CONIC),
+    "logistic-lasso": _on_medium(tv.Logistic(), tv.Lasso(), peers=("adelie", "glum", "skglm")),
+    "logistic-group": _on_medium(tv.Logistic(), tv.GroupLasso(), peers=("adelie",)),
+    "fused-regression": Instance(
+        lambda: signal_regression(1_000, 5_000),
+        300.0,
+        30,
+        ("osqp", "ecos", "clarabel"),
+        peers_solve_one=True,
+    ),
+    "huber": Instance(lambda: steps(100_000, tv.Huber(1.0)), 10.0, peers=("clarabel",)),
+    "quantile": Instance(lambda: steps(100_000, tv.Quantile(0.5)), 10.0, peers=("clarabel",)),
+}

@@ -1,7 +1,7 @@
 """tvmodel's solver against OSQP, ECOS, Clarabel, the appendix's plain ADMM, and specialists.
 
 python -m benchmarks.speed [INSTANCE ...] [--rounds N] [--cap SECONDS] [--cut-pursuit PYTHON]
-    [--condat PYTHON] [--adelie PYTHON]
+    [--condat PYTHON] [--adelie PYTHON] [--glum PYTHON] [--skglm PYTHON]
 
 Each peer is tried at tighter tolerances until its objective is within 1e-8 of tvmodel's, which is
 certified to 1e-8. The solvers then take turns for some rounds, and each ratio is the median of the
@@ -22,10 +22,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import adelie, processes
-from benchmarks.instances import INSTANCES
+from benchmarks import adelie, instances, likelihoods, processes, regressions
 from tvmodel._runtime.threads import thread_count
 from tvmodel.solvers.maxflow.network import UNIT_NETWORKS
+
+INSTANCES = instances.INSTANCES | regressions.INSTANCES
 
 _ENOUGH = 1e-8
 _LADDERS = {
@@ -35,12 +36,20 @@ _LADDERS = {
     "clarabel": (1e-7, 1e-8, 1e-9, 1e-10),
     "clarabel, with CVXPY": (1e-7, 1e-8, 1e-9, 1e-10),
     "adelie": (1e-5, 1e-7, 1e-9, 1e-11),
+    "glum": (1e-5, 1e-6, 1e-7, 1e-8),
+    "skglm": (1e-5, 1e-6, 1e-7, 1e-8),
     "plain ADMM": (1e-3, 1e-4, 1e-5),
     "cut pursuit": (1e-3, 1e-4, 1e-6),
     "cut pursuit, balanced": (1e-3, 1e-4, 1e-6),
     "condat": (0.0,),
 }
-_PACKAGES = {"cut-pursuit": "pycut-pursuit", "condat": "condat-tv", "adelie": "adelie"}
+_PACKAGES = {
+    "cut-pursuit": "pycut-pursuit",
+    "condat": "condat-tv",
+    "adelie": "adelie",
+    "glum": "glum",
+    "skglm": "skglm",
+}
 _SETTING_UP = 300
 
 
@@ -108,6 +117,9 @@ class Race:
             command = [sys.executable, "-m", "benchmarks.contender", name, self.folder / role]
         elif not (python := self.pythons[environment]):
             return "not installed"
+        elif self.problem._objective.likelihood is not None:
+            posed = likelihoods.pose(self.problem, self.lams[role], self.folder)
+            command = [python, "-m", "benchmarks.likelihoods", name, posed]
         elif name == "adelie":
             posed = adelie.pose(self.problem, self.lams[role], self.folder, thread_count())
             command = [python, "-m", "benchmarks.adelie", posed]

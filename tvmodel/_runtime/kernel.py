@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 from tvmodel._runtime import cache, first_use, prefetch
+from tvmodel._runtime.interrupts import uninterrupted
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -46,6 +47,9 @@ class kernel(Generic[P, R]):
         self._attempts: list[Callable[P, R]] = []
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        return uninterrupted(self._run, *args, **kwargs)
+
+    def _run(self, *args: P.args, **kwargs: P.kwargs) -> R:
         failures = max(len(self._attempts) - 1, 0)
         while True:
             if failures == len(self._attempts):

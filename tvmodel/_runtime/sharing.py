@@ -11,7 +11,7 @@ import contextlib
 import os
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 T = TypeVar("T")
 
@@ -35,6 +35,16 @@ class cached(Generic[T]):
 
 class Shareable:
     """A base class whose pickles and copies leave out the `cached` attributes."""
+
+    def derived(self, compute: Callable[[Self], T]) -> T:
+        """`compute(self)`, kept as a `cached` attribute is. It lets another module add one."""
+        known = self._derived
+        found: T = known[compute] if compute in known else known.setdefault(compute, compute(self))
+        return found
+
+    @cached
+    def _derived(self) -> dict[Callable[[Any], Any], Any]:
+        return {}
 
     def __getstate__(self) -> dict[str, Any]:
         state = vars(self).copy()  # another thread may be adding to it

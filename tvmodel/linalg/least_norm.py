@@ -9,7 +9,7 @@ from scipy import sparse
 
 from tvmodel._types import Floats, Sparse
 from tvmodel.errors import SolverError
-from tvmodel.linalg.cholesky import Cholesky
+from tvmodel.linalg.cholesky import Analyses, Cholesky
 from tvmodel.linalg.csr import from_scipy
 
 _ACCURATE = 1e-7
@@ -31,7 +31,8 @@ class LeastNorm:
         height, size = matrix.shape
         self._inverse, self._augmented = None, None
         with contextlib.suppress(SolverError):
-            self._factor = Cholesky(from_scipy(self._adjoint @ self.matrix), np.zeros(size))
+            gram = from_scipy(self._adjoint @ self.matrix)
+            self._factor = Cholesky(gram, np.zeros(size), Analyses())
             if size <= _LARGEST_INVERSE:
                 self._inverse = np.array([self._factor.solve(row) for row in np.eye(size)])
             trial = 1 + np.random.default_rng(0).standard_normal((size, 1))

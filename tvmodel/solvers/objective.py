@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -88,23 +88,18 @@ class Objective(Shareable):
         )
         return replace(self, loss=QuadraticLoss(replace(self.design, components=components)))
 
-    def from_penalties(self, derive: Callable[[Objective], T]) -> T:
-        """Something that depends on the penalties alone. It is kept, and shared by `with_loss`."""
-        if derive not in self._derived:
-            self._derived[derive] = derive(self)
-        found: T = self._derived[derive]
-        return found
+    def from_penalties(self, compute: Callable[[Objective], T]) -> T:
+        """Something `derived` from the penalties alone, so that `with_loss` may share it."""
+        return (self._same_penalties or self).derived(compute)
 
     @cached
-    def _derived(self) -> dict[Callable[[Objective], Any], Any]:
-        """Threads that race store equal, unchanging values."""
-        return {}
+    def _same_penalties(self) -> Objective | None:
+        return None
 
     def with_loss(self, loss: QuadraticLoss, likelihood: Likelihood | None = None) -> Objective:
         """The same penalties on another loss."""
         other = Objective(loss, self.weights, likelihood)
-        vars(other)["networks"] = self.networks
-        vars(other)["_derived"] = self._derived
+        vars(other).update(networks=self.networks, _same_penalties=self._same_penalties or self)
         return other
 
     def penalty(self, u: Floats) -> float:

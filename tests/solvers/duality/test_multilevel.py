@@ -3,11 +3,14 @@
 import numpy as np
 import pytest
 
+from benchmarks import instances
 from tests.solvers.small_graphs import GRAPHS, all_sets
 from tvmodel.dsl.graphs import Graph
 from tvmodel.solvers.duality import weights
 from tvmodel.solvers.duality.dinkelbach import dual_norm_by_cuts
+from tvmodel.solvers.duality.dual_norms import dual_norm
 from tvmodel.solvers.duality.multilevel import MultilevelNorm
+from tvmodel.solvers.duality.null_space import null_basis
 from tvmodel.solvers.maxflow.network import graph_network
 
 GRID = Graph.product([Graph(name, "chain", tuple(range(25))) for name in "ab"])
@@ -48,3 +51,11 @@ def test_a_control_that_misses_a_constant_needs_only_the_first_draws_of_the_valu
     found = weights._ratio_estimate(noise(2), value, lambda b: np.abs(b[:, 0]), 8, additive=True)
     assert counts == [8]
     assert found == pytest.approx(1 + np.sqrt(1 / np.pi), rel=3 * 0.02)
+
+
+def test_a_large_graph_tv_has_the_coarse_graph_as_its_control():
+    model, data = instances.grid(75)
+    (term,) = model.compile(data)._objective.design.components
+    norm, draws = dual_norm(term, null_basis(term)), noise(term.graph.size)._scores(2)
+    assert norm(draws) == pytest.approx(dual_norm_by_cuts(graph_network(term.graph, 1, 0), draws))
+    assert (norm.control(draws) <= norm(draws)).all()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -24,18 +23,12 @@ class BandedOperator(NamedTuple):
     order: Ints
 
 
-_OPERATORS: WeakKeyDictionary[Objective, BandedOperator | None] = WeakKeyDictionary()
-"""Threads that race store equal, unchanging values."""
-
-
 def banded_operator(objective: Objective) -> BandedOperator | None:
     """The operator, if it is banded and large enough to repay compilation, and the loss separable.
 
     That takes one term with data at every node, which can stand in for any intercept.
     """
-    if objective not in _OPERATORS:
-        _OPERATORS[objective] = _stacked(objective) if _suits(objective) else None
-    return _OPERATORS[objective]
+    return objective.from_penalties(_stacked) if _suits(objective) else None
 
 
 def _suits(objective: Objective) -> bool:

@@ -67,7 +67,10 @@ class BandedSolver:
         dual = np.empty(len(best.dual))
         dual[self._operator.order] = best.dual
         result = monitor.result(best.x, best.objective, best.gap)
-        return replace(result, converged=best.gap <= tolerance, dual=dual)
+        balanced = self._means - best.dual @ self._operator.matrix / self._weights
+        return replace(
+            result, converged=best.gap <= tolerance, dual=dual, dual_point=(balanced, 1.0)
+        )
 
     def _point_of(self, state: Iterates, lam: float) -> _Point:
         """The iterate; or zero if that is better, as it always is from λ_max upwards."""

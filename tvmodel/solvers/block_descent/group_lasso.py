@@ -164,7 +164,7 @@ class GroupLassoProblem:
 
     @cached
     def _tiled_gram(self) -> TiledGram:
-        return TiledGram(self.loss)
+        return self.loss.curvature.derived(TiledGram)
 
     @cached
     def _inverse_scales(self) -> Floats:

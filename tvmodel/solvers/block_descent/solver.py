@@ -56,7 +56,9 @@ class BlockDescent:
                 if affordable and not self._is_done(point, monitor):
                     point = self._run_newton(point, lam, monitor)
         result = monitor.result(point.x[:-1].copy(), point.objective, point.gap)
-        result = replace(result, dual=problem.dual(point))
+        result = replace(
+            result, dual=problem.dual(point), dual_point=(result.coefficients, point.dual_scale)
+        )
         if not self._is_done(point, monitor):
             result = self._run_admm(result, lam, monitor)
         self._x = np.append(result.coefficients, point.x[-1])

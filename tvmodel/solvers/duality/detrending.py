@@ -82,6 +82,8 @@ def detrend(objective: Objective) -> Detrended:
     if design.intercept and design.columns is None and is_one_large_tree(objective):
         return Detrended(objective)
     terms = list(zip(design.components, objective.weights, strict=True))
+    if all(_has_l1_norm(*term) for term in terms):  # saves making an empty basis for each
+        return Detrended(objective)
     choices = [_choices(design, *term) for term in terms]
     bases = [next(own) for own in choices]
     while any(basis.shape[1] for basis in bases):
@@ -98,6 +100,11 @@ def detrend(objective: Objective) -> Detrended:
         for k in unusable:
             bases[k] = next(choices[k])
     return Detrended(objective)
+
+
+def _has_l1_norm(term: Component, weight: float) -> bool:
+    penalty = term.norms_as_total_variation
+    return weight > 0 and penalty is not None and penalty.sparsity > 0
 
 
 def _choices(design: Design, term: Component, weight: float) -> Iterator[Sparse]:

@@ -25,6 +25,7 @@ from tvmodel.linalg.null_vectors import pivot_rows
 from tvmodel.solvers.duality.conic import dual_norm_by_interior_point
 from tvmodel.solvers.duality.dinkelbach import dual_norm_by_cuts
 from tvmodel.solvers.duality.douglas_rachford import early_upper_bounds, estimated_dual_norms
+from tvmodel.solvers.duality.multilevel import MultilevelNorm, suits_multilevel
 from tvmodel.solvers.duality.null_space import norm_parts
 from tvmodel.solvers.duality.stacked_norms import StackedNorms
 from tvmodel.solvers.duality.trend_norms import GraphTrendNorm, dual_norm_on_chain
@@ -57,7 +58,7 @@ def dual_norm(component: Component, null: Sparse) -> DualNorm:
     if null.shape[1] == graph.size:
         return DualNorm(lambda b: np.zeros(len(b)))
     if (penalty := component.norms_as_total_variation) is not None:
-        return DualNorm(_of_total_variation(graph, penalty))
+        return _of_total_variation(graph, penalty)
     parts = [part for part in norm_parts(component) if part.matrix.shape[0]]
     if (penalty := total_variation_of_magnitudes(parts)) is not None:
         of_magnitudes = _of_total_variation(graph, penalty)
@@ -91,15 +92,19 @@ def largest_dual_norm(
     return at_least
 
 
-def _of_total_variation(graph: Graph, penalty: TotalVariation) -> ByRow:
+def _of_total_variation(graph: Graph, penalty: TotalVariation) -> DualNorm:
     fusion, sparsity = penalty.fusion, penalty.sparsity
     if penalty.is_uniform and not fusion:
-        return lambda b: np.abs(b).max(axis=1) / sparsity
+        return DualNorm(lambda b: np.abs(b).max(axis=1) / sparsity)
     if penalty.is_uniform and graph.kind == "complete":
-        return lambda b: _by_sorting(b, fusion, sparsity)
+        return DualNorm(lambda b: _by_sorting(b, fusion, sparsity))
     if penalty.is_uniform and graph.kind == "chain" and not sparsity:
-        return lambda b: dual_norm_on_chain(graph, 0, b) / fusion
-    return partial(dual_norm_by_cuts, network_of(graph, penalty))
+        return DualNorm(lambda b: dual_norm_on_chain(graph, 0, b) / fusion)
+    net = network_of(graph, penalty)
+    if suits_multilevel(net) and not net.sparsity.any():  # with an ℓ₁ norm, the best sets are small
+        norm = MultilevelNorm(net)
+        return DualNorm(norm.exact, norm.estimate, norm.lower_bound)
+    return DualNorm(partial(dual_norm_by_cuts, net))
 
 
 def _of_trend_filter(graph: Graph, order: int, scale: float) -> DualNorm:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from weakref import WeakKeyDictionary
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,18 +20,17 @@ from tvmodel.solvers.options import Monitor, Options, Result
 _MOST_PASSES = 60
 _ROUNDING = 1e-15
 
-_FORESTS: WeakKeyDictionary[Objective, Rooted | None] = WeakKeyDictionary()
-"""Threads that race store equal, unchanging values."""
-
 
 def large_forest(objective: Objective) -> Rooted | None:
     """The forest of a problem with one graph TV, if it is large enough to repay compilation."""
     if len(objective.weights) > 1 or not objective.is_total_variation:
         return None
-    if objective not in _FORESTS:
-        (net,) = objective.networks
-        _FORESTS[objective] = rooted(net) if net and is_large_and_listed(net) else None
-    return _FORESTS[objective]
+    return objective.from_penalties(_rooted_if_large)
+
+
+def _rooted_if_large(objective: Objective) -> Rooted | None:
+    (net,) = objective.networks
+    return rooted(net) if net and is_large_and_listed(net) else None
 
 
 def is_one_large_tree(objective: Objective) -> bool:
@@ -74,13 +73,14 @@ class DynamicProgramming:
                 too_low = groups.total_residual(intercept) > 0
                 low, high = (intercept, high) if too_low else (low, intercept)
             best = groups.best_intercept(low, high) if low < high else intercept
-            objective, gap = self._objective_and_gap(groups.node_values(best, out=x), lam)
+            objective, gap, dual_scale = self._judged(groups.node_values(best, out=x), lam)
             monitor.iterations += 1
             monitor.record("pass", len(groups.weights), objective, gap=gap)
             still = abs(best - intercept) <= _ROUNDING * posed.scale
             settled = shrinkage and (still or monitor.iterations >= _MOST_PASSES)
             if gap <= self._options.gap_tolerance or settled or monitor.limit:
-                return monitor.result(self._in_given_order(x), objective, gap)
+                result = monitor.result(self._in_given_order(x), objective, gap)
+                return replace(result, dual_point=(result.coefficients, dual_scale))
             if shrinkage:
                 stalled = abs(best - intercept) > moves[-2] / 2 or not low < best < high
                 best = (low + high) / 2 if stalled else best
@@ -97,8 +97,8 @@ class DynamicProgramming:
         u[self._order] = x
         return u
 
-    def _objective_and_gap(self, x: Floats, lam: float) -> tuple[float, float]:
-        """The dual point is the residual, scaled by λ over the bound on its dual norm."""
+    def _judged(self, x: Floats, lam: float) -> tuple[float, float, float]:
+        """The objective, the gap, and the residual's scale: λ over the bound on its dual norm."""
         loss, design, intercept = self._loss, self._loss.design, 0.0
         if self._seeks_intercept:
             intercept = float(loss.linear[-1] - dot(self._weights, x)) / float(loss.diagonal[-1])
@@ -109,4 +109,4 @@ class DynamicProgramming:
         dual_scale, penalty = lam / sums.dual_norm, lam * sums.penalty
         gap = (1 - dual_scale) ** 2 * value + penalty - dual_scale * sums.x_dot_gradient
         objective = value + penalty + design.constant
-        return objective, design.relative_gap(gap, objective)
+        return objective, design.relative_gap(gap, objective), dual_scale

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -30,15 +29,9 @@ class PiecewiseProblem(NamedTuple):
     proxes: tuple[ProbedProx, ...]
 
 
-_PROBLEMS: WeakKeyDictionary[Objective, PiecewiseProblem | None] = WeakKeyDictionary()
-"""Threads that race store equal, unchanging values."""
-
-
 def piecewise_problem(objective: Objective) -> PiecewiseProblem | None:
     """The problem in that form, if it has one and is large enough to repay compilation."""
-    if objective not in _PROBLEMS:
-        _PROBLEMS[objective] = _read(objective) if _suits(objective) else None
-    return _PROBLEMS[objective]
+    return objective.derived(_read)
 
 
 def _suits(objective: Objective) -> bool:
@@ -49,6 +42,8 @@ def _suits(objective: Objective) -> bool:
 
 
 def _read(objective: Objective) -> PiecewiseProblem | None:
+    if not _suits(objective):
+        return None
     splitting, squares = build_splitting(objective)
     weights, lower, upper = splitting.l1_weights, splitting.lower, splitting.upper
     l1, floored, capped = map(np.flatnonzero, (weights, np.isfinite(lower), np.isfinite(upper)))

@@ -186,4 +186,10 @@ class GeneralisedCutPursuit:
             if not prox.confirms((splitting.operator @ point.x)[rows], dual[rows], lam):
                 return replace(result, gap=math.inf, converged=False)
         kind: GapKind = "duality" if point.is_dual_feasible else "local"
-        return replace(result, converged=converged, gap_kind=kind, dual=dual)
+        return replace(
+            result,
+            converged=converged,
+            gap_kind=kind,
+            dual=dual,
+            dual_point=(result.coefficients, 1.0),
+        )
