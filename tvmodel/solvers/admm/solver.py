@@ -12,7 +12,7 @@ import numpy as np
 from tvmodel._types import Floats
 from tvmodel.errors import SolverError
 from tvmodel.solvers.admm.assembly import build_splitting, snap
-from tvmodel.solvers.admm.dual_repair import repair
+from tvmodel.solvers.admm.dual_repair import DualPoint, repair
 from tvmodel.solvers.admm.iteration import ADMM
 from tvmodel.solvers.interior_point.mehrotra import predictor_corrector
 from tvmodel.solvers.interior_point.newton_systems import (
@@ -40,6 +40,8 @@ _CHEAP_TO_PIVOT = 2_000
 """With fewer rows than this, pivoted LU is used even to improve a gap that is acceptable."""
 _ROUNDING_BOUND = 1e-4
 """Below this gap, an interior-point stall is due to rounding, and ADMM would do no better."""
+_NEARLY_SOLVED = 1e-6
+"""A warm start with so small a local gap may already have a true one that is small enough."""
 _LONGEST_BATCH = 500
 _TARGET_SHARE = 1e-4
 """The gap aimed at, as a share of the tolerance: the last digits are cheap, and settle ties."""
@@ -125,10 +127,7 @@ class ADMMSolver:
         dual_point = None
         dual, self.lower_bound = admm.dual, value - gap * design.gap_scale(value)
         if math.isfinite(gap):
-            point = repair(
-                admm.splitting, (x, admm.z, dual), value, objective.radius(x[: design.size])
-            )
-            true_gap = math.inf if point is None else design.relative_gap(abs(point.gap), value)
+            point, true_gap = self._repaired(admm, value)
             if point is not None and (true_gap <= tolerance or gap > tolerance):
                 kind, gap, dual = "duality", true_gap, point.dual
                 self.lower_bound = value - point.gap
@@ -155,6 +154,12 @@ class ADMMSolver:
         return replace(
             result, converged=gap <= tolerance, gap_kind=kind, dual=dual, dual_point=dual_point
         )
+
+    def _repaired(self, admm: ADMM, value: float) -> tuple[DualPoint | None, float]:
+        """A feasible dual point near the iterates, whose objective is `value`, and its true gap."""
+        design, state = self.objective.design, (admm.x, admm.z, admm.dual)
+        point = repair(admm.splitting, state, value, self.objective.radius(admm.x[: design.size]))
+        return point, math.inf if point is None else design.relative_gap(point.gap, value)
 
     def _guesses_at_ties(self, admm: ADMM) -> Iterator[Floats]:
         """z, and then z for ever larger ρ, which keeps only the zeros that are surest."""
@@ -196,7 +201,8 @@ class ADMMSolver:
             residuals = admm.residuals()[::2]
             monitor.record("admm", len(admm.x), value, residuals=residuals, rho=admm.scale, gap=gap)
             done = gap <= _TARGET_SHARE * tolerance or previous_gap / 2 < gap <= tolerance
-            done |= is_warm and previous_gap == math.inf and gap <= tolerance / 100
+            if is_warm and previous_gap == math.inf and not done and gap <= _NEARLY_SOLVED:
+                done = self._repaired(admm, value)[1] <= tolerance / 100
             if done and self.objective.is_feasible(admm.x[: self.objective.design.size]):
                 return
             is_slow = gap > previous_gap / _GOOD_REDUCTION or gap == math.inf
