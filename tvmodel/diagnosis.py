@@ -18,9 +18,10 @@ from tvmodel.kpi.explain import explain
 from tvmodel.kpi.noise_sources import SOURCES
 from tvmodel.kpi.periods import read_periods
 from tvmodel.model import Model
-from tvmodel.report import canvas, fit_plots, storage
-from tvmodel.report.causes import diagnosis_text
-from tvmodel.report.frames import causes_frame
+from tvmodel.report import canvas, storage
+from tvmodel.report.kpi import plots
+from tvmodel.report.kpi.frames import causes_frame
+from tvmodel.report.kpi.text import diagnosis_text
 from tvmodel.report.writing import PathLike
 from tvmodel.result import Result
 from tvmodel.summary.effects import Summary
@@ -64,7 +65,7 @@ class Diagnosis(Result[Attribution]):
 
     def plot(self) -> Figure:
         """A waterfall from the KPI before, through each cause, to the KPI after."""
-        return canvas.figure(partial(fit_plots.waterfall, self._content))
+        return canvas.figure(partial(plots.waterfall, self._content))
 
     def __repr__(self) -> str:
         return diagnosis_text(self._content)

@@ -7,13 +7,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from tvmodel._version import __version__
+from tvmodel.cli.flags import kpi, reading
 
 _SAME_NAME = (
     "outcome arm control treatment effect variance denominator unit adjust allocation var "
-    "level holdout max_effects seed resamples order bins numerator period before after noise "
-    "encoding delimiter decimal sheet"
+    "level holdout max_effects seed resamples order bins"
 )
-FLAGS = {name: f"--{name.replace('_', '-')}" for name in _SAME_NAME.split()}
+FLAGS = {
+    name: f"--{name.replace('_', '-')}"
+    for name in (*_SAME_NAME.split(), *kpi.ARGUMENTS, *reading.ARGUMENTS)
+}
 """The flag for each of the library's arguments that its messages name."""
 FLAGS |= {"n": "--count", "mean": "--outcome"}
 
@@ -23,11 +26,6 @@ _FIT = """examples:
   tvmodel fit ab.parquet --outcome revenue --denominator visits --unit user --effect relative \\
       --arm variant --control A --covariates size,state --ordinal size=S,M,L \\
       --graph state=borders.csv --holdout 0.5 --html report.html"""
-_DIAGNOSE = """examples:
-  tvmodel diagnose kpi.csv --numerator orders --denominator visits \\
-      --period week --before 21,22,23 --after 24 --covariates country,device
-  cat sales.csv | tvmodel diagnose - --numerator revenue --period month \\
-      --before 2024-04 --after 2024-05 --json"""
 
 
 class _Command(NamedTuple):
@@ -88,27 +86,6 @@ def _experiment(command: argparse.ArgumentParser) -> None:
     add("--var", metavar="COLUMN", help="for aggregated rows: their sample variance")
 
 
-def _kpi(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("KPI").add_argument
-    add("--numerator", required=True, metavar="COLUMN", help="what is summed")
-    add("--denominator", metavar="COLUMN", help="default: none, so the KPI is a plain total")
-    add("--period", required=True, metavar="COLUMN", help="which period each row is in")
-    add("--before", required=True, action="append", metavar="VALUES", help="one or more periods")
-    add("--after", required=True, action="append", metavar="VALUES", help="one or more periods")
-    add(
-        "--effect",
-        choices=("absolute", "relative"),
-        default="absolute",
-        help="how rates are compared (default: absolute)",
-    )
-    add(
-        "--noise",
-        choices=("auto", "rows", "counts", "periods", "residuals"),
-        default="auto",
-        help="where the noise is estimated from (default: auto)",
-    )
-
-
 def _model(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group(
         "covariates (topologies are guessed, and shown in the notes)"
@@ -139,9 +116,8 @@ def _model(command: argparse.ArgumentParser) -> None:
     add(
         "--order",
         type=int,
-        default=2,
         metavar="N",
-        help="the most covariates in one effect (default: 2)",
+        help="the most covariates in one effect (default for fit: 2)",
     )
     add("--level", type=float, default=0.05, help="the chance of a false alarm (default: 0.05)")
     add("--seed", type=int, default=0, help="default: 0")
@@ -153,27 +129,7 @@ def _summary(command: argparse.ArgumentParser) -> None:
     add("--holdout", type=float, metavar="SHARE", help="keep this share back, for valid intervals")
     add("--max-effects", type=int, metavar="N", help="report at most this many")
     add("--resamples", type=int, default=0, metavar="N", help="say how often each effect recurs")
-
-
-def _file(command: argparse.ArgumentParser) -> None:
-    command.add_argument(
-        "file",
-        metavar="FILE",
-        help="CSV, TSV, Parquet or xlsx; a quoted glob; or - for standard input",
-    )
-    add = command.add_argument_group("reading (needed only where a file is ambiguous)").add_argument
-    add("--encoding", help="such as cp1252")
-    add("--delimiter", help="such as ';'")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
-    add("--dayfirst", action="store_const", const=True, help="01/02/2024 is in February")
-    add(
-        "--monthfirst",
-        action="store_const",
-        const=False,
-        dest="dayfirst",
-        help="01/02/2024 is in January",
-    )
-    add("--sheet", help="a workbook's sheet, by name or counting from 0")
+    command.set_defaults(order=2)
 
 
 def _output(command: argparse.ArgumentParser) -> None:
@@ -190,13 +146,13 @@ _COMMANDS = {
         "find where an experiment's effect differs",
         "FILE --outcome COLUMN --arm COLUMN --control VALUE --covariates A,B",
         _FIT,
-        (_experiment, _model, _summary, _file, _output),
+        (_experiment, _model, _summary, reading.add_file, _output),
     ),
     "diagnose": _Command(
         "find the segments that moved a KPI",
-        "FILE --numerator COLUMN --period COLUMN --before VALUES --after VALUES",
-        _DIAGNOSE,
-        (_kpi, _model, _file, _output),
+        kpi.USAGE,
+        kpi.EXAMPLES,
+        (kpi.add_kpi, _model, reading.add_file, _output),
     ),
     "demo": _Command(
         "fit the paper's Example 1, which is simulated",

@@ -3,27 +3,22 @@
 from __future__ import annotations
 
 import argparse
-import sys
 from collections.abc import Hashable
-from typing import Any
-
-import narwhals.stable.v2 as nw
 
 from tvmodel import datasets
-from tvmodel._runtime.progress import stage
-from tvmodel.cli.declaring import declare, listed
+from tvmodel.cli.declaring import declare, given, listed
+from tvmodel.cli.diagnosing import diagnose_file
+from tvmodel.cli.reading import read_table
 from tvmodel.data.experiment.aggregates import aggregates
 from tvmodel.data.experiment.experiment import experiment
 from tvmodel.data.levels.matching import match, spellings
 from tvmodel.data.query.table import Table
 from tvmodel.data.tabulation import Data
 from tvmodel.diagnosis import Diagnosis
-from tvmodel.diagnosis import diagnose as diagnose_table
 from tvmodel.dsl.declare import nominal
 from tvmodel.dsl.levels import spelling
 from tvmodel.errors import TVModelError
 from tvmodel.fit import Fit
-from tvmodel.io import read
 from tvmodel.model import Model
 
 _MOST_ARMS = 20
@@ -41,39 +36,16 @@ def demo(options: argparse.Namespace) -> Results:
 
 def fit(options: argparse.Namespace) -> Results:
     """The treatment, or each arm in turn, against the control."""
-    table = _table(options)
+    table = read_table(options)
     arms = {spelling(arm): _data(options, table, arm) for arm in _treatments(options, table)}
     model = declare(options, table)
-    settings = _given(options, "method", "level", "holdout", "max_effects", "seed", "resamples")
+    settings = given(options, "method", "level", "holdout", "max_effects", "seed", "resamples")
     return {name: model.fit(data, **settings) for name, data in arms.items()}
 
 
 def diagnose(options: argparse.Namespace) -> Results:
-    """The KPI's causes. Without --covariates, every other column of text or yes/no is one."""
-    table, roles = _table(options), _given(options, "numerator", "denominator", "period")
-    taken = [table.find(name, role) for role, name in roles.items() if name is not None]
-    others = [] if options.covariates else [c for c in table.columns if c not in taken]
-    selection = table.select([*others, *taken])
-    model = declare(
-        options, table, [str(c) for c in others if selection.dtype(c) in (nw.String, nw.Boolean)]
-    )
-    periods: dict[str, Any] = {"before": listed(options.before), "after": listed(options.after)}
-    settings = _given(options, "effect", "noise", "level", "seed")
-    return {"": diagnose_table(table, model, **roles, **periods, **settings)}
-
-
-def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in names}
-
-
-def _table(options: argparse.Namespace) -> Table:
-    stage("reading the file")
-    if options.file == "-" and sys.stdin.isatty():
-        raise TVModelError("FILE is '-', but nothing is piped in; pipe a table, or give its path.")
-    source = sys.stdin.buffer if options.file == "-" else options.file
-    return Table(
-        read(source, **_given(options, "encoding", "delimiter", "decimal", "dayfirst", "sheet"))
-    )
+    """The causes of a KPI's move."""
+    return {"": diagnose_file(options)}
 
 
 def _treatments(options: argparse.Namespace, table: Table) -> list[Hashable]:
@@ -93,12 +65,12 @@ def _treatments(options: argparse.Namespace, table: Table) -> list[Hashable]:
 def _data(options: argparse.Namespace, table: Table, treatment: Hashable) -> Data:
     shared = {
         "treatment": treatment,
-        **_given(options, "arm", "control", "effect", "variance", "allocation"),
+        **given(options, "arm", "control", "effect", "variance", "allocation"),
     }
     if options.count is None and options.var is None:
         return experiment(
             table,
-            **_given(options, "outcome", "denominator", "unit"),
+            **given(options, "outcome", "denominator", "unit"),
             adjust=listed(options.adjust),
             **shared,
         )

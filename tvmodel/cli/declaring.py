@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import csv
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 from tvmodel.data.query.table import Table
 from tvmodel.data.query.topologies import infer
@@ -36,7 +37,10 @@ def declare(options: argparse.Namespace, table: Table, default: Sequence[str] = 
         )
     if guessed := [name for name in names if name not in declared]:
         declared |= {term.name: Terms((term,)) for term in infer(table, guessed)}
-    return Model(union(term for name in names for term in declared[name]) ** options.order)
+    return Model(
+        union(term for name in names for term in declared[name])
+        ** (2 if options.order is None else options.order)
+    )
 
 
 def _overrides(options: argparse.Namespace, table: Table) -> Iterator[tuple[str, Terms]]:
@@ -83,3 +87,8 @@ def _graph(name: str, path: str, table: Table) -> Terms:
     if levels & set(edges.columns[:2]):
         raise TVModelError(f"{path!r} starts with an edge; put a header such as from,to above it.")
     return graph(name, edges)
+
+
+def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """The values of these flags, as keyword arguments."""
+    return {name: getattr(options, name) for name in names}

@@ -143,3 +143,17 @@ def _font_with(character: str) -> str | None:
             if glyph and "Last Resort" not in font.name:
                 return str(font.name)
     return None
+
+
+def labelled_rows(figure: Figure, labels: list[str], title: str) -> Any:
+    """Axes with one row for each label, from the top down."""
+    lines, title = [wrapped(label) for label in labels], wrapped(title, 80)
+    tallest = max(line.count("\n") for line in lines) + 1
+    figure.set_size_inches(8, 1.2 + 0.2 * title.count("\n") + len(lines) * max(0.45, 0.2 * tallest))
+    axes = figure.add_subplot()
+    axes.set_yticks(range(len(lines)), lines)
+    axes.set_ylim(len(lines) - 0.5, -0.75)
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+    figure.suptitle(title, fontsize=11)
+    return axes

@@ -1,10 +1,10 @@
-"""Pictures of a fit and of a diagnosis. Each draws on a figure that it is given."""
+"""Pictures of a fit. Each draws on a figure that it is given."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,9 +12,17 @@ from tvmodel.data.levels.coding import Coding
 from tvmodel.dsl.covariates import ORDERED
 from tvmodel.dsl.levels import spelling
 from tvmodel.errors import TVModelError, counted
-from tvmodel.kpi.attribution import Attribution
-from tvmodel.report import causes, text
-from tvmodel.report.canvas import DOWN, FAINT, NEUTRAL, UP, plain_log, shortened, wrapped
+from tvmodel.report import text
+from tvmodel.report.canvas import (
+    DOWN,
+    FAINT,
+    NEUTRAL,
+    UP,
+    labelled_rows,
+    plain_log,
+    shortened,
+    wrapped,
+)
 from tvmodel.summary.effects import Estimate, Summary, best_step
 
 if TYPE_CHECKING:
@@ -31,7 +39,7 @@ def effects(summary: Summary, figure: Figure) -> None:
     rows += [
         (f"{effect.label} ({text.percent(effect.share)})", effect) for effect in summary.effects
     ]
-    axes = _rows(figure, [label for label, _ in rows], summary.title)
+    axes = labelled_rows(figure, [label for label, _ in rows], summary.title)
     for place, (_, found) in enumerate(rows):
         colour = NEUTRAL if place == 0 else UP if found.estimate > 0 else DOWN
         axes.plot(found.interval, [place] * 2, color=colour, linewidth=2, solid_capstyle="butt")
@@ -119,58 +127,8 @@ def path(summary: Summary, figure: Figure) -> None:
         axes.axvline(lams[best], color=FAINT, zorder=0)
 
 
-def waterfall(found: Attribution, figure: Figure) -> None:
-    """From the KPI before, through each cause, to the KPI after."""
-    style = causes.style_of(found)
-    steps = [
-        (f"{c.label} ({c.kind})" if found.is_ratio else c.label, c.contribution)
-        for c in found.causes
-    ]
-    steps += causes.remainders(found)
-    axes = _rows(
-        figure, ["before", *(label for label, _ in steps), "after"], causes.diagnosis_title(found)
-    )
-    levels = found.before + np.cumsum([0.0, *(amount for _, amount in steps)])
-
-    def label(words: str, x: float, place: int) -> None:
-        axes.annotate(words, (x, place), (6, 0), textcoords="offset points", va="center")
-
-    for place, (_, amount) in enumerate(steps, 1):
-        colour = FAINT if place > len(found.causes) else UP if amount > 0 else DOWN
-        axes.barh(place, amount, 0.6, left=levels[place - 1], color=colour)
-        label(style(amount), max(levels[place - 1 : place + 1]), place)
-    for place, level in enumerate(levels):
-        axes.plot(
-            [level] * 2,
-            [place - 0.3 * (place > 0), place + 1 + 0.3 * (place < len(steps))],
-            color=NEUTRAL,
-            linewidth=0.7,
-        )
-    for place, level in ((0, found.before), (len(steps) + 1, found.after)):
-        axes.plot(level, place, "D", color=NEUTRAL)
-        label(style(level).lstrip("+"), level, place)
-    span = float(np.ptp(levels)) or abs(found.before) / 100 or 1.0
-    axes.set_xlim(levels.min() - 0.08 * span, levels.max() + 0.3 * span)
-    axes.locator_params(axis="x", nbins=5)
-    axes.set_xlabel(wrapped(found.name, 60))
-
-
 def _as_percentage(value: float, _place: float) -> str:
     return f"{100 * value:zg}%"
-
-
-def _rows(figure: Figure, labels: list[str], title: str) -> Any:
-    """Axes with one row for each label, from the top down."""
-    lines, title = [wrapped(label) for label in labels], wrapped(title, 80)
-    tallest = max(line.count("\n") for line in lines) + 1
-    figure.set_size_inches(8, 1.2 + 0.2 * title.count("\n") + len(lines) * max(0.45, 0.2 * tallest))
-    axes = figure.add_subplot()
-    axes.set_yticks(range(len(lines)), lines)
-    axes.set_ylim(len(lines) - 0.5, -0.75)
-    axes.tick_params(axis="y", length=0)
-    axes.spines["left"].set_visible(False)
-    figure.suptitle(title, fontsize=11)
-    return axes
 
 
 def _bands(coding: Coding, summary: Summary) -> list[list[Hashable]]:

@@ -8,7 +8,8 @@ from typing import Any
 import pandas as pd
 
 from tvmodel.kpi.attribution import Attribution
-from tvmodel.report.causes import diagnosis_title
+from tvmodel.report.kpi.frames import causes_frame, kpi_totals
+from tvmodel.report.kpi.text import diagnosis_title
 from tvmodel.summary.effects import Summary
 
 
@@ -20,15 +21,6 @@ def effects_frame(summary: Summary) -> pd.DataFrame:
         for e in summary.effects
     ]
     return pd.DataFrame(rows, columns=["where", *numbers]).astype(dict.fromkeys(numbers, float))
-
-
-def causes_frame(found: Attribution) -> pd.DataFrame:
-    """One row for each cause."""
-    numbers = ["contribution", "before", "after"]
-    rows = [(c.label, c.kind, c.contribution, c.before, c.after) for c in found.causes]
-    return pd.DataFrame(rows, columns=["where", "kind", *numbers]).astype(
-        dict.fromkeys(numbers, float)
-    )
 
 
 def csv_text(results: Sequence[Summary | Attribution]) -> str:
@@ -48,7 +40,7 @@ def _whole_table(result: Summary | Attribution) -> pd.DataFrame:
     if isinstance(result, Summary):
         title, frame, totals = result.title, effects_frame(result), _fit_totals(result)
     else:
-        title, frame, totals = diagnosis_title(result), causes_frame(result), _kpi_totals(result)
+        title, frame, totals = diagnosis_title(result), causes_frame(result), kpi_totals(result)
     rows: list[Any] = [*frame.to_dict("records"), *totals]
     return pd.DataFrame([{"analysis": title, **row} for row in rows], columns=["analysis", *frame])
 
@@ -60,12 +52,4 @@ def _fit_totals(summary: Summary) -> list[dict[str, Any]]:
     return [
         {"where": "(baseline)", "estimate": summary.baseline},
         {"where": "(average)", "estimate": average.estimate, **measures, "share": 1.0},
-    ]
-
-
-def _kpi_totals(found: Attribution) -> list[dict[str, Any]]:
-    whole = {"contribution": found.change, "before": found.before, "after": found.after}
-    return [
-        {"where": "(unexplained)", "contribution": found.unexplained},
-        {"where": "(whole)", **whole},
     ]

@@ -6,11 +6,12 @@ import base64
 from collections.abc import Sequence
 from functools import partial
 from html import escape
-from typing import NamedTuple
 
 from tvmodel.errors import counted
 from tvmodel.kpi.attribution import Attribution
-from tvmodel.report import canvas, causes, fit_plots, text
+from tvmodel.report import canvas, fit_plots, text
+from tvmodel.report.kpi import page as kpi_page
+from tvmodel.report.outline import Outline, Part
 from tvmodel.summary.effects import Summary
 
 _STYLE = """
@@ -35,15 +36,6 @@ _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 Result = Summary | Attribution
 
 
-class _Content(NamedTuple):
-    """`guide` says how to read the table of `rows`. Each drawing comes with its description."""
-
-    findings: list[str]
-    rows: list[list[str]]
-    guide: str
-    drawings: list[tuple[str, canvas.Drawing]]
-
-
 def page(results: Sequence[Result]) -> str:
     """The finding first, then the table, the pictures and the notes, for each result."""
     sections = "\n".join(f"<section>{fragment(result, whole=True)}</section>" for result in results)
@@ -51,37 +43,25 @@ def page(results: Sequence[Result]) -> str:
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
-        f"<title>{escape(_title(results[0]))}</title>\n<style>{_STYLE}</style>\n</head>\n"
+        f"<title>{escape(_outline(results[0]).title)}</title>\n<style>{_STYLE}</style>\n</head>\n"
         f"<body>\n{sections}\n</body>\n</html>\n"
     )
 
 
 def fragment(result: Result, whole: bool = False) -> str:
     """One result. Unless `whole`, it has no pictures and a small heading, as a notebook wants."""
-    findings, rows, guide, drawings = (
-        _fit(result) if isinstance(result, Summary) else _diagnosis(result)
-    )
-    notes = [*result.notes, *(text.caveat(result) if isinstance(result, Summary) else [])]
+    title, findings, sections = _outline(result)
     heading = "h1" if whole else "strong"
-    parts = [f"<{heading}>{escape(_title(result))}</{heading}>"]
-    parts.append(
-        f'<div class="finding">{"".join(f"<p>{escape(line)}</p>" for line in findings)}</div>'
-    )
-    if len(rows) > 1:
-        parts += [_table(rows), f'<p class="small">{escape(guide)}</p>']
-    for description, draw in drawings if whole else ():
-        picture = base64.b64encode(canvas.svg(draw).encode("utf-8", "replace")).decode()
-        parts.append(f'<img alt="{description}" src="data:image/svg+xml;base64,{picture}">')
-    if notes:
-        parts += [
-            "<h2>Notes</h2>" * whole,
-            f"<ul>{''.join(f'<li>{escape(n)}</li>' for n in notes)}</ul>",
-        ]
+    parts = [
+        f"<{heading}>{escape(title)}</{heading}>",
+        f'<div class="finding">{"".join(f"<p>{escape(line)}</p>" for line in findings)}</div>',
+        *(_part(part, whole) for part in sections),
+    ]
     # The classes keep a notebook from reading dollar signs as mathematics.
     return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
 
 
-def _fit(summary: Summary) -> _Content:
+def _fit(summary: Summary) -> Outline:
     style, average = text.style_of(summary), summary.average
     findings = [
         f"On average the effect is {style(average.estimate)} "
@@ -109,22 +89,10 @@ def _fit(summary: Summary) -> _Content:
         f"Outside the listed groups the effect is {style(summary.baseline)}. Each group that a row "
         f"belongs to {verb} its own effect on top of that. Share is the group's part of the data."
     )
-    return _Content(findings, text.effect_rows(summary), guide, drawings)
-
-
-def _diagnosis(found: Attribution) -> _Content:
-    kinds = (
-        "A rate cause is a segment whose own rate changed. A mix cause is one whose share of the "
-        "volume changed, which moves the whole when its rate is unlike the others'. "
+    notes = Part("Notes", items=[*summary.notes, *text.caveat(summary)])
+    return Outline(
+        summary.title, findings, [Part("", text.effect_rows(summary), guide, drawings), notes]
     )
-    guide = kinds * found.is_ratio + "The contributions add up to the change."
-    drawing = "From before to after, cause by cause", partial(fit_plots.waterfall, found)
-    findings = [causes.headline(found), causes.finding(found)]
-    return _Content(findings, causes.cause_rows(found), guide, [drawing])
-
-
-def _title(result: Result) -> str:
-    return result.title if isinstance(result, Summary) else causes.diagnosis_title(result)
 
 
 def _table(rows: Sequence[Sequence[str]]) -> str:
@@ -135,3 +103,23 @@ def _table(rows: Sequence[Sequence[str]]) -> str:
     body = "\n".join(line(row, "td") for row in rows[1:])
     table = f"<table><thead>{line(rows[0], 'th')}</thead><tbody>\n{body}\n</tbody></table>"
     return f'<div class="scroll">{table}</div>'
+
+
+def _outline(result: Result) -> Outline:
+    return _fit(result) if isinstance(result, Summary) else kpi_page.outline(result)
+
+
+def _part(part: Part, whole: bool) -> str:
+    pieces = []
+    if len(part.rows) > 1:
+        pieces += [_table(part.rows), f'<p class="small">{escape(part.guide)}</p>']
+    for description, draw in part.drawings if whole else ():
+        picture = base64.b64encode(canvas.svg(draw).encode("utf-8", "replace")).decode()
+        pieces.append(
+            f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{picture}">'
+        )
+    if part.items:
+        pieces.append(f"<ul>{''.join(f'<li>{escape(item)}</li>' for item in part.items)}</ul>")
+    if pieces and part.heading and whole:
+        pieces.insert(0, f"<h2>{escape(part.heading)}</h2>")
+    return "\n".join(pieces)

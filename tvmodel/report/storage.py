@@ -9,35 +9,28 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from tvmodel._version import __version__
-from tvmodel.data.levels.coding import Coding
 from tvmodel.errors import TVModelError
-from tvmodel.kpi.attribution import Attribution, Cause
-from tvmodel.report.values import decode, encode
+from tvmodel.kpi.attribution import Attribution
+from tvmodel.report.kpi.saved import read_diagnosis, write_diagnosis
+from tvmodel.report.saved_fit import read_fit, write_fit
+from tvmodel.report.values import Record
 from tvmodel.report.writing import PathLike
-from tvmodel.summary.effects import Effect, Estimate, Step, Summary, Where
+from tvmodel.summary.effects import Summary
 
 VERSION = 1
 
 _FORMAT = "tvmodel"
-_FIT = ("title", "method", "relative", "intercept", "honest", "baseline")
-_ESTIMATE = ("estimate", "se", "p_value")
-_EFFECT = ("label", "share", "importance", "recurrence")
-_STEP = ("lam", "groups", "criterion", "objective", "gap", "converged", "solver")
-_DIAGNOSIS = ("name", "is_ratio", "before", "after", "common")
-_CAUSE = ("label", "kind", "contribution", "before", "after")
-
-Record = dict[str, Any]
 
 
 def document(result: Summary | Attribution) -> Record:
     """The whole of a fit or a diagnosis."""
     kind, body = (
-        ("fit", _fit(result)) if isinstance(result, Summary) else ("diagnosis", _diagnosis(result))
+        ("fit", write_fit(result))
+        if isinstance(result, Summary)
+        else ("diagnosis", write_diagnosis(result))
     )
     record = {
         "format": _FORMAT,
@@ -73,7 +66,7 @@ def load(path: PathLike) -> Summary | Attribution:
         )
     try:
         checksum = record.pop("checksum")
-        result = _read_fit(record) if record["kind"] == "fit" else _read_diagnosis(record)
+        result = read_fit(record) if record["kind"] == "fit" else read_diagnosis(record)
         if checksum == _checksum(record):
             return result
         reason = "its checksum does not match"
@@ -86,87 +79,3 @@ def load(path: PathLike) -> Summary | Attribution:
 
 def _checksum(record: Record) -> str:
     return hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()
-
-
-def _write(value: object, keys: Iterable[str]) -> Record:
-    return {key: encode(getattr(value, key)) for key in keys}
-
-
-def _read(record: Record, keys: Iterable[str]) -> Record:
-    return {key: decode(record[key]) for key in keys}
-
-
-def _where(where: Where) -> list[Record]:
-    return [
-        {"covariate": name, "levels": list(map(encode, levels))} for name, levels in where.items()
-    ]
-
-
-def _read_where(sides: list[Record]) -> Where:
-    return {side["covariate"]: tuple(map(decode, side["levels"])) for side in sides}
-
-
-def _estimate(estimate: Estimate) -> Record:
-    return {**_write(estimate, _ESTIMATE), "interval": list(map(encode, estimate.interval))}
-
-
-def _read_estimate(record: Record) -> Record:
-    return {**_read(record, _ESTIMATE), "interval": tuple(map(decode, record["interval"]))}
-
-
-def _fit(summary: Summary) -> Record:
-    return {
-        **_write(summary, _FIT),
-        "average": _estimate(summary.average),
-        "effects": [
-            {**_write(e, _EFFECT), "where": _where(e.where), **_estimate(e)}
-            for e in summary.effects
-        ],
-        "notes": list(summary.notes),
-        "covariates": [
-            {**_write(c, ("name", "topology", "binned")), "levels": list(map(encode, c.levels))}
-            for c in summary.codings
-        ],
-        "path": [_write(step, _STEP) for step in summary.path],
-    }
-
-
-def _read_fit(record: Record) -> Summary:
-    return Summary(
-        **_read(record, _FIT),
-        average=Estimate(**_read_estimate(record["average"])),
-        effects=tuple(
-            Effect(**_read(e, _EFFECT), where=_read_where(e["where"]), **_read_estimate(e))
-            for e in record["effects"]
-        ),
-        notes=tuple(record["notes"]),
-        codings=tuple(
-            Coding(c["name"], c["topology"], tuple(map(decode, c["levels"])), c["binned"])
-            for c in record["covariates"]
-        ),
-        path=tuple(Step(**_read(step, _STEP)) for step in record["path"]),
-    )
-
-
-def _diagnosis(found: Attribution) -> Record:
-    return {
-        **_write(found, (*_DIAGNOSIS, "change", "unexplained")),
-        "periods": list(found.periods),
-        "causes": [{**_write(c, _CAUSE), "where": _where(c.where)} for c in found.causes],
-        "notes": list(found.notes),
-        "rate": _fit(found.rate),
-        "mix": _fit(found.mix),
-    }
-
-
-def _read_diagnosis(record: Record) -> Attribution:
-    return Attribution(
-        **_read(record, _DIAGNOSIS),
-        periods=tuple(record["periods"]),
-        causes=tuple(
-            Cause(**_read(c, _CAUSE), where=_read_where(c["where"])) for c in record["causes"]
-        ),
-        notes=tuple(record["notes"]),
-        rate=_read_fit(record["rate"]),
-        mix=_read_fit(record["mix"]),
-    )

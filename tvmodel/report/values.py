@@ -6,13 +6,16 @@ import datetime as dt
 import decimal
 import math
 import uuid
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tvmodel.errors import TVModelError
+from tvmodel.summary.effects import Where
+
+Record = dict[str, Any]
 
 # Each type that is saved as text, subclasses first, with how to write it and how to read it.
 _TEXTS: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Hashable]]] = {
@@ -70,3 +73,25 @@ def decode(saved: Any) -> Any:
     if kind == "period":
         return pd.Period(ordinal=value, freq=saved["frequency"])
     return tuple(map(decode, value)) if kind == "tuple" else _TEXTS[kind][2](value)
+
+
+def write_fields(value: object, keys: Iterable[str]) -> Record:
+    """The attributes named by `keys`, encoded."""
+    return {key: encode(getattr(value, key)) for key in keys}
+
+
+def read_fields(record: Record, keys: Iterable[str]) -> Record:
+    """The reverse of `write_fields`."""
+    return {key: decode(record[key]) for key in keys}
+
+
+def write_where(where: Where) -> list[Record]:
+    """A block's conditions, encoded."""
+    return [
+        {"covariate": name, "levels": list(map(encode, levels))} for name, levels in where.items()
+    ]
+
+
+def read_where(sides: list[Record]) -> Where:
+    """The reverse of `write_where`."""
+    return {side["covariate"]: tuple(map(decode, side["levels"])) for side in sides}

@@ -1,0 +1,1 @@
+"""The flags, by topic. These modules import nothing heavy."""

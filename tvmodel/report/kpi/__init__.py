@@ -1,0 +1,1 @@
+"""A diagnosis as text, pictures, a page, a frame and JSON."""
