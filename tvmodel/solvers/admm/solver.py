@@ -40,8 +40,6 @@ _CHEAP_TO_PIVOT = 2_000
 """With fewer rows than this, pivoted LU is used even to improve a gap that is acceptable."""
 _ROUNDING_BOUND = 1e-4
 """Below this gap, an interior-point stall is due to rounding, and ADMM would do no better."""
-_NEARLY_SOLVED = 1e-6
-"""A warm start with so small a local gap may already have a true one that is small enough."""
 _LONGEST_BATCH = 500
 _TARGET_SHARE = 1e-4
 """The gap aimed at, as a share of the tolerance: the last digits are cheap, and settle ties."""
@@ -191,6 +189,8 @@ class ADMMSolver:
         tolerance, batch, previous_gap = self.options.gap_tolerance, 10, math.inf
         may_switch = not admm.splitting.has_prox
         is_warm &= self.objective.likelihood is None
+        if is_warm and self._is_solved(admm, monitor):
+            return
         if not is_warm and suits_interior_point(self.objective, self.options):
             if self._finish(admm, monitor, math.inf):
                 return
@@ -201,8 +201,7 @@ class ADMMSolver:
             residuals = admm.residuals()[::2]
             monitor.record("admm", len(admm.x), value, residuals=residuals, rho=admm.scale, gap=gap)
             done = gap <= _TARGET_SHARE * tolerance or previous_gap / 2 < gap <= tolerance
-            if is_warm and previous_gap == math.inf and not done and gap <= _NEARLY_SOLVED:
-                done = self._repaired(admm, value)[1] <= tolerance / 100
+            done |= is_warm and previous_gap == math.inf and gap <= tolerance / 100
             if done and self.objective.is_feasible(admm.x[: self.objective.design.size]):
                 return
             is_slow = gap > previous_gap / _GOOD_REDUCTION or gap == math.inf
@@ -220,6 +219,17 @@ class ADMMSolver:
             if may_switch and previous_gap < math.inf:
                 batch = int(min(batch, _BATCH_BEFORE_SWITCH + needed))
             previous_gap = gap
+
+    def _is_solved(self, admm: ADMM, monitor: Monitor) -> bool:
+        """Whether a warm start is well within the tolerance. Iterating could only lead away."""
+        value, gap = self._objective_and_gap(admm.x, admm.z, admm.dual)
+        u, wanted = admm.x[: self.objective.design.size], self.options.gap_tolerance / 5
+        if gap > wanted or not self.objective.is_feasible(u):
+            return False
+        if self._repaired(admm, value)[1] > wanted:
+            return False
+        monitor.record("admm", len(admm.x), value, residuals=admm.residuals()[::2], gap=gap)
+        return True
 
     def _finish(self, admm: ADMM, monitor: Monitor, gap: float) -> bool:
         """Run the interior-point method, again with pivoting if need be; say if ADMM may stop."""
