@@ -6,7 +6,9 @@ Each built-in loss is zero at a perfect fit, so that of a likelihood is half its
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -38,6 +40,10 @@ class Loss:
 
         with cvxpy_lock():
             return np.asarray(self.expression(y, cp.Constant(eta)).value, dtype=float)
+
+    def _given(self, y: Floats) -> Callable[[Floats], Floats]:
+        """`value` as a function of η, with what depends on y alone worked out once."""
+        return partial(self.value, y)
 
     def derivatives(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
         """The first and the second derivative in η. The second may jump."""
@@ -85,8 +91,11 @@ class Logistic(Loss):
         return cp.logistic(eta) - cp.multiply(y, eta) + _x_log_x(y) + _x_log_x(1 - y)
 
     def value(self, y: Floats, eta: Floats) -> Floats:
-        cross_entropy = np.log1p(np.exp(-np.abs(eta))) + ((eta > 0) - y) * eta
-        return np.asarray(cross_entropy + _x_log_x(y) + _x_log_x(1 - y))
+        return self._given(y)(eta)
+
+    def _given(self, y: Floats) -> Callable[[Floats], Floats]:
+        entropy = -_x_log_x(y) - _x_log_x(1 - y)
+        return lambda eta: np.log1p(np.exp(-np.abs(eta))) + ((eta > 0) - y) * eta - entropy
 
     def derivatives(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
         odds = np.exp(-np.abs(eta))
@@ -111,9 +120,18 @@ class Poisson(Loss):
         return cp.multiply(size, cp.exp(excess)) - cp.multiply(y, excess + 1)
 
     def value(self, y: Floats, eta: Floats) -> Floats:
-        size = y + (y == 0)
-        excess = eta - np.log(size)
-        return np.exp(eta, out=y * (np.expm1(excess) - excess), where=y == 0)
+        return self._given(y)(eta)
+
+    def _given(self, y: Floats) -> Callable[[Floats], Floats]:
+        zeros, logarithm = np.flatnonzero(y == 0), np.log(y + (y == 0))
+
+        def value(eta: Floats) -> Floats:
+            excess = eta - logarithm
+            found: Floats = y * (np.expm1(excess) - excess)
+            found[zeros] = np.exp(eta[zeros])
+            return found
+
+        return value
 
     def derivatives(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
         mean = np.exp(eta)

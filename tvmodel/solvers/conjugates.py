@@ -9,17 +9,17 @@ from __future__ import annotations
 import numpy as np
 
 from tvmodel._types import Floats
-from tvmodel.dsl.losses import Gamma, Huber, Logistic, Loss, Poisson, Quantile
+from tvmodel.dsl.losses import Gamma, Huber, Logistic, Loss, Poisson
 
 _ROUNDING = 1e-14
 _DOUBLINGS = 60
+_CLOSE = 10
 
 
-def fenchel_gaps(loss: Loss, y: Floats, eta: Floats, slopes: Floats) -> Floats:
-    """In closed form for a built-in loss; otherwise an upper bound from its derivatives."""
-    if type(loss) in (Logistic, Poisson):  # the divergence of the fitted mean from y + s
-        mean, outside = _within(y + slopes, *loss.domain, float(y.mean()))
-        return np.where(outside, np.inf, loss.value(mean, eta))
+def fenchel_gaps(loss: Loss, y: Floats, eta: Floats, slopes: Floats, own: Floats) -> Floats:
+    """In closed form for a built-in loss; otherwise an upper bound. `own` is the slope at η."""
+    if type(loss) in (Logistic, Poisson):
+        return _divergences(loss, y, eta, slopes, own)
     if type(loss) is Gamma:
         ratio, outside = _within(1 - slopes, 1e-100, np.inf, 1.0)
         return np.where(outside, np.inf, ratio * loss.value(y / ratio, eta))
@@ -27,10 +27,22 @@ def fenchel_gaps(loss: Loss, y: Floats, eta: Floats, slopes: Floats) -> Floats:
         slopes, outside = _within(slopes, -loss.delta, loss.delta, loss.delta)
         capped = (eta - y).clip(-loss.delta, loss.delta)
         return np.where(outside, np.inf, (capped - slopes) * (eta - y - (capped + slopes) / 2))
-    if type(loss) is Quantile:
-        slopes, outside = _within(slopes, -loss.q, 1 - loss.q, 1.0)
-        return np.where(outside, np.inf, (eta - y) * ((eta > y) - loss.q - slopes))
     return _by_bracketing(loss, y, eta, slopes)
+
+
+def _divergences(loss: Loss, y: Floats, eta: Floats, slopes: Floats, own: Floats) -> Floats:
+    """The divergence of the fitted mean from y + s.
+
+    Where the two are close, Taylor's remainder bounds it with no logarithm: it is at most their
+    squared difference, over twice the least variance between them.
+    """
+    mean, difference = y + slopes, np.abs(slopes - own)
+    variance = (mean * (1 - mean) if type(loss) is Logistic else mean) - difference
+    gaps: Floats = difference**2 / (2 * variance)
+    far = np.flatnonzero(~(variance > _CLOSE * (difference + _ROUNDING * y)))
+    mean, outside = _within(mean[far], *loss.domain, float(y.mean()))
+    gaps[far] = np.where(outside, np.inf, loss.value(mean, eta[far]))
+    return gaps
 
 
 def _within(values: Floats, low: float, high: float, size: float) -> tuple[Floats, Floats]:

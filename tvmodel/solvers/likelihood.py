@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -86,12 +87,14 @@ class Likelihood(Shareable):
         at_end: Ints = (self.y == high).astype(np.int64) - (self.y == low)
         return at_end * (not self.is_on_scale_of_y and not isinstance(self.loss, Gamma))
 
+    @cached
+    def _value(self) -> Callable[[Floats], Floats]:
+        return self.loss._given(self.y) if self.is_built_in else partial(self.loss.value, self.y)
+
     def total(self, eta: Floats) -> float:
         """The loss, or infinity where it overflows."""
         with np.errstate(all="ignore"):
-            total = dot(
-                self.weights, self._checked("value", self.loss.value(self.y, self.offset + eta))
-            )
+            total = dot(self.weights, self._checked("value", self._value(self.offset + eta)))
         return total + self.constant if math.isfinite(total) else math.inf
 
     def derivatives(self, eta: Floats) -> tuple[Floats, Floats]:
@@ -109,13 +112,14 @@ class Likelihood(Shareable):
             raise TVModelError(f"The prox of {self.loss!r} returned a number that is not finite.")
         return found - self.offset
 
-    def fenchel_gap(self, eta: Floats, slopes: Floats) -> float:
-        """The loss at η, plus its conjugate at `slopes`, less their inner product."""
+    def fenchel_gap(self, eta: Floats, slopes: Floats, gradient: Floats) -> float:
+        """The loss at η, plus its conjugate at `slopes`, less their inner product; or a bound.
+
+        `gradient` is the loss's own at η.
+        """
+        rows = self.y, self.offset + eta, slopes / self.weights, gradient / self.weights
         with np.errstate(all="ignore"):
-            return dot(
-                self.weights,
-                fenchel_gaps(self.loss, self.y, self.offset + eta, slopes / self.weights),
-            )
+            return dot(self.weights, fenchel_gaps(self.loss, *rows))
 
     def scatter(self, eta: Floats) -> float:
         """The counterpart of a residual sum of squares, from which the dispersion is estimated.

@@ -72,6 +72,7 @@ class ProximalNewton:
             self._point = given
         self._last = Result(self._point.u, math.nan, math.nan, False)
         self._model: QuadraticLoss | None = None
+        self._last_gradient: tuple[Floats, Floats] | None = None
         self._keeps_gram = len(design.components) > 1 or design.columns is not None
         self._keeps_gram &= design.entries >= _COSTLY_GRAM
         self._tolerance = max(options.gap_tolerance, 0.0 if options.accelerate else OPTIMAL_GAP)
@@ -122,6 +123,12 @@ class ProximalNewton:
         loss = self._likelihood.total(eta) if self._objective.is_feasible(u) else math.inf
         return _Point(u, eta, intercept, loss, self._objective.penalty(u))
 
+    def _gradient(self, eta: Floats) -> Floats:
+        """The last one is kept, since a step's gap and the next step's model both need it."""
+        if self._last_gradient is None or self._last_gradient[0] is not eta:
+            self._last_gradient = eta, self._likelihood.derivatives(eta)[0]
+        return self._last_gradient[1]
+
     def _model_step(self, lam: float, monitor: Monitor) -> tuple[_Point, float, float, GapKind]:
         """The model's minimiser, its absolute gap, and how much of that is the model's error."""
         likelihood, eta, design = self._likelihood, self._point.eta, self._objective.design
@@ -130,7 +137,7 @@ class ProximalNewton:
                 likelihood.quadratic_model(design, eta, self._reach * self._unit)
             )
         else:
-            gradient, precision = likelihood.derivatives(eta)[0], self._model.design.precision
+            gradient, precision = self._gradient(eta), self._model.design.precision
             self._model = self._model.with_response(with_gradient(design, eta, gradient, precision))
         model = self._model.design
         size = dot(model.precision, (model.response - eta) ** 2) / 2 + model.constant
@@ -156,7 +163,8 @@ class ProximalNewton:
         of_quadratic = dot(model.precision, (residual - dual) ** 2) / 2
         of_penalty = max(solved.gap * model.gap_scale(solved.objective) - of_quadratic, 0.0)
         for shrunk in _DUAL_SCALES:
-            error = likelihood.fenchel_gap(trial.eta, -shrunk * model.precision * dual)
+            slopes = -shrunk * model.precision * dual
+            error = likelihood.fenchel_gap(trial.eta, slopes, self._gradient(trial.eta))
             if math.isfinite(error):
                 error += (1 - shrunk) * lam * abs(trial.penalty)
                 break
