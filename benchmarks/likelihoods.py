@@ -71,20 +71,24 @@ def _glum(posed: dict, tolerance: float) -> Any:
 
 
 def _skglm(posed: dict, tolerance: float) -> Any:
-    """Its logistic loss takes no weights, so the cells are expanded into their rows."""
+    """Its logistic loss takes no weights, so the cells are expanded into their rows.
+
+    Its weighted lasso fails beside an intercept, so the weights go into the columns.
+    """
     from skglm import GeneralizedLinearEstimator, datafits, penalties, solvers
 
     successes = np.round(posed["share"] * posed["trials"])
     counts = np.append(successes, posed["trials"] - successes).astype(int)
     matrix = _matrix(np.tile(posed["index"], (2, 1)).repeat(counts, axis=0), int(posed["size"]))
+    matrix = (matrix @ sparse.diags(1 / posed["weights"])).tocsc()
     y = np.repeat([1.0, -1.0], len(successes)).repeat(counts)
 
     def solve() -> np.ndarray:
         solver, found = solvers.ProxNewton(tol=tolerance, warm_start=True), []
         model = GeneralizedLinearEstimator(datafits.Logistic(), None, solver)
         for lam in posed["lams"]:
-            model.penalty = penalties.WeightedL1(lam, posed["weights"])
-            found.append(model.fit(matrix, y).coef_.ravel().copy())
+            model.penalty = penalties.L1(lam)
+            found.append(model.fit(matrix, y).coef_.ravel() / posed["weights"])
         return np.array(found)
 
     return solve

@@ -35,6 +35,8 @@ _IDLE_STEPS = 3
 _MOST_INNER = 2_000
 _TARGET_SHARE, _CHEAP_TARGET_SHARE = 1e-2, 1e-8
 """What the model's error may add to the gap, as a share of the tolerance."""
+_FEW_STEPS = 2
+"""On a large problem, a warm start that meets the tolerance so soon is not improved on."""
 _COSTLY_GRAM = 200_000
 """From this many entries in the design, a Gram matrix is kept while it still serves."""
 _GOOD_REDUCTION = 100.0
@@ -78,6 +80,7 @@ class ProximalNewton:
         self._tolerance = max(options.gap_tolerance, 0.0 if options.accelerate else OPTIMAL_GAP)
         large = design.entries >= _COSTLY_GRAM or len(design.response) >= _COSTLY_GRAM / 10
         self._target = self._tolerance * (_TARGET_SHARE if large else _CHEAP_TARGET_SHARE)
+        self._few_steps = _FEW_STEPS if large else 0
         self._most_steps = (
             _MOST_HUBER_STEPS if type(self._likelihood.loss) is Huber else _MOST_STEPS
         )
@@ -103,7 +106,8 @@ class ProximalNewton:
             )
             monitor.record("newton", design.size, value, gap=gap)
             idle = idle + 1 if fall <= 1e-3 * asked and not error < last_error / 2 else 0
-            settled = whole and gap <= asked and (error <= self._target or error > last_error / 2)
+            enough = error <= self._target or len(monitor.history) <= self._few_steps
+            settled = whole and gap <= asked and (enough or error > last_error / 2)
             if (
                 settled
                 or idle > _IDLE_STEPS
