@@ -40,8 +40,8 @@ def _divergences(loss: Loss, y: Floats, eta: Floats, slopes: Floats, own: Floats
     variance = (mean * (1 - mean) if type(loss) is Logistic else mean) - difference
     gaps = np.asarray(difference**2 / (2 * variance), dtype=float)
     far = np.flatnonzero(~(variance > _CLOSE * (difference + _ROUNDING * y)))
-    mean, outside = _within(mean[far], *loss.domain, float(y.mean()))
-    gaps[far] = np.where(outside, np.inf, loss.value(mean, eta[far]))
+    clipped, outside = _within(mean[far], *loss.domain, float(y.mean()))
+    gaps[far] = np.where(outside, np.inf, loss.value(clipped, eta[far]))
     return gaps
 
 
