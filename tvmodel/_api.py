@@ -4,8 +4,9 @@ Those are `datasets`, `sklearn` and `testing`.
 """
 
 from tvmodel import datasets
+from tvmodel.data.checks import Check
 from tvmodel.data.experiment.aggregates import aggregates
-from tvmodel.data.experiment.experiment import experiment
+from tvmodel.data.experiment.declare import experiment, experiments
 from tvmodel.data.observations import observations
 from tvmodel.data.query.topologies import infer
 from tvmodel.denoising import denoise
@@ -23,14 +24,14 @@ from tvmodel.dsl.penalties.grouped import GroupLasso, IsotropicTV, NetworkLasso
 from tvmodel.dsl.penalties.trend import TrendFilter
 from tvmodel.dsl.terms import Terms
 from tvmodel.errors import TVModelError, TVModelWarning
-from tvmodel.fit import Fit
+from tvmodel.fit import Fit, Fits
 from tvmodel.io import read
 from tvmodel.kpi.attribution import Cause
 from tvmodel.model import Model
 from tvmodel.problem import Problem
 from tvmodel.selection.search import Selection
 from tvmodel.solution import Certificate, Solution
-from tvmodel.summary.effects import Effect, Estimate, Step
+from tvmodel.summary.effects import Effect, Estimate, Segment, Step
 from tvmodel.verification import Verification
 
 __all__ = [
@@ -38,6 +39,7 @@ __all__ = [
     "Bounds",
     "Cause",
     "Certificate",
+    "Check",
     "Constraint",
     "Custom",
     "Decreasing",
@@ -45,6 +47,7 @@ __all__ = [
     "Effect",
     "Estimate",
     "Fit",
+    "Fits",
     "Gamma",
     "Generalized",
     "Graph",
@@ -63,6 +66,7 @@ __all__ = [
     "Poisson",
     "Problem",
     "Quantile",
+    "Segment",
     "Selection",
     "Solution",
     "Squared",
@@ -78,6 +82,7 @@ __all__ = [
     "denoise",
     "diagnose",
     "experiment",
+    "experiments",
     "features",
     "graph",
     "grid",

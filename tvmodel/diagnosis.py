@@ -12,7 +12,7 @@ from tvmodel._runtime.progress import stage
 from tvmodel.data.experiment.two_arms import EFFECTS
 from tvmodel.data.query.table import Table
 from tvmodel.errors import TVModelError, check_choice, check_count, check_number
-from tvmodel.fit import Fit
+from tvmodel.fit import Fit, Fits
 from tvmodel.kpi.attribution import Attribution, Cause
 from tvmodel.kpi.explain import explain
 from tvmodel.kpi.noise_sources import SOURCES
@@ -24,7 +24,7 @@ from tvmodel.report.kpi.frames import causes_frame
 from tvmodel.report.kpi.text import diagnosis_text
 from tvmodel.report.writing import PathLike
 from tvmodel.result import Result
-from tvmodel.summary.effects import Summary
+from tvmodel.summary.effects import Family, Summary
 from tvmodel.summary.selection import LEVELS
 
 if TYPE_CHECKING:
@@ -71,9 +71,11 @@ class Diagnosis(Result[Attribution]):
         return diagnosis_text(self._content)
 
 
-def load(path: PathLike) -> Fit | Diagnosis:
-    """The fit or the diagnosis that was saved at `path`."""
+def load(path: PathLike) -> Fit | Fits | Diagnosis:
+    """The fit, the fits or the diagnosis that was saved at `path`."""
     content = storage.load(path)
+    if isinstance(content, Family):
+        return Fits(content)
     return Fit(content) if isinstance(content, Summary) else Diagnosis(content)
 
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
 
 from tvmodel.data.observations import Observations
 from tvmodel.data.tabulation import Data, check_data
@@ -12,12 +13,14 @@ from tvmodel.dsl.penalties.base import Penalty
 from tvmodel.dsl.penalties.fusion import TV
 from tvmodel.dsl.specification import Specification, specify
 from tvmodel.dsl.terms import Terms
-from tvmodel.errors import check_count
-from tvmodel.fit import Fit
+from tvmodel.errors import TVModelError, check_count, check_number
+from tvmodel.fit import Fit, Fits
 from tvmodel.posing import Source, pose
 from tvmodel.problem import Problem
 from tvmodel.report.tables import align
-from tvmodel.summary.selection import Settings
+from tvmodel.summary.effects import Family
+from tvmodel.summary.prepare.own_segments import check_segments
+from tvmodel.summary.selection import LEVELS, Settings
 from tvmodel.summary.summarise import summarise
 
 
@@ -27,10 +30,11 @@ class Model:
 
     `weights` is "balanced", "equal" or a mapping from term name to number. Balanced weights take
     as many random draws as an error of 2% or less needs; `weight_samples` fixes the number.
+    With no terms, `fit` gives the average and the health checks alone.
     A `loss` other than squared error is for `compile` on observations.
     """
 
-    terms: Terms
+    terms: Terms | None = None
     _: KW_ONLY
     penalty: Penalty = field(default=TV(alpha=0.5), compare=False)
     weights: str | Mapping[str, float] = field(default="balanced", compare=False)
@@ -52,6 +56,8 @@ class Model:
     def compile(self, data: Data) -> Problem:
         """The convex problem on these data, with the paper's τ̂ and M."""
         model, data = self._specification, check_data(data)
+        if not model.terms:
+            raise TVModelError("The model has no terms; give at least one covariate.")
         source = Source(data, model) if isinstance(data, Observations) else None
         return Problem(pose(model, data), model.weights is None, source)
 
@@ -66,17 +72,39 @@ class Model:
         seed: int = 0,
         criterion: str = "bic",
         resamples: int = 0,
+        segments: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> Fit:
         """Sum up the data as a few effects.
 
         `method="concise"` is a stepwise search, calibrated so that `level` is the chance of
         reporting any effect when there is none. `method="paper"` is the published procedure, which
         picks λ by `criterion` ("bic" or "aic"). `holdout` is the share of the information kept back
-        to measure the effects, which makes their intervals valid. With `resamples`, each effect
-        says how often it was found again.
+        to measure the effects. With `resamples`, each effect says how often it was found again.
+        `segments` names groups of your own to measure as well, each by a value, a list of values
+        or a `pd.Interval` for some columns.
         """
         settings = Settings.of(method, level, holdout, max_effects, seed, criterion, resamples)
-        return Fit(summarise(self._specification.summarisable("fit"), check_data(data), settings))
+        model = self._specification.summarisable("fit")
+        return Fit(summarise(model, check_data(data), settings, check_segments(segments)))
+
+    def fit_all(
+        self,
+        data: Iterable[Data],
+        *,
+        familywise: bool = False,
+        level: float = 0.05,
+        **settings: Any,
+    ) -> Fits:
+        """`fit` on each of several metrics or arms, such as `tv.experiments` gives.
+
+        With `familywise`, `level` is the chance of a false alarm in any of them.
+        """
+        each = [check_data(own) for own in (data if isinstance(data, Iterable) else [data])]
+        if not each:
+            raise TVModelError("There is nothing to fit; give at least one experiment.")
+        level = check_number("level", level, *LEVELS) / (len(each) if familywise else 1)
+        fits = (self.fit(own, level=max(level, LEVELS[0]), **settings) for own in each)
+        return Fits(Family(tuple(fit._content for fit in fits), bool(familywise)))
 
     def __repr__(self) -> str:
         rows = [["term", "topology", "penalty", "weight"]]

@@ -9,9 +9,9 @@ from tvmodel.kpi.attribution import Attribution
 from tvmodel.report import pages, storage
 from tvmodel.report.frames import csv_text
 from tvmodel.report.writing import PathLike, write_text
-from tvmodel.summary.effects import Summary
+from tvmodel.summary.effects import Family, Summary
 
-Content = TypeVar("Content", Summary, Attribution)
+Content = TypeVar("Content", Summary, Family, Attribution)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,11 +31,14 @@ class Result(Generic[Content]):
 
     def to_html(self, path: PathLike) -> None:
         """Write one self-contained page: the finding, the table, pictures and notes."""
-        write_text(path, pages.page([self._content]))
+        write_text(path, pages.page(self._content))
 
-    def to_csv(self, path: PathLike) -> None:
-        """Write the table for a spreadsheet, in which no text can run as a formula."""
-        write_text(path, csv_text([self._content]), "utf-8-sig")
+    def to_csv(self, path: PathLike, table: str = "effects") -> None:
+        """Write a table for a spreadsheet, in which no text can run as a formula.
+
+        A fit also has the tables "segments" and "checks".
+        """
+        write_text(path, csv_text(self._content, table), "utf-8-sig")
 
     def _repr_html_(self) -> str:
         return pages.fragment(self._content)

@@ -129,7 +129,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _wanted(self) -> list[Hashable]:
         """The model's columns in order of appearance, and then the offset."""
-        covariates = () if self.model is None else self.model.terms.covariates
+        covariates = () if self.model is None else self.model._specification.covariates
         names = [name for c in covariates for name in c.columns or [c.name]]
         return list(dict.fromkeys(names + ([] if self.offset is None else [self.offset])))
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 import signal
 import sys
 import threading
@@ -11,19 +10,12 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from tvmodel.cli.arguments import FLAGS, parser
+from tvmodel.cli.arguments import parser
+from tvmodel.cli.messages import as_flags
 from tvmodel.cli.terminal import Status, escape_unprintable, write_output
 from tvmodel.errors import TVModelError, TVModelWarning
 
 FAILED, INTERRUPTED, PIPE_CLOSED = 1, 130, 141
-
-_REWORDED = {
-    "dayfirst=True": "--dayfirst",
-    "dayfirst=False": "--monthfirst",
-    "pass levels=[...] in order, or declare it with tv.nominal": (
-        "list them, as in --ordinal NAME=A,B,C or --cyclic NAME=A,B,C"
-    ),
-}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -47,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return PIPE_CLOSED
         if not isinstance(error, TVModelError):
             raise
-        print(f"tvmodel: error: {_as_flags(str(error))}", file=sys.stderr)
+        print(f"tvmodel: error: {as_flags(str(error))}", file=sys.stderr)
         return FAILED
     finally:
         if in_main_thread:
@@ -61,7 +53,7 @@ def _run(arguments: Sequence[str] | None) -> None:
     with Status(sys.stderr) as status, warnings.catch_warnings():
         warnings.simplefilter("always", TVModelWarning)
         warnings.showwarning = lambda message, *_, **__: status.say(
-            f"tvmodel: warning: {_as_flags(str(message))}"
+            f"tvmodel: warning: {as_flags(str(message))}"
         )
         from tvmodel.cli import commands, outputs
 
@@ -69,12 +61,3 @@ def _run(arguments: Sequence[str] | None) -> None:
         results = getattr(commands, options.command)(options)
         shown = outputs.write(options, results)
     write_output(sys.stdout, shown, as_utf8=outputs.is_document(options))
-
-
-def _as_flags(message: str) -> str:
-    """A library message, with its arguments spelt as this command's flags."""
-    for library, command in _REWORDED.items():
-        message = message.replace(library, command)
-    names = "|".join(FLAGS)
-    message = re.sub(rf"(?<![\w'\"-])({names})=", lambda found: f"{FLAGS[found[1]]} ", message)
-    return re.sub(rf"`({names})`", lambda found: FLAGS[found[1]], message)

@@ -7,25 +7,24 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from tvmodel._version import __version__
-from tvmodel.cli.flags import kpi, reading
+from tvmodel.cli.flags import experiment, kpi, reading
 
-_SAME_NAME = (
-    "outcome arm control treatment effect variance denominator unit adjust allocation var "
-    "level holdout max_effects seed resamples order bins"
-)
 FLAGS = {
     name: f"--{name.replace('_', '-')}"
-    for name in (*_SAME_NAME.split(), *kpi.ARGUMENTS, *reading.ARGUMENTS)
+    for name in (
+        "level",
+        "seed",
+        "order",
+        "bins",
+        *experiment.ARGUMENTS,
+        *kpi.ARGUMENTS,
+        *reading.ARGUMENTS,
+    )
 }
 """The flag for each of the library's arguments that its messages name."""
-FLAGS |= {"n": "--count", "mean": "--outcome"}
+FLAGS |= experiment.RENAMED
 
 _EXIT_CODES = "exit codes: 0 done, 1 bad data or settings, 2 bad usage, 130 interrupted"
-_FIT = """examples:
-  tvmodel fit ab.csv --outcome clicks --arm variant --control A --covariates country,age,day
-  tvmodel fit ab.parquet --outcome revenue --denominator visits --unit user --effect relative \\
-      --arm variant --control A --covariates size,state --ordinal size=S,M,L \\
-      --graph state=borders.csv --holdout 0.5 --html report.html"""
 
 
 class _Command(NamedTuple):
@@ -38,7 +37,7 @@ class _Command(NamedTuple):
 
 
 def parser() -> argparse.ArgumentParser:
-    """The parser of all three commands."""
+    """The parser of all the commands."""
     style: dict[str, Any] = {
         "formatter_class": argparse.RawDescriptionHelpFormatter,
         "allow_abbrev": False,
@@ -63,27 +62,6 @@ def parser() -> argparse.ArgumentParser:
         for add_group in command.groups:
             add_group(own)
     return root
-
-
-def _experiment(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("experiment").add_argument
-    add("--outcome", required=True, metavar="COLUMN", help="the metric; with --count, its mean")
-    add("--arm", required=True, metavar="COLUMN", help="which arm each row is in")
-    add("--control", required=True, metavar="VALUE", help="the control arm")
-    add("--treatment", metavar="VALUE", help="default: each other arm in turn")
-    add("--effect", choices=("absolute", "relative"), default="absolute", help="default: absolute")
-    add("--denominator", metavar="COLUMN", help="makes the metric a ratio of sums")
-    add("--unit", metavar="COLUMN", help="what was randomised, if not the row")
-    add("--adjust", action="append", metavar="A,B", help="pre-experiment columns (CUPED)")
-    add("--allocation", type=float, metavar="SHARE", help="the planned share of treatment")
-    add(
-        "--variance",
-        choices=("moderated", "cell", "pooled"),
-        default="moderated",
-        help="default: moderated",
-    )
-    add("--count", metavar="COLUMN", help="for aggregated rows: the number of observations")
-    add("--var", metavar="COLUMN", help="for aggregated rows: their sample variance")
 
 
 def _model(command: argparse.ArgumentParser) -> None:
@@ -123,15 +101,6 @@ def _model(command: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, help="default: 0")
 
 
-def _summary(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("summary").add_argument
-    add("--method", choices=("concise", "paper"), default="concise", help="default: concise")
-    add("--holdout", type=float, metavar="SHARE", help="keep this share back, for valid intervals")
-    add("--max-effects", type=int, metavar="N", help="report at most this many")
-    add("--resamples", type=int, default=0, metavar="N", help="say how often each effect recurs")
-    command.set_defaults(order=2)
-
-
 def _output(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group(
         "output (without a FILE, standard output in place of the text)"
@@ -144,9 +113,28 @@ def _output(command: argparse.ArgumentParser) -> None:
 _COMMANDS = {
     "fit": _Command(
         "find where an experiment's effect differs",
-        "FILE --outcome COLUMN --arm COLUMN --control VALUE --covariates A,B",
-        _FIT,
-        (_experiment, _model, _summary, reading.add_file, _output),
+        f"{experiment.USAGE} [--covariates A,B]",
+        experiment.FIT_EXAMPLES,
+        (
+            experiment.add_experiment,
+            _model,
+            experiment.add_search,
+            reading.add_file,
+            _output,
+            experiment.add_table,
+        ),
+    ),
+    "refit": _Command(
+        "measure a saved fit's effects on a rerun, or on another metric",
+        f"FIT {experiment.USAGE}",
+        experiment.REFIT_EXAMPLES,
+        (
+            experiment.add_saved,
+            experiment.add_experiment,
+            reading.add_file,
+            _output,
+            experiment.add_table,
+        ),
     ),
     "diagnose": _Command(
         "find the segments that moved a KPI",

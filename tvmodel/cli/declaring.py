@@ -23,7 +23,9 @@ def listed(values: Iterable[str] | None) -> list[str]:
     return [item.strip() for row in rows for item in row if item.strip()]
 
 
-def declare(options: argparse.Namespace, table: Table, default: Sequence[str] = ()) -> Model:
+def declare(
+    options: argparse.Namespace, table: Table, default: Sequence[str] = (), optional: bool = False
+) -> Model:
     """Each covariate as a flag declares it, or as guessed, and interactions up to `--order`."""
     declared: dict[str, Terms] = {}
     for name, terms in _overrides(options, table):
@@ -31,6 +33,8 @@ def declare(options: argparse.Namespace, table: Table, default: Sequence[str] = 
             raise TVModelError(f"{name!r} is given two topologies; keep one flag for it.")
     named = [str(table.find(name, "covariate")) for name in listed(options.covariates) or default]
     names = list(dict.fromkeys([*named, *declared]))
+    if not names and optional:
+        return Model()
     if not names:
         raise TVModelError(
             "There are no covariates; name the columns that define segments in --covariates."

@@ -4,15 +4,26 @@ from __future__ import annotations
 
 import argparse
 import re
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from tvmodel._runtime.progress import stage
 from tvmodel.cli.commands import Results
+from tvmodel.cli.messages import as_flags
 from tvmodel.errors import TVModelError
 from tvmodel.io.sources import expand
+from tvmodel.kpi.attribution import Attribution
 from tvmodel.report import pages, storage
+from tvmodel.report.fit.text import family_text
 from tvmodel.report.frames import csv_text
+from tvmodel.report.kpi.text import diagnosis_text
 from tvmodel.report.writing import write_text
+from tvmodel.summary.effects import Family, Summary
+
+Content = TypeVar("Content", bound=Summary | Family | Attribution)
 
 _FORMATS = ("json", "csv", "html")
 _DEMO = """The paper's Example 1, simulated. The true effect is +0.03, with -0.1 more where x2 = 2,
@@ -51,36 +62,52 @@ def is_document(options: argparse.Namespace) -> bool:
 def write(options: argparse.Namespace, results: Results) -> str:
     """Write the files, and return what is for standard output."""
     stage("writing the report")
-    contents = [result._content for result in results.values()]
-    preface = _DEMO if options.command == "demo" else ""
-    shown = preface + "\n\n".join(map(str, results.values())) + "\n"
+    content = _reworded(results.content)
+    each: Sequence[Summary | Attribution] = (
+        content.fits if isinstance(content, Family) else [content]
+    )
+    text = family_text(content) if isinstance(content, Family) else diagnosis_text(content)
+    shown = (_DEMO if options.command == "demo" else "") + text + "\n"
     if options.json == "-":
-        documents = list(map(storage.document, contents))
+        documents = list(map(storage.document, each))
         shown = storage.dumps(documents if len(documents) > 1 else documents[0])
     elif options.json is not None:
-        paths = _json_paths(Path(options.json), list(results))
-        for path, result in zip(paths, results.values(), strict=True):
-            result.save(path)
+        for path, own in zip(_json_paths(Path(options.json), results.names), each, strict=True):
+            write_text(path, storage.dumps(storage.document(own)))
     for target, render, encoding in (
-        (options.csv, csv_text, "utf-8-sig"),
+        (options.csv, partial(csv_text, table=getattr(options, "table", "effects")), "utf-8-sig"),
         (options.html, pages.page, "utf-8"),
     ):
         if target == "-":
-            shown = render(contents)
+            shown = render(content)
         elif target is not None:
-            write_text(target, render(contents), encoding)
+            write_text(target, render(content), encoding)
     return shown
+
+
+def _reworded(content: Content) -> Content:
+    """With flags in place of the library's arguments, in the notes and the checks."""
+    if isinstance(content, Family):
+        return replace(content, fits=tuple(map(_reworded, content.fits)))
+    if isinstance(content, Summary):
+        checks = tuple(replace(own, message=as_flags(own.message)) for own in content.checks)
+        content = replace(content, checks=checks)
+    return replace(content, notes=tuple(map(as_flags, content.notes)))
 
 
 def _inputs(options: argparse.Namespace) -> set[Path]:
     """The files that will be read, among them those that a glob matches."""
     graphs = [flag.partition("=")[2] for flag in getattr(options, "graph", None) or []]
-    names = [name for name in (getattr(options, "file", "-"), *graphs) if name not in ("-", "")]
+    names = [
+        name
+        for name in (getattr(options, "file", "-"), getattr(options, "saved", "-"), *graphs)
+        if name not in ("-", "")
+    ]
     return {Path(path).resolve() for name in names for path in expand(name)}
 
 
-def _json_paths(path: Path, names: list[str]) -> list[Path]:
-    """The path itself; for several arms, one file each, so that `tv.load` can read them."""
+def _json_paths(path: Path, names: Sequence[str]) -> list[Path]:
+    """The path itself; for several fits, one file each, so that `tv.load` can read them."""
     if len(names) == 1:
         return [path]
     tags = [re.sub(r"\W+", "-", name)[:60] for name in names]

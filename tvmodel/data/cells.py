@@ -43,11 +43,24 @@ class Cells:
 
 @dataclass(frozen=True)
 class Overall:
-    """The effect over all rows, on the scale of the response."""
+    """The effect over all rows, or over a segment's, on the scale of the response.
+
+    Where there are arms, `means` are those of control and treatment.
+    """
 
     estimate: float
     se: float
     freedom: float
+    rows: float = math.nan
+    means: tuple[float, float] = (math.nan, math.nan)
+
+    @property
+    def p_value(self) -> float:
+        """Of Student's two-sided test that the effect is zero."""
+        from scipy.special import stdtr
+
+        z = abs(self.estimate) / self.se if self.se else math.inf if self.estimate else 0.0
+        return float(2 * stdtr(min(self.freedom, 1e12), -z))
 
 
 def weighted_mean(cells: Cells) -> Overall:

@@ -7,12 +7,13 @@ hold under heavy tails, and when a randomised unit spans several cells.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from tvmodel._types import Floats, Sparse
+from tvmodel._types import Floats, Ints, Sparse
 
 
 class Noise(Protocol):
@@ -20,6 +21,9 @@ class Noise(Protocol):
 
     def variances(self, weights: Floats, fitted: Floats) -> Floats:
         """The variance of `weights[:, j] @ response` for each j."""
+
+    def each(self, fitted: Floats) -> Floats:
+        """The variance of each cell's response."""
 
     def freedom(self, weights: Floats) -> Floats:
         """The degrees of freedom of each of those variances."""
@@ -36,22 +40,25 @@ class CellNoise:
     constant: Floats
     linear: Floats | float = 0.0
     quadratic: Floats | float = 0.0
+    identity: tuple[Sequence[Floats], Ints] | None = None
+    """Keys that sort all cells alike under any linearisation, and the places of these ones."""
 
     def variances(self, weights: Floats, fitted: Floats) -> Floats:
-        return np.asarray(np.einsum("c,cj,cj->j", self._each(fitted), weights, weights))
+        return np.asarray(np.einsum("c,cj,cj->j", self.each(fitted), weights, weights))
 
     def freedom(self, weights: Floats) -> Floats:
         return np.full(weights.shape[1], math.inf)
 
     def draw(self, rng: np.random.Generator, fitted: Floats) -> Floats:
         """Draws go to the cells in order of their data, so that level names do not matter."""
-        deviations = np.sqrt(self._each(fitted))
-        rank = np.lexsort([v.astype(np.float32) for v in (self.response - fitted, deviations)])
+        deviations = np.sqrt(self.each(fitted))
+        keys, kept = self.identity or ((self.response - fitted, deviations), slice(None))
+        rank = np.lexsort([key.astype(np.float32) for key in keys])
         draws = np.empty(len(rank))
         draws[rank] = rng.standard_normal(len(rank))
-        return np.asarray(deviations * draws)
+        return np.asarray(deviations * draws[kept])
 
-    def _each(self, fitted: Floats) -> Floats:
+    def each(self, fitted: Floats) -> Floats:
         residual = self.response - fitted
         each = residual * (self.linear + residual * self.quadratic) + self.constant
         return np.asarray(each.clip(0.0))
@@ -68,6 +75,10 @@ class UnitNoise:
     def variances(self, weights: Floats, fitted: Floats) -> Floats:
         moves = self.base @ weights + self.share @ (weights * (self.response - fitted)[:, None])
         return np.asarray((moves**2).sum(axis=0))
+
+    def each(self, fitted: Floats) -> Floats:
+        moves = self.base + self.share * (self.response - fitted)
+        return np.asarray((moves * moves).sum(axis=0))
 
     def freedom(self, weights: Floats) -> Floats:
         """Satterthwaite's count of the units that carry the estimate, less one for each arm."""
@@ -90,6 +101,9 @@ class AddedNoise:
     def variances(self, weights: Floats, fitted: Floats) -> Floats:
         added = self.factor**2 * self.inner.variances(weights, self.at)
         return self.inner.variances(weights, fitted) + added
+
+    def each(self, fitted: Floats) -> Floats:
+        return self.inner.each(fitted) + self.factor**2 * self.inner.each(self.at)
 
     def freedom(self, weights: Floats) -> Floats:
         return self.inner.freedom(weights)

@@ -20,7 +20,7 @@ from tvmodel.data.query.grouping import Declared, Grouping
 from tvmodel.data.query.measures import check_range, extremes, measure, numbers
 from tvmodel.data.query.table import Expr, Selection, Table
 from tvmodel.errors import TVModelError, counted
-from tvmodel.linalg.sums import sums
+from tvmodel.linalg.sums import divide, sums
 
 _LEAST = {"value": "", "weight": "non-negative", "se": "positive", "offset": ""}
 
@@ -52,13 +52,28 @@ class Values:
         return replace(self, layout=layout, cell=coarse[self.cell])
 
     def overall(self) -> Overall:
-        """The weighted mean. Without standard errors, its error is from the scatter about it."""
-        whole = self.regrouped((), self.layout.codes[:, :0]).cells()
-        mean, precision = float(whole.response[0]), float(whole.precision[0])
-        if self.scaled:
-            return Overall(mean, precision**-0.5, math.inf)
-        variance = 2 * whole.constant / whole.repeats if whole.repeats else math.nan
-        return Overall(mean, math.sqrt(variance / precision), max(whole.repeats, 1.0))
+        """The weighted mean."""
+        return self.by_segment(np.zeros(len(self.layout.codes), dtype=np.int64), 1)[0]
+
+    def by_segment(self, segment: Ints, count: int) -> list[Overall]:
+        """Each segment's. Without standard errors, they are from the scatter about those means."""
+        own = segment[self.cell]
+        means, precision, scatter = self._merged(own, count)
+        rows, variance, freedom = sums(own, self.rows, count), 1.0, math.inf
+        if not self.scaled:
+            freedom = float(rows.sum()) - np.count_nonzero(rows)
+            variance = scatter / freedom if freedom else math.nan
+        errors = np.sqrt(divide(np.full(count, variance), precision))
+        table = zip(means.tolist(), errors.tolist(), rows.tolist(), strict=True)
+        return [Overall(mean, se, max(freedom, 1.0), size) for mean, se, size in table]
+
+    def _merged(self, group: Ints, count: int) -> tuple[Floats, Floats, float]:
+        """The mean and the weight of larger groups, and the scatter about those means."""
+        precision, first = sums(group, self.weight, count), np.zeros(count)
+        first[group] = self.mean
+        away = sums(group, self.weight * (self.mean - first[group]), count)
+        means = first + divide(away, precision)
+        return means, precision, self.scatter + float(self.weight @ (self.mean - means[group]) ** 2)
 
     def cells(self) -> Cells:
         """One response for each cell: the weighted mean of its observations."""
@@ -68,12 +83,7 @@ class Values:
 
     @cached_property
     def _cells(self) -> Cells:
-        precision = sums(self.cell, self.weight)
-        first = np.zeros(len(precision))
-        first[self.cell] = self.mean
-        away = sums(self.cell, self.weight * (self.mean - first[self.cell]))
-        response = first + away / precision
-        scatter = self.scatter + float(self.weight @ (self.mean - response[self.cell]) ** 2)
+        response, precision, scatter = self._merged(self.cell, len(self.layout.codes))
         repeats = float(self.rows.sum()) - len(precision)
         noise = CellNoise(response, 1 / precision)
         return Cells(self.layout, response, precision, noise, (), scatter / 2, repeats, self.scaled)

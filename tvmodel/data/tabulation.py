@@ -35,6 +35,9 @@ class Tabulation(Protocol):
     def overall(self) -> Overall:
         """The average effect."""
 
+    def by_segment(self, segment: Ints, count: int) -> list[Overall]:
+        """The average effect in each of `count` segments, given each cell's."""
+
     def regrouped(self, axes: Sequence[Axis], codes: Ints) -> Tabulation:
         """The same data in coarser cells. `codes` gives the new codes of each present cell."""
 

@@ -75,6 +75,12 @@ class Totals:
         cross = add(self.cross + (self.ratio - ratio) * self.square)
         return Totals(add(self.pieces), add(self.rows), total, exposure, scatter, cross, square)
 
+    def weighted(self, weight: Floats, less: Floats | float = 0.0) -> Totals:
+        """The totals of weight · (y − less · d) and weight · d."""
+        total, squared = weight * (self.total - less * self.exposure), weight**2
+        moments = (squared * moment for moment in (self.scatter, self.cross, self.square))
+        return Totals(self.pieces, self.rows, total, weight * self.exposure, *moments)
+
     def shaped(self, *shape: int) -> Totals:
         """The same groups, laid out in another shape."""
         return Totals(*(getattr(self, field.name).reshape(shape) for field in fields(self)))

@@ -94,6 +94,14 @@ class Specification:
         """Each term's size, given the number of levels of each covariate."""
         return {term.name: math.prod(levels[name] for name in term.names) for term in self.terms}
 
+    def with_covariates(self, changed: Mapping[str, Covariate]) -> Specification:
+        """The same terms, with these covariates declared otherwise."""
+        terms = (
+            replace(term, covariates=tuple(changed.get(c.name, c) for c in term.covariates))
+            for term in self.terms
+        )
+        return replace(self, terms=tuple(terms))
+
     def within(self, names: Collection[str]) -> Specification:
         """The model on these covariates alone. What is left of another term stays, with a TV."""
         terms = {frozenset(t.names): t for t in self.terms if set(t.names) <= set(names)}
@@ -104,10 +112,12 @@ class Specification:
 
 
 def specify(
-    terms: Terms, penalty: Penalty, weights: str | Mapping[str, float], intercept: bool
+    terms: Terms | None, penalty: Penalty, weights: str | Mapping[str, float], intercept: bool
 ) -> Specification:
     """Check a model's arguments, and give each term its penalty and weight."""
     check_penalty(penalty)
+    if terms is None:
+        return Specification((), bool(intercept))
     names = [term.name for term in check_terms_operand(terms)]
     if not names:
         raise TVModelError("The model has no terms; give at least one covariate.")

@@ -9,6 +9,7 @@ import numpy as np
 from tvmodel._types import Floats
 from tvmodel.data.experiment.comparison import Comparison
 from tvmodel.data.experiment.contrast import Metric
+from tvmodel.data.experiment.groups import Groups
 from tvmodel.data.smoothing import multiplicative_fit
 from tvmodel.data.tabulation import Tabulation
 from tvmodel.kpi.changes import Amounts, Change
@@ -64,7 +65,7 @@ def _as_experiment(periods: Periods, relative: bool) -> Comparison:
     metric = Metric(periods.name, relative, periods.shift)
     arm = (periods.period >= periods.before).astype(np.int64)
     notes = ("Noise was estimated from the scatter of the rows.",)
-    return Comparison(periods.layout, metric, periods.groups, periods.cell, arm, notes=notes)
+    return Comparison(periods.layout, metric, Groups(periods.groups, periods.cell, arm), notes)
 
 
 def _rate(periods: Periods, relative: bool, raw: bool, as_counts: bool) -> Amounts:

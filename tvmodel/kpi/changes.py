@@ -79,6 +79,10 @@ class Change:
         """The mean change within cells."""
         return weighted_mean(self.cells())
 
+    def by_segment(self, segment: Ints, count: int) -> list[Overall]:
+        """A diagnosis reports causes, and no segments."""
+        raise NotImplementedError
+
     def cells(self, pilot: Pilot | None = None) -> Cells:
         """The cells that have exposure both before and after."""
         (amount, exposure), model = self._halves, self._noise_model

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 UP, DOWN, NEUTRAL, FAINT = "#2166ac", "#b2182b", "#555555", "#cccccc"
+UNSURE = "#8c8c8c"
 
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,
@@ -147,13 +148,21 @@ def _font_with(character: str) -> str | None:
 
 def labelled_rows(figure: Figure, labels: list[str], title: str) -> Any:
     """Axes with one row for each label, from the top down."""
-    lines, title = [wrapped(label) for label in labels], wrapped(title, 80)
-    tallest = max(line.count("\n") for line in lines) + 1
-    figure.set_size_inches(8, 1.2 + 0.2 * title.count("\n") + len(lines) * max(0.45, 0.2 * tallest))
-    axes = figure.add_subplot()
-    axes.set_yticks(range(len(lines)), lines)
-    axes.set_ylim(len(lines) - 0.5, -0.75)
-    axes.tick_params(axis="y", length=0)
-    axes.spines["left"].set_visible(False)
+    return labelled_panels(figure, [labels], title)[0]
+
+
+def labelled_panels(figure: Figure, panels: list[list[str]], title: str) -> list[Any]:
+    """Several such axes, one below another."""
+    labels, title = [[wrapped(label) for label in own] for own in panels], wrapped(title, 80)
+    tallest = max(line.count("\n") for own in labels for line in own) + 1
+    rows = sum(map(len, labels)) * max(0.45, 0.2 * tallest)
+    figure.set_size_inches(8, 0.5 + 0.7 * len(panels) + 0.2 * title.count("\n") + rows)
+    heights = [len(own) + 0.25 for own in labels]
+    made = list(figure.subplots(len(panels), squeeze=False, height_ratios=heights)[:, 0])
+    for axes, lines in zip(made, labels, strict=True):
+        axes.set_yticks(range(len(lines)), lines)
+        axes.set_ylim(len(lines) - 0.5, -0.75)
+        axes.tick_params(axis="y", length=0)
+        axes.spines["left"].set_visible(False)
     figure.suptitle(title, fontsize=11)
-    return axes
+    return made

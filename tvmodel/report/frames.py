@@ -1,55 +1,40 @@
-"""Results as data frames."""
+"""Any result's table, under its title, and as CSV."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
+from tvmodel.errors import check_choice
 from tvmodel.kpi.attribution import Attribution
+from tvmodel.report.fit.frames import TABLES, fit_totals
 from tvmodel.report.kpi.frames import causes_frame, kpi_totals
 from tvmodel.report.kpi.text import diagnosis_title
-from tvmodel.summary.effects import Summary
+from tvmodel.summary.effects import Family, Summary
 
 
-def effects_frame(summary: Summary) -> pd.DataFrame:
-    """One row for each effect. `recurrence` is NaN unless resamples were asked for."""
-    numbers = ["estimate", "se", "low", "high", "p_value", "share", "importance", "recurrence"]
-    rows = [
-        (e.label, e.estimate, e.se, *e.interval, e.p_value, e.share, e.importance, e.recurrence)
-        for e in summary.effects
-    ]
-    return pd.DataFrame(rows, columns=["where", *numbers]).astype(dict.fromkeys(numbers, float))
-
-
-def csv_text(results: Sequence[Summary | Attribution]) -> str:
-    """The results' rows under their titles, with the rows that make each table whole.
-
-    Text that a spreadsheet would run as a formula gets an apostrophe before it.
-    """
-    table = pd.concat(map(_whole_table, results))
-    for column in ("analysis", "where"):
-        table[column] = [
-            "'" + text if text.lstrip()[:1] in tuple("=+-@") else text for text in table[column]
-        ]
-    return table.to_csv(index=False, lineterminator="\n")
-
-
-def _whole_table(result: Summary | Attribution) -> pd.DataFrame:
+def titled_frame(result: Summary | Family | Attribution, table: str = "effects") -> pd.DataFrame:
+    """The result's rows under their title, with any that make the table whole."""
+    if isinstance(result, Family):
+        frames = [titled_frame(fit, table) for fit in result.fits]
+        return pd.concat([own for own in frames if len(own)] or frames[:1], ignore_index=True)
     if isinstance(result, Summary):
-        title, frame, totals = result.title, effects_frame(result), _fit_totals(result)
+        check_choice("table", table, list(TABLES))
+        title, frame = result.title, TABLES[table](result)
+        totals = fit_totals(result) if table == "effects" else []
     else:
+        check_choice("table", table, ["effects"])
         title, frame, totals = diagnosis_title(result), causes_frame(result), kpi_totals(result)
     rows: list[Any] = [*frame.to_dict("records"), *totals]
     return pd.DataFrame([{"analysis": title, **row} for row in rows], columns=["analysis", *frame])
 
 
-def _fit_totals(summary: Summary) -> list[dict[str, Any]]:
-    average = summary.average
-    low, high = average.interval
-    measures = {"se": average.se, "low": low, "high": high, "p_value": average.p_value}
-    return [
-        {"where": "(baseline)", "estimate": summary.baseline},
-        {"where": "(average)", "estimate": average.estimate, **measures, "share": 1.0},
-    ]
+def csv_text(result: Summary | Family | Attribution, table: str = "effects") -> str:
+    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    frame = titled_frame(result, table)
+    for column in {"analysis", "where", "message"} & set(frame):
+        frame[column] = [
+            "'" + text if text.lstrip()[:1] in tuple("=+-@") else text for text in frame[column]
+        ]
+    return frame.to_csv(index=False, lineterminator="\n")

@@ -14,24 +14,26 @@ from pathlib import Path
 from tvmodel._version import __version__
 from tvmodel.errors import TVModelError
 from tvmodel.kpi.attribution import Attribution
+from tvmodel.report.fit.saved import read_fit, write_fit
 from tvmodel.report.kpi.saved import read_diagnosis, write_diagnosis
-from tvmodel.report.saved_fit import read_fit, write_fit
 from tvmodel.report.values import Record
 from tvmodel.report.writing import PathLike
-from tvmodel.summary.effects import Summary
+from tvmodel.summary.effects import Family, Summary
 
-VERSION = 1
+VERSION = 2
 
 _FORMAT = "tvmodel"
 
 
-def document(result: Summary | Attribution) -> Record:
-    """The whole of a fit or a diagnosis."""
-    kind, body = (
-        ("fit", write_fit(result))
-        if isinstance(result, Summary)
-        else ("diagnosis", write_diagnosis(result))
-    )
+def document(result: Summary | Family | Attribution) -> Record:
+    """The whole of a fit, a family of fits, or a diagnosis."""
+    if isinstance(result, Family):
+        kind = "fits"
+        body = {"familywise": result.familywise, "fits": list(map(write_fit, result.fits))}
+    elif isinstance(result, Summary):
+        kind, body = "fit", write_fit(result)
+    else:
+        kind, body = "diagnosis", write_diagnosis(result)
     record = {
         "format": _FORMAT,
         "version": VERSION,
@@ -47,7 +49,7 @@ def dumps(record: Record | list[Record]) -> str:
     return json.dumps(record, indent=1, allow_nan=False) + "\n"
 
 
-def load(path: PathLike) -> Summary | Attribution:
+def load(path: PathLike) -> Summary | Family | Attribution:
     """Read a file that `document` made."""
     name = repr(os.fspath(path))
     try:
@@ -66,7 +68,7 @@ def load(path: PathLike) -> Summary | Attribution:
         )
     try:
         checksum = record.pop("checksum")
-        result = read_fit(record) if record["kind"] == "fit" else read_diagnosis(record)
+        result = _read(record, record["version"])
         if checksum == _checksum(record):
             return result
         reason = "its checksum does not match"
@@ -75,6 +77,13 @@ def load(path: PathLike) -> Summary | Attribution:
     except (TypeError, ValueError, AttributeError, ArithmeticError, IndexError):
         reason = "a value in it has the wrong form"
     raise TVModelError(f"{name} is damaged: {reason}. Restore it, or save the result again.")
+
+
+def _read(record: Record, version: int) -> Summary | Family | Attribution:
+    if record["kind"] == "fits":
+        fits = tuple(read_fit(own, version) for own in record["fits"])
+        return Family(fits, record["familywise"])
+    return (read_fit if record["kind"] == "fit" else read_diagnosis)(record, version)
 
 
 def _checksum(record: Record) -> str:

@@ -102,3 +102,14 @@ def block_of(where: Mapping[str, Sequence[Hashable]], layout: Layout) -> Block:
         axis = layout.axes[place]
         sides[place] = np.isin(np.arange(axis.graph.size), axis.coding.places(levels))
     return Block.of(sides)
+
+
+def where_of(block: Block, layout: Layout) -> dict[str, tuple[Hashable, ...]]:
+    """The block's levels, less the nominal ones that have no rows in it."""
+    inside, where = block.holds(layout.codes), {}
+    for place, side in block.sides.items():
+        axis = layout.axes[place]
+        if axis.graph.kind == "complete":
+            side = np.bincount(layout.codes[inside, place], minlength=len(side)) > 0
+        where[axis.name] = axis.levels_of(side)
+    return where

@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from tvmodel.data.checks import Check
 from tvmodel.data.levels.coding import Coding
 
 Where = Mapping[str, tuple[Hashable, ...]]
 
-TRIMMED = "to keep to max_effects."
-"""How the note ends that says that effects were found, but left out."""
+TRIMMED = ", to keep to "
+"""Part of the note that says that effects were found, but left out."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,9 @@ class Effect(Estimate):
 
     `share` is the part of the data that is there. `importance` is the rise in Stein's risk estimate
     when the effect is dropped. `recurrence` is the share of resamples that found it again.
+
+    Where `interval` and `p_value` allow for the search that chose the effect, `plain` has those
+    that do not, and `corrected` is the estimate without the search's bias. Else both are None.
     """
 
     where: Where = field(hash=False)
@@ -38,9 +42,44 @@ class Effect(Estimate):
     share: float
     importance: float
     recurrence: float | None = None
+    corrected: float | None = None
+    plain: Estimate | None = None
 
     def __str__(self) -> str:
         return f"{self.label}: {self.estimate:+.3g}"
+
+
+@dataclass(frozen=True)
+class Segment(Estimate):
+    """A group's own effect, from its `rows` and the means of its `control` and `treatment` arms.
+
+    It has the rows `where` each covariate has one of its levels, less those in any of `excluded`.
+    """
+
+    label: str
+    where: Where = field(hash=False)
+    excluded: tuple[Where, ...] = field(hash=False)
+    rows: float
+    share: float
+    control: float
+    treatment: float
+
+    def __str__(self) -> str:
+        return f"{self.label}: {self.estimate:+.3g}"
+
+
+@dataclass(frozen=True)
+class Heterogeneity:
+    """The overall test that the effect is the same at every level of every term.
+
+    `term` has the strongest evidence, and `spread` is the standard deviation of the effect over its
+    levels. The search has an 80% chance to find a fifth of the data that differs by `detectable`.
+    """
+
+    p_value: float
+    term: str
+    spread: float
+    detectable: float
 
 
 @dataclass(frozen=True)
@@ -63,7 +102,10 @@ def best_step(steps: Sequence[Step]) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """All that a fit knows. Its intervals are `honest` if other data chose the effects."""
+    """All that a fit knows. Its intervals are `honest` if other data chose the effects.
+
+    They are `selective` if they allow for the search. `level` is its chance of a false alarm.
+    """
 
     title: str
     method: str
@@ -76,8 +118,37 @@ class Summary:
     codings: tuple[Coding, ...]
     notes: tuple[str, ...]
     path: tuple[Step, ...] = ()
+    selective: bool = False
+    level: float | None = None
+    plain_average: Estimate | None = None
+    segments: tuple[Segment, ...] = ()
+    own_segments: tuple[Segment, ...] = ()
+    checks: tuple[Check, ...] = ()
+    heterogeneity: Heterogeneity | None = None
 
     @property
     def used(self) -> set[str]:
         """The covariates that some effect names."""
         return {name for effect in self.effects for name in effect.where}
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Several fits. If `familywise`, they share one chance of a false alarm."""
+
+    fits: tuple[Summary, ...]
+    familywise: bool
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Those of all the fits, each once."""
+        return tuple(dict.fromkeys(note for fit in self.fits for note in fit.notes))
+
+    @property
+    def p_values(self) -> list[float]:
+        """Those of the averages; if `familywise`, adjusted by Holm's method."""
+        found = np.array([fit.average.p_value for fit in self.fits])
+        if self.familywise:
+            order = np.argsort(found)
+            found[order] = np.maximum.accumulate(found[order] * np.arange(len(found), 0, -1))
+        return [float(p_value) for p_value in np.minimum(found, 1.0)]

@@ -22,6 +22,10 @@ def describe(where: Where, codings: Mapping[str, Coding]) -> str:
 
 def _condition(coding: Coding, levels: Sequence[Hashable]) -> str:
     name, present = _visible(coding.name), [level for level in levels if level is not None]
+    if coding.topology in ORDERED and (new := coding.places(present) < 0).any():
+        if new.all():  # as on other data than the fit's
+            return _condition(Coding(coding.name, "nominal", (*levels, *coding.levels)), levels)
+        return _condition(coding, [v for v in levels if v is None or not new[present.index(v)]])
     if not present:
         return f"{name} is missing"
     missing = len(present) < len(levels)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
 from tvmodel.data.cells import Cells
 from tvmodel.summary.effects import Step
+from tvmodel.summary.inference.selective import Event
 from tvmodel.summary.prepare.cell_rules import CellRule
 from tvmodel.summary.prepare.preparation import Prepared
 from tvmodel.summary.regression import Regression
@@ -20,6 +22,10 @@ class Selection:
     path: tuple[Step, ...]
     dispersion: float
     notes: tuple[str, ...]
+    needed: tuple[float, float]
+    """The z² that a simple block needs, and the factor on its variance."""
+    event: Callable[[], Event] | None = None
+    """Makes what intervals after selection need, if the method can."""
 
 
 class Selector(Protocol):
@@ -39,6 +45,12 @@ class Method(Protocol):
     cell_rule: ClassVar[CellRule]
     allows_overdispersion: ClassVar[bool]
     """Whether misfit beyond sampling noise widens the standard errors."""
+    searches_cuts: ClassVar[bool]
+    """Whether the bins of an inferred covariate reach into its tails, and are refined."""
+
+    @property
+    def level(self) -> float:
+        """The chance of a false alarm that was asked for."""
 
     def selector(self, prepared: Prepared) -> Selector:
         """A selector for these cells and terms."""

@@ -11,11 +11,14 @@ from tvmodel.summary.effects import Summary
 from tvmodel.summary.inference.dispersion import is_estimated
 from tvmodel.summary.inference.estimation import fisher_scoring
 from tvmodel.summary.inference.measuring import Chosen, measure, t_estimate
-from tvmodel.summary.prepare.preparation import is_sparse
+from tvmodel.summary.prepare.allocation import inspect_allocation, warn_of_mismatch
+from tvmodel.summary.prepare.own_segments import measure_segment
+from tvmodel.summary.prepare.preparation import all_checks, is_sparse, plain_average
 from tvmodel.summary.prepare.tidying import tidy
 from tvmodel.summary.ranges import with_ranges_filled
+from tvmodel.summary.segments import named
 from tvmodel.summary.selection import METHODS
-from tvmodel.summary.wording import effects_of
+from tvmodel.summary.wording import as_estimate, effects_of, with_segments
 
 
 def refit(summary: Summary, data: Data) -> Summary:
@@ -23,8 +26,12 @@ def refit(summary: Summary, data: Data) -> Summary:
     method, used = METHODS[summary.method], summary.used
     table = data.tabulate([c for c in summary.codings if c.name in used or data.table.has(c.name)])
     filled = with_ranges_filled(summary, data.table)
-    notes = [*table.notes, *_new_levels(summary, filled, table)]
+    new, whole = _new_levels(summary, filled, table), table
     table, said = tidy(table, fixed=used, needed=used)
+    terms = [(axis,) for axis in range(len(table.layout.axes))]
+    table, strata, checks = inspect_allocation(table, terms)
+    warn_of_mismatch(checks)
+    notes = [*table.notes, *new, *(check.message for check in checks if not check.passed)]
     if is_sparse(table):
         table = method.cell_rule.restricted(table, table.layout.find(used))
     null_cells = method.cell_rule.cells(table)
@@ -45,7 +52,7 @@ def refit(summary: Summary, data: Data) -> Summary:
     average = table.overall()
     pairs = zip(effects, summary.effects, strict=True)
     earlier = "The effects were chosen earlier. Intervals hold if these data had no part in that."
-    return replace(
+    found = replace(
         summary,
         title=data.title,
         relative=data.relative,
@@ -55,7 +62,17 @@ def refit(summary: Summary, data: Data) -> Summary:
         effects=tuple(replace(new, where=old.where, label=old.label) for new, old in pairs),
         notes=(*notes, *said, *cells.notes, *halves, earlier),
         path=(),
+        selective=False,
+        plain_average=as_estimate(plain_average(whole, strata), data.relative),
+        own_segments=tuple(
+            named(measure_segment(own.label, own.where, data, strata), data.relative)
+            for own in summary.own_segments
+            if all(map(data.table.has, own.where))
+        ),
+        checks=all_checks(data, checks),
+        heterogeneity=None,
     )
+    return with_segments(found, measured, chosen, table.layout, table.by_segment)
 
 
 def _new_levels(summary: Summary, filled: Summary, table: Tabulation) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,7 +27,7 @@ class BlockGram:
     """Inner products of blocks. They lie in the terms `axes`, which are in the design's order."""
 
     def __init__(self, loss: QuadraticLoss, axes: Sequence[tuple[int, ...]]) -> None:
-        self.loss = loss
+        self.loss, self.linear = loss, loss.linear
         self.terms = dict(zip(axes, loss.design.components, strict=True))
         self._known: dict[Block, tuple[Ints, Floats]] = {}
 
@@ -39,6 +40,12 @@ class BlockGram:
         named = [([cells.layout.axes[axis].name for axis in axes], TV()) for axes in terms]
         return BlockGram(QuadraticLoss(build_design(named, cells, model.intercept)), terms)
 
+    def with_linear(self, linear: Floats) -> BlockGram:
+        """For another response, given by its weighted sum at each coefficient."""
+        other = copy.copy(self)
+        other.linear = linear
+        return other
+
     def normal_equations(self, blocks: Sequence[Block]) -> tuple[Floats, Floats, Floats]:
         """XᵀWX and XᵀWy, where X has any intercept and the blocks; and XᵀW times the design."""
         loss = self.loss
@@ -46,7 +53,7 @@ class BlockGram:
         features += [self._feature(block) for block in blocks]
         margins = np.array([margin for _, margin in features]).reshape(len(features), loss.size)
         gram = np.array([margins[:, nodes].sum(axis=1) for nodes, _ in features])
-        moments = np.array([loss.linear[nodes].sum() for nodes, _ in features])
+        moments = np.array([self.linear[nodes].sum() for nodes, _ in features])
         return gram.reshape(len(features), len(features)), moments, margins
 
     def regress(self, blocks: Sequence[Block]) -> Regression:
@@ -111,4 +118,4 @@ class Regression:
     def _tables(self) -> tuple[Floats, Floats]:
         loss, overlaps = self.gram.loss, self.whitener @ self.margins
         projections = np.ascontiguousarray(np.vstack([loss.diagonal, overlaps]).T)
-        return loss.linear - self.scores @ overlaps, projections
+        return self.gram.linear - self.scores @ overlaps, projections

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -14,6 +15,7 @@ from tvmodel.errors import check_choice, check_count, check_number, counted
 from tvmodel.summary.blocks import Block
 from tvmodel.summary.effects import TRIMMED
 from tvmodel.summary.inference.estimation import Estimation, fisher_scoring
+from tvmodel.summary.inference.heterogeneity import heterogeneity
 from tvmodel.summary.inference.holdout import NO_HOLDOUT, Holdout
 from tvmodel.summary.inference.measuring import Chosen
 from tvmodel.summary.method import Method, Selection
@@ -40,6 +42,8 @@ class Settings:
     max_effects: int | None = None
     resamples: int = 0
     seed: int = 0
+    infers: bool = False
+    """Whether to test for heterogeneity, and to let intervals allow for the search."""
 
     @staticmethod
     def of(
@@ -62,7 +66,7 @@ class Settings:
         if max_effects is not None:
             check_count("max_effects", max_effects, 0)
         chosen = METHODS[method](level=level, seed=seed, criterion=CRITERIA[criterion])
-        return Settings(chosen, Holdout(holdout, seed), max_effects, resamples, seed)
+        return Settings(chosen, Holdout(holdout, seed), max_effects, resamples, seed, infers=True)
 
 
 def choose_blocks(prepared: Prepared, settings: Settings) -> Chosen:
@@ -95,7 +99,12 @@ def choose_blocks(prepared: Prepared, settings: Settings) -> Chosen:
         resamples = _wild_bootstrap(holdout.choosing(cells), selection, intercept, settings)
         found = [set(oriented(select(own, selection.dispersion))) for own in resamples]
         recurrences = {b: sum(b in own for own in found) / len(found) for b in blocks}
-    fitted = fisher_scoring(prepared.cells, blocks, intercept)
+    fitted, test = fisher_scoring(prepared.cells, blocks, intercept), None
+    if settings.infers:
+        orders = Counter(len(axes) for family in prepared.families for axes in family.terms)
+        searched = holdout.choosing(cells), selection.fit.gram
+        test = heterogeneity(*searched, selection.needed, orders, settings.seed)
+    selective = settings.infers and holdout.share is None
     return Chosen(
         blocks,
         intercept,
@@ -106,6 +115,8 @@ def choose_blocks(prepared: Prepared, settings: Settings) -> Chosen:
         path=selection.path,
         recurrences=recurrences,
         notes=(*selection.notes, *holdout.notes),
+        event=selection.event() if selective and selection.event and blocks else None,
+        heterogeneity=test,
     )
 
 
@@ -116,7 +127,7 @@ def _capped(selection: Selection, most: int | None) -> Selection:
         fit = fit.without(int(fit.gains.argmin()))
     if not (left := len(selection.fit.blocks) - len(fit.blocks)):
         return selection
-    note = f"Left out {counted(left, 'weaker effect')}, {TRIMMED}"
+    note = f"Left out {counted(left, 'weaker effect')}{TRIMMED}max_effects."
     return replace(selection, fit=fit, notes=(*selection.notes, note))
 
 

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 
-import numpy as np
-
-from tvmodel._types import Floats
+from tvmodel._types import Floats, Ints
+from tvmodel.data.cells import Overall
 from tvmodel.data.levels.layout import Layout
-from tvmodel.summary.blocks import Block
-from tvmodel.summary.effects import Effect, Summary, Where
+from tvmodel.summary.blocks import Block, where_of
+from tvmodel.summary.effects import Effect, Estimate, Summary
 from tvmodel.summary.inference.measuring import Chosen, Measured, t_estimate
 from tvmodel.summary.labels import describe
 from tvmodel.summary.prepare.preparation import Prepared
+from tvmodel.summary.segments import segments_of
 
 
 def put_in_words(
@@ -20,7 +22,12 @@ def put_in_words(
 ) -> Summary:
     """The whole of a fit, as values that hold no data. The most important effect is first."""
     effects, notes = effects_of(measured, prepared.layout, prepared.size, chosen.recurrences)
-    average = prepared.average
+    average, test = prepared.average, chosen.heterogeneity
+    if test is not None and relative:
+        sizes = {
+            name: math.expm1(min(getattr(test, name), 700)) for name in ("spread", "detectable")
+        }
+        test = replace(test, **sizes)  # type: ignore[arg-type]
     return Summary(
         title=title,
         method=method,
@@ -33,7 +40,33 @@ def put_in_words(
         codings=prepared.codings,
         notes=(*prepared.notes, *chosen.cells.notes, *chosen.notes, *notes),
         path=chosen.path,
+        selective=chosen.event is not None,
+        plain_average=as_estimate(prepared.plain_average, relative),
+        checks=prepared.checks,
+        heterogeneity=test,
     )
+
+
+def with_segments(
+    summary: Summary,
+    measured: Measured,
+    chosen: Chosen,
+    layout: Layout,
+    by_segment: Callable[[Ints, int], list[Overall]],
+) -> Summary:
+    """The summary with the disjoint segments of its blocks."""
+    codings = {coding.name: coding for coding in summary.codings}
+    segments, notes = segments_of(measured, layout, by_segment, chosen, summary.relative, codings)
+    if len(chosen.cells.response) < len(layout.codes):
+        notes.append(
+            "Only the search drops cells: the average and the segments include their rows."
+        )
+    return replace(summary, segments=tuple(segments), notes=(*summary.notes, *notes))
+
+
+def as_estimate(found: Overall | None, relative: bool) -> Estimate | None:
+    """With Student's interval, if there is anything."""
+    return t_estimate(found.estimate, found.se, found.freedom, relative) if found else None
 
 
 def effects_of(
@@ -41,8 +74,8 @@ def effects_of(
 ) -> tuple[list[Effect], list[str]]:
     """An effect for each block, and notes. `size` is each cell's part of the population."""
     codings, effects, notes = {axis.name: axis.coding for axis in layout.axes}, [], []
-    for block, estimate, importance, separated in measured.blocks:
-        where = _where(block, layout)
+    for block, estimate, importance, separated, corrected, plain in measured.blocks:
+        where = where_of(block, layout)
         label = describe(where, codings)
         share = float(size @ block.holds(layout.codes) / size.sum())
         effects.append(
@@ -53,19 +86,10 @@ def effects_of(
                 share=share,
                 importance=importance,
                 recurrence=recurrences.get(block),
+                corrected=corrected,
+                plain=plain,
             )
         )
         if separated:
             notes.append(f"One arm has no events where {label}; its ratio assumes half an event.")
     return effects, notes
-
-
-def _where(block: Block, layout: Layout) -> Where:
-    """The block's levels, less the nominal ones that have no rows in it."""
-    inside, where = block.holds(layout.codes), {}
-    for place, side in block.sides.items():
-        axis = layout.axes[place]
-        if axis.graph.kind == "complete":
-            side = np.bincount(layout.codes[inside, place], minlength=len(side)) > 0
-        where[axis.name] = axis.levels_of(side)
-    return where

@@ -13,7 +13,7 @@ import pytest
 import tvmodel as tv
 from benchmarks import scenarios
 from tests.posing import ab, simulated, wheres
-from tvmodel.data.experiment import experiment, units
+from tvmodel.data.experiment import declare, units
 from tvmodel.data.query import bins
 from tvmodel.data.query import table as tables
 from tvmodel.summary.prepare import engine_screening
@@ -107,7 +107,7 @@ def test_the_routes_for_very_large_data(convert, monkeypatch):
     model, table = tv.Model(tv.ordinal("age", bins=4)), convert(ROWS)
     exact = model.fit(ab(ROWS, unit="unit"))
     monkeypatch.setattr(bins, "_EXACT_ROWS", 10)
-    monkeypatch.setattr(experiment, "MOST_UNITS", 10)
+    monkeypatch.setattr(declare, "MOST_UNITS", 10)
     for unit in ("unit", "name"):
         own, expected = (model.fit(ab(source, unit=unit)) for source in (table, ROWS))
         assert numbers(own) == pytest.approx(numbers(expected))
@@ -195,7 +195,7 @@ def test_a_column_of_lists_or_records_is_refused_by_name(engine, value):
 def test_evenly_spaced_unit_numbers_do_not_share_a_bucket(monkeypatch):
     model, spaced = tv.Model(tv.nominal(ODD)), ROWS.assign(unit=1_009 * ROWS["unit"])
     exact = model.fit(ab(ROWS, unit="unit"))
-    monkeypatch.setattr(experiment, "MOST_UNITS", 10)
+    monkeypatch.setattr(declare, "MOST_UNITS", 10)
     for kind in ("int32", "int64", "uint64"):
         own = model.fit(ab(spaced.astype({"unit": kind}), unit="unit"))
         assert own.average.se == pytest.approx(exact.average.se, rel=0.1)

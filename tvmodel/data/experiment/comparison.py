@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,6 +10,7 @@ import numpy as np
 
 from tvmodel._types import Floats, Ints
 from tvmodel.data.cells import Cells, Overall, Pilot
+from tvmodel.data.experiment.averages import averages
 from tvmodel.data.experiment.contrast import Contrast, Metric, Units
 from tvmodel.data.experiment.expansion import (
     ArmTotals,
@@ -19,11 +19,12 @@ from tvmodel.data.experiment.expansion import (
     linearised_ratio,
     log_ratio,
 )
+from tvmodel.data.experiment.groups import Groups, crossed, in_both_arms
 from tvmodel.data.levels.axes import Axis
 from tvmodel.data.levels.coding import number_rows
-from tvmodel.data.levels.layout import Layout
+from tvmodel.data.levels.layout import Layout, rows_of
 from tvmodel.data.totals import Totals
-from tvmodel.errors import TVModelError
+from tvmodel.errors import TVModelError, counted
 from tvmodel.linalg.sums import divide, sums
 
 _WORTH_BORROWING = 0.01
@@ -34,30 +35,22 @@ _MUST_BORROW = 0.75
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """`groups[i]` lies in cell `cell[i]` of arm `arm[i]` (1 is treatment), and of unit `unit[i]`.
+    """If the `groups` have strata, the arms are compared within them, and each has both arms.
 
-    `known[i]` is the group's sum of known row variances, where a column gives them.
-    `for_average` replaces `groups` in the average effect, where CUPED centres the two differently.
+    `plain` is then the average of all the rows, with no regard to strata.
     """
 
     layout: Layout
     metric: Metric
-    groups: Totals
-    cell: Ints
-    arm: Ints
-    unit: Ints | None = None
-    known: Floats | None = None
+    groups: Groups
     notes: tuple[str, ...] = ()
-    for_average: Totals | None = None
+    plain: Overall | None = None
 
     @cached_property
     def totals(self) -> Totals:
         """The totals as arms × cells."""
-        count = len(self.layout.codes)
-        if self._units is None:
-            return self.groups.merged(self.arm * count + self.cell, 2 * count).shaped(2, count)
-        units = self._units
-        return units.totals.merged(units.arm * count + units.cell, 2 * count).shaped(2, count)
+        count, own = len(self.layout.codes), self._units or self._balanced
+        return own.totals.merged(own.arm * count + own.cell, 2 * count).shaped(2, count)
 
     @cached_property
     def size(self) -> Floats:
@@ -75,26 +68,42 @@ class Comparison:
     def regrouped(self, axes: Sequence[Axis], codes: Ints) -> Comparison:
         """The same data in coarser cells."""
         layout, coarse = Layout.of(axes, codes)
-        return replace(self, layout=layout, cell=coarse[self.cell])
+        groups = replace(self.groups, cell=coarse[self.groups.cell])
+        return replace(self, layout=layout, groups=groups)
+
+    def stratified(self, stratum: Ints, name: str) -> Comparison:
+        """With each group's `stratum` crossed with any earlier one, less those that lack an arm."""
+        groups = self.groups
+        stratum, places = crossed(groups.stratum, stratum)
+        paired = in_both_arms(groups.by_arm(stratum, groups.mass, len(places)) > 0)
+        if not paired.any():
+            raise TVModelError(
+                f"No level of {name} has both arms, so the arms cannot be compared within it. If "
+                "it is what was randomised, name it as `unit`, and not as `strata`."
+            )
+        plain = self.plain or self.overall()
+        if paired.all():
+            return replace(self, groups=replace(groups, stratum=stratum), plain=plain)
+        kept = groups.taken(np.flatnonzero(paired[stratum]))
+        layout, cell = Layout.of(self.layout.axes, rows_of(self.layout.codes, kept.cell))
+        rows, lost = groups.totals.rows.sum(), float(groups.totals.rows @ ~paired[stratum])
+        note = (
+            f"Left out {counted(lost, 'row')} ({lost / rows:.1%}) in "
+            f"{counted((~paired).sum(), 'level')} of {name} with only one arm."
+        )
+        kept = replace(kept, cell=cell, stratum=crossed(stratum[paired[stratum]])[0])
+        return Comparison(layout, self.metric, kept, (*self.notes, note), plain)
 
     def overall(self) -> Overall:
-        """The plain difference (or log ratio) of the arms, with Welch's or the clustered error."""
-        whole = replace(self, groups=self.for_average or self.groups)
-        whole = whole.regrouped((), self.layout.codes[:, :0])
-        totals, known = whole.totals, whole._known()
-        if known is None:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                variance = totals.scatter / totals.exposure**2 * totals.pieces / (totals.pieces - 1)
-        else:
-            variance = known / totals.exposure
-        (control, treated), variance = totals.ratio[:, 0], variance[:, 0]
-        estimate = treated - control
-        if self.metric.relative:
-            means = totals.ratio[:, 0] + self.metric.shift
-            estimate, variance = math.log1p(estimate / means[0]), variance / means**2
-        spread = (variance**2 / np.maximum(totals.pieces[:, 0] - 1, 1)).sum()
-        freedom = variance.sum() ** 2 / spread if known is None and spread > 0 else math.inf
-        return Overall(float(estimate), math.sqrt(variance.sum()), float(freedom))
+        """The difference (or log ratio) of the arms, with Welch's or the clustered error."""
+        groups = self.groups
+        if groups.for_average is not None:
+            groups = replace(groups, totals=groups.for_average)
+        return averages(groups, self.metric, np.zeros_like(groups.cell), 1)[0]
+
+    def by_segment(self, segment: Ints, count: int) -> list[Overall]:
+        """The same in each of `count` segments, given each cell's."""
+        return averages(self.groups, self.metric, segment[self.groups.cell], count)
 
     def cells(self) -> Cells:
         """The paper's difference of means, or log ratio, in each cell that has both arms."""
@@ -112,7 +121,16 @@ class Comparison:
         return replace(cells, relinearise=self.robust_cells)
 
     def _most_precise(self, expansions: Iterable[Expansion]) -> Cells:
-        contrast = Contrast(self.layout, self.metric, self.totals, self._units, self._known())
+        groups, count, totals = self._balanced, len(self.layout.codes), self.totals
+        known = None
+        inflation: Floats = np.ones((2, 1))
+        if groups.known is not None:
+            known = divide(groups.by_arm(groups.cell, groups.known, count), totals.exposure)
+        if groups.weight is not None:
+            weights = groups.squared_mass, groups.mass
+            inflation = divide(*(groups.by_arm(groups.cell, own, count) for own in weights))
+            inflation[inflation == 0] = 1.0
+        contrast = Contrast(self.layout, self.metric, totals, self._units, known, inflation)
         tried = filter(None, map(contrast.cells, expansions))
         found = max(tried, key=lambda cells: cells.precision.sum(), default=None)
         if found is None:
@@ -127,22 +145,16 @@ class Comparison:
         return ArmTotals(self.totals, self.layout.codes, self.metric.shift)
 
     @cached_property
+    def _balanced(self) -> Groups:
+        return self.groups.balanced()
+
+    @cached_property
     def _units(self) -> Units | None:
         """One piece for each unit in each cell."""
-        if self.unit is None:
+        groups = self._balanced
+        if groups.unit is None:
             return None
-        sizes = [int(self.unit.max()) + 1, len(self.layout.codes)]
-        piece, places = number_rows(np.array([self.unit, self.cell]).T, sizes)
-        added = self.groups.merged(piece, len(places))
+        piece, places = crossed(groups.unit, groups.cell)
+        added = groups.totals.merged(piece, len(places))
         totals = Totals.of_pieces(added.rows, added.total, added.exposure)
-        return Units(totals, self.unit[places], self.cell[places], self.arm[places])
-
-    def _known(self) -> Floats | None:
-        """The variances that the user gave, as arms × cells."""
-        count = len(self.layout.codes)
-        if self.known is not None:
-            added = sums(self.arm * count + self.cell, self.known, 2 * count)
-            return divide(added.reshape(2, count), self.totals.rows)
-        if self.metric.known is not None:
-            return np.repeat(np.array(self.metric.known)[:, None], count, axis=1)
-        return None
+        return Units(totals, groups.unit[places], groups.cell[places], groups.arm[places])

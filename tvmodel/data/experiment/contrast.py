@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -29,6 +29,8 @@ class Metric:
     variance: variances.Estimator = variances.MODERATED
     known: tuple[float, float] | None = None
     """The variances of control and treatment, where the user gave them as numbers."""
+    is_ratio: bool = False
+    """Whether it has a denominator other than the rows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +45,14 @@ class Units:
 
 @dataclass(frozen=True, eq=False)
 class Contrast:
-    """`totals`, and `known` variances if there are any, are arms × cells."""
+    """Arrays are arms × cells. Weights ω multiply a variance by the `inflation` Σω² / Σω."""
 
     layout: Layout
     metric: Metric
     totals: Totals
     units: Units | None
     known: Floats | None
+    inflation: Floats | float = 1.0
 
     def cells(self, at: Expansion) -> Cells | None:
         """The cells that can give a response; None if none can."""
@@ -69,6 +72,8 @@ class Contrast:
         noise = self._noise(at, step, information, kept) if freedom or self.units else None
         if noise is None:
             noise = CellNoise(response, divide(spread, information**2)[kept])
+        if self.metric.relative and isinstance(noise, CellNoise):
+            noise = replace(noise, identity=((*totals.total, *totals.exposure), kept))
         notes += self._dropped(~paired & ~usable, "without both arms")
         notes += self._dropped(paired & ~usable, "with a mean that is not positive, so no ratio")
         if at.borrowed.any():
@@ -95,7 +100,7 @@ class Contrast:
             return self.known, math.inf, []
         totals, notes = self.totals, []
         evidence = variances.Evidence(
-            np.where(at.borrowed, totals.about(at.means), totals.scatter),
+            np.where(at.borrowed, totals.about(at.means), totals.scatter) / self.inflation,
             np.where(at.borrowed, totals.exposure, totals.freedom),
             np.where(at.borrowed, totals.pieces, np.maximum(totals.pieces - 1, 0)),
         )
@@ -115,7 +120,7 @@ class Contrast:
             notes.append(f"{self.metric.name} does not vary within cells, so it is taken as exact.")
             return np.full(totals.total.shape, 1e-12 * spread), math.inf, notes
         found, said = self.metric.variance.estimate(evidence, self.layout.codes, usable)
-        return found, float(evidence.freedom.sum()), notes + said
+        return found * self.inflation, float(evidence.freedom.sum()), notes + said
 
     def _noise(self, at: Expansion, step: Floats, information: Floats, kept: Ints) -> Noise | None:
         """The sandwich, from each row's or unit's influence; None if the variances are to stand."""

@@ -2,177 +2,163 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from tvmodel._types import Floats, Ints
-from tvmodel.data.experiment import cuped
-from tvmodel.data.experiment.allocation import check_allocation
-from tvmodel.data.experiment.arms import choose_arms
+from tvmodel.data.cells import Overall
+from tvmodel.data.checks import Check
+from tvmodel.data.experiment import cuped, health
 from tvmodel.data.experiment.comparison import Comparison
-from tvmodel.data.experiment.two_arms import TwoArms, describe_metric
-from tvmodel.data.experiment.units import MOST_UNITS, bucket_units, count_units, number_units
-from tvmodel.data.experiment.variances import ESTIMATORS
-from tvmodel.data.levels.coding import factorize
+from tvmodel.data.experiment.contrast import Metric
+from tvmodel.data.experiment.groups import Groups, crossed
+from tvmodel.data.experiment.rows import Rows
+from tvmodel.data.experiment.two_arms import TwoArms
+from tvmodel.data.experiment.units import bucket_units, number_labels
+from tvmodel.data.levels.layout import Layout
 from tvmodel.data.query import moments
 from tvmodel.data.query.grouping import Declared, Grouping
 from tvmodel.data.query.measures import numbers
-from tvmodel.data.query.survey import Measures, Survey
-from tvmodel.data.query.table import Expr, Table
+from tvmodel.data.query.survey import Survey
+from tvmodel.data.query.table import Expr, Selection
 from tvmodel.data.totals import Totals
+from tvmodel.dsl.levels import plain, spelling
 from tvmodel.errors import TVModelError
+
+_SUMMED = ("weight", "squared_weight", "known", "propensity", "propensity_variance")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Experiment(TwoArms):
     """`centres` are the pre-experiment columns' means. Very many units are `bucketed`."""
 
-    measures: Measures
+    rows: Rows
+    survey: Survey
     centres: dict[str, float]
     bucketed: bool
 
     def tabulate(self, covariates: Sequence[Declared]) -> Comparison:
-        """Sum up the rows by cell and arm, and by unit if units were randomised."""
-        columns, clustered = self.measures.columns, self.measures.unit is not None
-        labels = {"arm": self.arms.column} | ({"unit": self.measures.unit} if clustered else {})
-        reserved = {self.arms.column: "arm", columns["y"]: "outcome"}
-        grouping = Grouping(
-            self.table, covariates, [*labels.values()], [*columns.values()], reserved
+        """Sum up the rows by cell and arm, and by any unit and stratum."""
+        found, layout, groups, notes = self._grouped(covariates)
+        strata = {name: found[f"s{at}"] for at, name in enumerate(self.rows.strata)}
+        return self.compared(layout, groups, pd.DataFrame(strata), notes)
+
+    @cached_property
+    def checks(self) -> tuple[Check, ...]:
+        """The health checks that need no covariates."""
+        columns, survey = self.rows.measures.columns, self.survey
+        rows, lost, difference = survey.total("rows"), 0 * survey.total("rows"), None
+        if (survey.total("y_count") < rows).any():
+            losses = self._about(self.rows.of_losses())
+            counted = losses._surveyed(weighted=False)
+            rows, lost = counted.total("y_count"), counted.total("y_sum")
+            difference = losses._difference() if lost.any() else None
+        name = " or ".join(str(columns[key]) for key in "yd" if key in columns)
+        before = {
+            columns[key]: self._about(self.rows.of_column(columns[key]), centre)._difference()
+            for key, centre in self.centres.items()
+        }
+        return (
+            *super().checks,
+            health.missing_outcomes(name, rows, lost, difference),
+            *([health.balance(before)] if before else []),
+            self._dominance(),
         )
-        keys = {name: grouping.selection.column(column) for name, column in labels.items()}
-        values = self._centred(self.measures.values(grouping.selection))
-        if self.bucketed:
-            keys["unit"] = bucket_units(grouping.selection, self.measures.unit)
-        found = grouping.aggregate(keys, *moments.request(values, scatter=not clustered))
+
+    def _about(self, rows: Rows, shift: float = 0.0) -> Experiment:
+        return replace(self, rows=rows, metric=Metric("", False, shift), centres={})
+
+    def _difference(self) -> Overall:
+        """The average effect; NaN if no stratum has rows in both arms."""
+        try:
+            return self.tabulate(()).overall()
+        except TVModelError:
+            return Overall(np.nan, np.nan, 1.0)
+
+    def _dominance(self) -> Check:
+        rows = self.rows
+        if rows.units:
+            found, _, groups, _ = replace(self, centres={})._grouped(())
+            names = None if self.bucketed else [spelling(plain(own)) for own in found["unit"]]
+            return health.dominant_unit(groups, str(rows.measures.unit), names)
+        is_plain = not (rows.is_ratio or rows.is_weighted)
+        survey = self.survey if is_plain else self._surveyed(weighted=True)
+        return health.dominant_row(survey, self.metric.name, is_plain)
+
+    def _surveyed(self, weighted: bool) -> Survey:
+        rows, column = self.rows, self.arms.column
+        selection = self.table.select([column, *rows.labels, *rows.measured], rows.measured)
+        y = (self._values(selection)[0] if weighted else rows.values(selection))["y"]
+        survey = Survey.of(selection, rows.measures, column, values={"y": y}, spread=True)
+        side = self.arms.encode(survey.found["label"])
+        return replace(survey, found=survey.found[side >= 0], group=side[side >= 0], groups=2)
+
+    def _grouped(
+        self, covariates: Sequence[Declared]
+    ) -> tuple[pd.DataFrame, Layout, Groups, list[str]]:
+        """The engine's result, with a row for each of the groups; and notes."""
+        rows, unit = self.rows, self.rows.measures.unit
+        reserved = {self.arms.column: "arm", rows.measures.columns["y"]: "outcome"}
+        labels = [self.arms.column, *rows.labels]
+        grouping = Grouping(self.table, covariates, labels, rows.measured, reserved)
+        selection = grouping.selection
+        values, summed = self._values(selection)
+        keys = {"arm": selection.column(self.arms.column)}
+        keys |= {f"s{at}": selection.column(column) for at, column in enumerate(rows.strata)}
+        if rows.units:
+            keys["unit"] = (
+                bucket_units(selection, unit) if self.bucketed else selection.column(unit)
+            )
+        derived, results = moments.request(values, scatter=not rows.units)
+        results |= {name: nw.col(name).sum() for name in summed}
+        found = grouping.aggregate(keys, derived | summed, results)
         arm = self.arms.encode(found["arm"])
         used = (arm >= 0) & (numbers(found, "n") > 0)
+        if not used.any():
+            raise TVModelError(f"No row of either arm has a usable {self.metric.name}.")
         found, arm = found[used], arm[used]
         layout, cell, notes = grouping.layout(found)
-        groups, overall, said = self._totals(found, cell, arm)
-        unit = number_units(found["unit"], arm) if clustered else None
-        known = numbers(found, "n") * numbers(found, "v") if "v" in values else None
-        notes = list(dict.fromkeys([*self.notes, *notes, *said]))
-        return Comparison(
-            layout, self.metric, groups, cell, arm, unit, known, tuple(notes), overall
-        )
+        count = numbers(found, "n")
+        if rows.units:
+            mean = count[:, None] * moments.read(found, "yd")[0]
+            totals, units = Totals.of_pieces(count, *mean.T), number_labels(found["unit"])
+        else:
+            totals, units = moments.totals(found), None
+        sums = {name: numbers(found, name) if name in summed else None for name in _SUMMED}
+        groups = Groups(totals, cell, arm, None if units is None else crossed(units, arm)[0])
+        groups = replace(groups, **sums)  # type: ignore[arg-type]
+        if self.centres:
+            by_cell = self.relative or rows.is_ratio
+            order = ["y", "d", "one", *self.centres]
+            groups, share = cuped.adjust(groups, *moments.read(found, order), by_cell)
+            names = ", ".join(str(rows.measures.columns[key]) for key in self.centres)
+            notes.append(f"Adjusting for {names} removed {share:.0%} of the variance.")
+        return found, layout, groups, notes
 
-    def _centred(self, values: dict[str, Expr]) -> dict[str, Expr]:
-        """Centred, so that sums keep their digits. A missing pre-experiment value is the mean."""
-        centred = {**values, "y": values["y"] - values.get("d", 1.0) * self.metric.shift}
+    def _values(self, selection: Selection) -> tuple[dict[str, Expr], dict[str, Expr]]:
+        """The weighted measures, whose moments are needed; and the further sums of `Groups`.
+
+        They are centred, so that sums keep their digits. A missing x is taken as its mean.
+        """
+        raw = self.rows.values(selection)
+        values = {"y": raw["y"] - raw.get("d", 1.0) * self.metric.shift}
+        values |= {"d": raw["d"]} if "d" in raw else {}
         for name, centre in self.centres.items():
-            filled = (values[name] - centre).fill_null(0.0)
-            centred[name] = nw.when(~values["y"].is_null()).then(filled)
-        return centred
-
-    def _totals(
-        self, found: pd.DataFrame, cell: Ints, arm: Ints
-    ) -> tuple[Totals, Totals | None, list[str]]:
-        """The groups' totals; other ones for the average, if it needs them; and notes."""
-        if self.measures.unit is None and not self.centres:
-            return moments.totals(found), None, []
-        rows = count = numbers(found, "n")
-        mean, scatter = moments.read(found, ["y", "d", "one", *self.centres])
-        if self.measures.unit is not None:
-            mean, count = mean * rows[:, None], np.ones(len(rows))
-
-        def totals(mean: Floats, scatter: Floats) -> Totals:
-            if self.measures.unit is not None:
-                return Totals.of_pieces(rows, mean[:, 0], mean[:, 1])
-            return Totals.of_moments(rows, mean[:, :2], scatter[:, :2, :2])
-
-        if not self.centres:
-            return totals(mean, scatter), None, []
-        slopes, removed = cuped.regress(count, mean, scatter, cell, arm)
-        used = ", ".join(str(self.measures.columns[name]) for name in self.centres)
-        notes = [f"Adjusting for {used} removed {removed:.0%} of the variance."]
-        overall = totals(*cuped.adjusted(count, mean, scatter, slopes, None))
-        if not self.relative and "d" not in self.measures.columns:
-            return overall, None, notes
-        return totals(*cuped.adjusted(count, mean, scatter, slopes, cell)), overall, notes
-
-
-def experiment(
-    frame: Any,
-    *,
-    outcome: str,
-    arm: str,
-    control: Hashable,
-    treatment: Hashable = None,
-    effect: str = "absolute",
-    variance: Any = "moderated",
-    denominator: str | None = None,
-    unit: str | None = None,
-    adjust: str | Sequence[str] | None = None,
-    allocation: float | None = None,
-) -> Experiment:
-    """An A/B test with one row for each observation. `frame` is a data frame or a file's path.
-
-    `treatment` is needed when `arm` has more than two values. `effect` is "absolute" or "relative".
-    `variance` is "moderated", "cell" or "pooled", or known: a number, a (control, treatment) pair,
-    a mapping from arm to number, or a column's name. `denominator` makes the metric a ratio of
-    sums. `unit` names what was randomised, if not the row. `adjust` names pre-experiment columns
-    that take noise out (CUPED). `allocation` is the planned share of treatment.
-    """
-    table = Table(frame)
-    in_column = isinstance(variance, str) and variance not in ESTIMATORS and table.has(variance)
-    named = {"y": outcome, "d": denominator, "v": variance if in_column else None}
-    measures, column = _find_measures(table, named, adjust, unit), table.find(arm, "arm")
-    _check_roles(measures, column, known=in_column or not isinstance(variance, str))
-    measured = list(measures.columns.values())
-    selection = table.select([column, *measured, *[measures.unit] * (unit is not None)], measured)
-    survey = Survey.of(selection, measures, column)
-    labels = survey.found["label"]
-    arms = choose_arms(column, factorize(labels)[1], control, treatment)
-    notes = [*selection.notes, *arms.notes(labels, numbers(survey.found, "rows"))]
-    survey = survey.chosen(arms.encode(labels), 2)
-    metric = describe_metric(
-        measures.name,
-        effect,
-        "cell" if in_column else variance,
-        arms,
-        survey.total("y_sum"),
-        survey.exposure,
-    )
-    centres = {
-        key: float(survey.total(f"{key}_sum").sum() / max(survey.total(f"{key}_count").sum(), 1))
-        for key in measures.optional
-    }
-    sizes = survey.total("rows") if unit is None else count_units(selection, arms, measures.unit)
-    notes += survey.notes
-    notes += check_allocation(sizes, allocation, "row" if unit is None else "unit")
-    if bucketed := unit is not None and bool(sizes.sum() > MOST_UNITS):
-        notes.append(f"Dealt the {sizes.sum():,.0f} units into buckets, to estimate errors from.")
-    return Experiment(table, arms, metric, tuple(notes), measures, centres, bucketed)
-
-
-def _find_measures(
-    table: Table, named: dict[str, str | None], adjust: Any, unit: str | None
-) -> Measures:
-    before = list(adjust) if pd.api.types.is_list_like(adjust) else [adjust] * (adjust is not None)
-    given = {key: name for key, name in named.items() if name is not None or key == "y"}
-    given |= {f"x{place}": name for place, name in enumerate(before)}
-    roles = {
-        key: {"y": "outcome", "d": "denominator", "v": "variance"}.get(key, "adjust")
-        for key in given
-    }
-    columns = {key: table.find(name, roles[key]) for key, name in given.items()}
-    return Measures(columns, roles, None if unit is None else table.find(unit, "unit"))
-
-
-def _check_roles(measures: Measures, arm: Hashable, known: bool) -> None:
-    if known and (measures.unit is not None or measures.columns.keys() - {"y", "v"}):
-        raise TVModelError(
-            "Known variances describe a plain outcome; leave `variance` out with denominator, "
-            "unit or adjust."
-        )
-    for key, column in measures.columns.items():
-        if column == arm or (key != "y" and column == measures.columns["y"]):
-            other = "arm" if column == arm else "outcome"
-            raise TVModelError(
-                f"{measures.roles[key]}={column!r} is the {other} itself; name another column."
-            )
+            values[name] = nw.when(~raw["y"].is_null()).then((raw[name] - centre).fill_null(0.0))
+        summed = {"known": raw["v"]} if "v" in raw else {}
+        if self.rows.is_weighted:
+            weight = self.rows.weight(selection, raw, self.arms)
+            values = {"d": weight} | {name: weight * value for name, value in values.items()}
+            values |= {"one": weight} if self.centres else {}
+            summed = {name: weight * weight * value for name, value in summed.items()}
+            summed |= {"weight": weight, "squared_weight": weight * weight}
+        if "p" in raw:
+            summed |= {"propensity": raw["p"], "propensity_variance": raw["p"] * (1 - raw["p"])}
+        if self.rows.per_unit and self.centres:  # a unit's x is then the mean over its rows
+            values |= {name: values[name] * raw["d"] for name in self.centres}
+            values["one"] = values["d"]
+        return values, summed

@@ -7,11 +7,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tvmodel._types import Floats
+from tvmodel.data.checks import Check
 from tvmodel.data.experiment.arms import Arms
+from tvmodel.data.experiment.comparison import Comparison
 from tvmodel.data.experiment.contrast import Metric
+from tvmodel.data.experiment.groups import Groups, crossed
+from tvmodel.data.experiment.units import number_labels
 from tvmodel.data.experiment.variances import ESTIMATORS
+from tvmodel.data.levels.layout import Layout
 from tvmodel.data.levels.matching import match
 from tvmodel.data.query.table import Table
 from tvmodel.dsl.levels import spelling
@@ -44,6 +50,16 @@ def describe_metric(
     return replace(metric, variance=ESTIMATORS[variance])
 
 
+def find_columns(table: Table, names: Any, role: str) -> tuple[Hashable, ...]:
+    """The columns that an argument names: none, one, or a list."""
+    if names is None:
+        return ()
+    several = pd.api.types.is_list_like(names) and not (
+        isinstance(names, tuple) and names in table.columns
+    )
+    return tuple(dict.fromkeys(table.find(name, role) for name in (names if several else [names])))
+
+
 def _known(variance: Any, arms: Arms) -> tuple[float, float]:
     """The user's variances as (control, treatment)."""
     if isinstance(variance, Mapping):
@@ -70,6 +86,27 @@ class TwoArms:
     arms: Arms
     metric: Metric
     notes: tuple[str, ...]
+    split: Check | None
+    """The test of the arms' sizes, if there is a plan to test them against."""
+
+    @property
+    def checks(self) -> tuple[Check, ...]:
+        """The health checks that need no covariates."""
+        return (self.split,) if self.split else ()
+
+    def compared(
+        self, layout: Layout, groups: Groups, strata: pd.DataFrame, notes: Sequence[str]
+    ) -> Comparison:
+        """The comparison of these groups. `strata` has a column for each that defines a stratum."""
+        if self.metric.known is not None:
+            known = np.array(self.metric.known)[groups.arm] * groups.squared_mass
+            groups = replace(groups, known=known)
+        said = tuple(dict.fromkeys([*self.notes, *notes]))
+        found = Comparison(layout, self.metric, groups, said)
+        if strata.columns.empty:
+            return found
+        stratum = crossed(*(number_labels(column) for _, column in strata.items()))[0]
+        return found.stratified(stratum, " and ".join(map(str, strata.columns)))
 
     @property
     def title(self) -> str:

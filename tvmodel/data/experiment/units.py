@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -11,32 +11,39 @@ import pandas as pd
 
 from tvmodel._types import Floats, Ints
 from tvmodel.data.experiment.arms import Arms
-from tvmodel.data.levels.coding import number_rows
+from tvmodel.data.levels.coding import factorize
 from tvmodel.data.query.measures import numbers
 from tvmodel.data.query.table import Expr, Selection, collect
-from tvmodel.dsl.levels import plain, spelling
+from tvmodel.dsl.levels import spelling
 from tvmodel.errors import TVModelError, counted
 
 MOST_UNITS = 200_000
 """Beyond this many, units are dealt into buckets, so that what is collected stays small."""
+SEPARATOR = " ¦ "
 _BUCKETS = 1_009
 _PRIME, _SCRAMBLE = 2**31 - 1, 48_271
 """Unit numbers are scrambled modulo a prime, so that evenly spaced ones do not share a bucket."""
 
 
+def name_units(selection: Selection, columns: Sequence[Hashable]) -> Hashable:
+    """The column that tells units apart. For several, one is added to the selection."""
+    if len(columns) == 1:
+        return columns[0]
+    parts = [selection.column(column) for column in columns]
+    whole = nw.all_horizontal(*(~part.is_null() for part in parts), ignore_nulls=False)
+    joined = nw.concat_str([part.cast(nw.String) for part in parts], separator=SEPARATOR)
+    selection.add(name := " and ".join(map(str, columns)), nw.when(whole).then(joined))
+    return name
+
+
 def count_units(selection: Selection, arms: Arms, unit: Hashable) -> Floats:
     """The number of units in each arm. A unit in both is refused, and so is an arm with one."""
     keys = {"unit": selection.column(unit), "arm": selection.column(arms.column)}
-    pairs = selection.frame.select(**keys).drop_nulls().unique()
-    # The engine spells the labels itself, so that none has to be written as a literal of its type.
-    pairs = pairs.with_columns(text=nw.col("arm").cast(nw.String))
-    labels = collect(pairs.select("arm", "text").unique())
-    side = arms.encode(labels["arm"])
-    within = {
-        name: nw.col("text").is_in(labels["text"][side == arm].tolist()).cast(nw.Int64)
-        for arm, name in enumerate(("control", "treated"))
-    }
-    each = pairs.select("unit", **within).group_by("unit").agg(nw.col(*within).max())
+    distinct = selection.frame.select(**keys).drop_nulls().unique()
+    pairs = Selection(distinct, {arms.column: "arm"}, (), holds_nan=False)
+    side = arms.indicator(pairs)
+    within = {"control": (1 - side).fill_null(0), "treated": side.fill_null(0)}
+    each = distinct.select("unit", **within).group_by("unit").agg(nw.col(*within).max())
     each = each.with_columns(both=nw.col("control") * nw.col("treated"))
     found = collect(each.select(nw.col("control", "treated", "both").sum()))
     if twice := numbers(found, "both")[0]:
@@ -73,9 +80,8 @@ def bucket_units(selection: Selection, unit: Hashable) -> Expr:
     return nw.col("rank") % _BUCKETS
 
 
-def number_units(column: pd.Series[Any], arm: Ints) -> Ints:
-    """A number for each row's unit or bucket in its arm, whatever the order of the rows."""
-    codes, distinct = pd.factorize(column)
-    names = np.array([spelling(plain(value)) for value in distinct.tolist()])
-    ranks = np.argsort(np.argsort(names, kind="stable"))
-    return number_rows(np.array([ranks[codes], arm]).T, [len(names), 2])[0]
+def number_labels(column: pd.Series[Any]) -> Ints:
+    """A number for each row's unit, bucket or stratum, whatever the order of the rows."""
+    codes, values = factorize(column)
+    names = np.array([spelling(value) for value in values])
+    return np.argsort(np.argsort(names, kind="stable"))[codes]

@@ -5,12 +5,15 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from tvmodel._types import Floats
 from tvmodel.data.query import spark
 from tvmodel.data.query.table import Expr, Selection
 from tvmodel.dsl.levels import plain, spelling
@@ -28,27 +31,66 @@ _ROUNDING_SHARE = 0.005
 """The share of a bin's rows that may move to the next bin to make the edge a rounder number."""
 
 
-def find_bins(
-    selection: Selection, column: Hashable, bins: int | Sequence[Any]
-) -> list[pd.Interval[Any]] | None:
-    """Intervals closed on the left, the last on both sides; None if the values need no bins."""
-    value = _comparable(selection, column)
-    whole = selection.aggregate({}, {"v": value}, _count_and_range())
-    rows = whole["rows"].iloc[0]
-    low, high = (plain(whole[end].iloc[0]) for end in ("low", "high"))
-    if not rows:
-        return None
-    if not isinstance(bins, int):
-        edges = _checked(column, list(bins), low, high)
-    else:
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """A column's range, and the rows, least and greatest of its values or buckets, in order."""
+
+    low: Any
+    high: Any
+    counts: pd.DataFrame
+
+    @staticmethod
+    def of(selection: Selection, column: Hashable, bins: int) -> Distribution | None:
+        """Finely enough for so many bins; None if the values are too few to need any."""
+        value, (rows, low, high) = _comparable(selection, column), _extent(selection, column)
+        if not rows:
+            return None
         if rows > _EXACT_ROWS:
             counts = _histogram(selection, value, low, high, bins)
         else:
             counts = selection.aggregate({"key": value}, {"v": value}, _count_and_range())
             counts = counts[counts["rows"] > 0].sort_values("low")
-        if len(counts) <= bins and (counts["low"] == counts["high"]).all():
+        few = len(counts) <= bins and (counts["low"] == counts["high"]).all()
+        return None if few else Distribution(low, high, counts)
+
+    @cached_property
+    def below(self) -> Floats:
+        """The rows up to the end of each value or bucket."""
+        return np.cumsum(self.counts["rows"].to_numpy(dtype=float))
+
+    def rows_below(self, cut: Any) -> float:
+        """How many rows are less than `cut`."""
+        place = int(self.counts["low"].searchsorted(cut))
+        return float(self.below[place - 1]) if place else 0.0
+
+    def round_cut(self, least: float, most: float) -> Any:
+        """The roundest value with from `least` to `most` rows below it; None if there is none."""
+        below, lows, highs = self.below[:-1], self.counts["low"], self.counts["high"]
+        first, stop = int(below.searchsorted(least)), int(below.searchsorted(most, "right"))
+        if first >= stop:
             return None
-        edges = [low, *_cuts(counts, bins), high]
+        middle = min(max(int(below.searchsorted((least + most) / 2)), first), stop - 1)
+        return _roundest(*map(plain, (highs.iloc[first], lows.iloc[stop], lows.iloc[middle + 1])))
+
+
+def _extent(selection: Selection, column: Hashable) -> tuple[int, Any, Any]:
+    whole = selection.aggregate({}, {"v": _comparable(selection, column)}, _count_and_range())
+    return whole["rows"].iloc[0], plain(whole["low"].iloc[0]), plain(whole["high"].iloc[0])
+
+
+def find_bins(
+    selection: Selection, column: Hashable, bins: int | Sequence[Any]
+) -> list[pd.Interval[Any]] | None:
+    """Intervals closed on the left, the last on both sides; None if the values need no bins."""
+    if not isinstance(bins, int):
+        rows, low, high = _extent(selection, column)
+        if not rows:
+            return None
+        edges = _checked(column, list(bins), low, high)
+    elif (found := Distribution.of(selection, column, bins)) is not None:
+        edges = [found.low, *_cuts(found.counts, bins), found.high]
+    else:
+        return None
     pairs = list(itertools.pairwise(edges))
     return [
         pd.Interval(a, b, "left" if i + 1 < len(pairs) else "both")

@@ -108,7 +108,8 @@ def _guesses(covariates: Sequence[Declared]) -> list[str]:
     kinds: dict[str, list[str]] = {}
     for covariate in covariates:
         if isinstance(covariate, Covariate) and covariate.guessed:
-            bins = f" in {covariate.bins} bins" if covariate.bins else ""
+            bins = f" in {covariate.bins} bins" if isinstance(covariate.bins, int) else ""
+            bins = ", cut at round values" if isinstance(covariate.bins, tuple) else bins
             kinds.setdefault(covariate.topology + bins, []).append(covariate.name)
     listed = "; ".join(f"{kind}: {', '.join(names)}" for kind, names in kinds.items())
     return [f"Guessed topologies. {listed[0].upper()}{listed[1:]}."] if kinds else []

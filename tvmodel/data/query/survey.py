@@ -15,15 +15,17 @@ from tvmodel.data.query.table import Expr, Selection
 from tvmodel.errors import counted
 from tvmodel.linalg.sums import sums
 
-_LEAST = {"denominator": "non-negative", "variance": "positive"}
+_LEAST = {"denominator": "non-negative", "variance": "positive", "weight": "non-negative"}
+_SQUARABLE = 1e100
 
 
 @dataclass(frozen=True)
 class Measures:
     """The numeric columns of an analysis, and the argument (role) that named each.
 
-    The keys are y, d (denominator), v (known variance), and x0, x1, ... (pre-experiment columns).
-    A row is used only if it has y, d, v and the `unit`, where those are given; x may be missing.
+    The keys are y, d (denominator), v (known variance), w (weight), p (propensity), and x0, x1, ...
+    (pre-experiment columns). A row is used only if it has all that are given, and the `unit`; only
+    x may be missing.
     """
 
     columns: Mapping[str, Hashable]
@@ -65,14 +67,25 @@ class Survey:
 
     @staticmethod
     def of(
-        selection: Selection, measures: Measures, by: Hashable, probes: Mapping[str, Expr] = {}
+        selection: Selection,
+        measures: Measures,
+        by: Hashable,
+        probes: Mapping[str, Expr] = {},
+        values: Mapping[str, Expr] | None = None,
+        spread: bool = False,
     ) -> Survey:
-        """Summarise the rows by column `by`. `probes` are further expressions to take maxima of."""
-        values = measures.values(selection)
+        """Summarise the measures, or `values` derived from them, by column `by`.
+
+        `probes` are further expressions to take maxima of. `spread` asks for the variance of y.
+        """
+        values = dict(values or measures.values(selection))
         results = {"rows": nw.len(), **{name: nw.col(name).max() for name in probes}}
         for key in values:
             results |= {f"{key}_count": nw.col(key).count(), f"{key}_sum": nw.col(key).sum()}
             results |= extremes(key)
+        if spread:
+            values["finite"] = nw.when(values["y"].abs() < _SQUARABLE).then(values["y"])
+            results["y_var"] = nw.col("finite").var()
         keys = {"label": selection.column(by)}
         return Survey(measures, selection.aggregate(keys, {**values, **probes}, results))
 
@@ -102,9 +115,9 @@ class Survey:
         needed += [] if unit is None else [unit]
         usable, notes = self.total("y_count").sum(), []
         if lost := self.total("rows").sum() - usable:
-            notes.append(
-                f"Dropped {counted(lost, 'row')} with no {' or no '.join(map(str, needed))}."
-            )
+            lacks = " or no ".join(map(str, needed))
+            certain = f", or where {columns['p']} is 0 or 1" if "p" in columns else ""
+            notes.append(f"Dropped {counted(lost, 'row')} with no {lacks}{certain}.")
         for key in optional:
             if gaps := usable - self.total(f"{key}_count").sum():
                 notes.append(

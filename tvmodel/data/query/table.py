@@ -117,6 +117,12 @@ class Selection:
         self.frame, self.aliases, self.notes = frame, aliases, notes
         self._schema, self._holds_nan = frame.collect_schema(), holds_nan
 
+    def add(self, column: Hashable, expr: Expr) -> None:
+        """Derive another column."""
+        alias = self.aliases.setdefault(column, f"c{len(self.aliases)}")
+        self.frame = self.frame.with_columns(**{alias: expr})
+        self._schema = self.frame.collect_schema()
+
     def dtype(self, column: Hashable) -> Any:
         """The column's narwhals type."""
         return self._schema[self.aliases[column]]

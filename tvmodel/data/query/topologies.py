@@ -19,6 +19,17 @@ _MOST_LEVELS = 31
 _MOST_DATES = 92
 _BINS = 10
 _CODES = {"id", "code", "key", "zip", "zipcode", "postcode", "postal", "fips", "sku", "uuid"}
+_THINGS = (
+    "account|agent|branch|campaign|class|classroom|client|clinic|cluster|county|cust|customer|"
+    "dept|district|employee|firm|group|hh|hospital|household|item|market|merchant|patient|person|"
+    "product|region|sch|school|seller|session|shop|site|state|store|stratum|student|subject|"
+    "teacher|team|user|village"
+)
+_IDENTIFIER = re.compile(
+    rf"({_THINGS})(id[a-z]{{0,2}}|no|nr|num|number|code|key)|id({_THINGS})|"
+    r"branch|clinic|cluster|county|district|hospital|region|shop|site|state|store|stratum|village"
+)
+"""Names of whole numbers that only tell things apart, such as `schoolidk` or `store_no`."""
 _CYCLES = {"weekday": 7, "dow": 7, "dayofweek": 7, "month": 12, "hour": 24, "hourofday": 24}
 
 
@@ -47,6 +58,11 @@ def _guess(selection: Selection, column: Hashable) -> Covariate:
     if selection.order(column):
         return Covariate(name, "ordinal")
     if len(values) <= 2 or _CODES & set(words) or natural_order(values) is None:
+        return Covariate(name, "nominal")
+    whole = dtype.is_numeric() and all(value % 1 == 0 for value in values)
+    if whole and any(
+        _IDENTIFIER.fullmatch("".join(own)) for own in (words, words[-1:], words[-2:])
+    ):
         return Covariate(name, "nominal")
     if isinstance(values[0], str):
         coded = any(re.fullmatch(r"0\d{2,}", value) for value in values)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from tvmodel.kpi.attribution import Attribution, Cause
-from tvmodel.report.saved_fit import read_fit, write_fit
+from tvmodel.report.fit.saved import read_fit, write_fit
 from tvmodel.report.values import (
     Record,
     read_fields,
@@ -30,7 +30,7 @@ def write_diagnosis(found: Attribution) -> Record:
     }
 
 
-def read_diagnosis(record: Record) -> Attribution:
+def read_diagnosis(record: Record, version: int) -> Attribution:
     """The diagnosis in a record of any version."""
     return Attribution(
         **read_fields(record, _DIAGNOSIS),
@@ -39,6 +39,6 @@ def read_diagnosis(record: Record) -> Attribution:
             Cause(**read_fields(c, _CAUSE), where=read_where(c["where"])) for c in record["causes"]
         ),
         notes=tuple(record["notes"]),
-        rate=read_fit(record["rate"]),
-        mix=read_fit(record["mix"]),
+        rate=read_fit(record["rate"], version),
+        mix=read_fit(record["mix"], version),
     )

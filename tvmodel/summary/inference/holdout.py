@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tvmodel._types import Floats
 from tvmodel.data.cells import Cells
 from tvmodel.data.noise import AddedNoise
 
@@ -41,6 +42,14 @@ class Holdout:
         """The view in which they are measured."""
         share = self.share
         return cells if share is None else self._view(cells, -math.sqrt((1 - share) / share))
+
+    def added_to(self, cells: Cells, weights: Floats) -> tuple[float, float]:
+        """What the measuring view adds to `weights @ response`, and the variance of that."""
+        view = self.measuring(cells)
+        assert isinstance(view.noise, AddedNoise)
+        variance = cells.noise.variances(weights[:, None], view.noise.at)[0]
+        added = view.noise.factor**2 * self.dispersion * variance
+        return float(weights @ (view.response - cells.response)), float(added)
 
     def _view(self, cells: Cells, factor: float) -> Cells:
         level = np.full(len(cells.response), np.average(cells.response, weights=cells.precision))

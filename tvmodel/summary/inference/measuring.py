@@ -9,11 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvmodel.data.cells import Cells
+from tvmodel._types import Bools, Floats
+from tvmodel.data.cells import Cells, Overall
+from tvmodel.linalg.sums import divide
 from tvmodel.summary.blocks import Block
-from tvmodel.summary.effects import Estimate, Step
+from tvmodel.summary.effects import Estimate, Heterogeneity, Step
 from tvmodel.summary.inference.estimation import Estimation
 from tvmodel.summary.inference.holdout import NO_HOLDOUT, Holdout
+from tvmodel.summary.inference.selective import Event, Limits, hybrid
 
 _RUNAWAY_LOG_RATIO, _RUNAWAY_VARIANCE = 4.0, 9.0
 """A log ratio beyond both is on its way to infinity."""
@@ -35,6 +38,9 @@ class Chosen:
     path: tuple[Step, ...] = ()
     recurrences: Mapping[Block, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    event: Event | None = None
+    """What the search did, if intervals are to allow for it."""
+    heterogeneity: Heterogeneity | None = None
 
 
 class Measurement(NamedTuple):
@@ -44,6 +50,8 @@ class Measurement(NamedTuple):
     estimate: Estimate
     importance: float
     separated: bool = False
+    corrected: float | None = None
+    plain: Estimate | None = None
 
 
 class Measured(NamedTuple):
@@ -51,6 +59,24 @@ class Measured(NamedTuple):
 
     baseline: float
     blocks: list[Measurement]
+    fit: Estimation
+    widening: Floats
+    """How much the search adds to the square of each interval's lower and upper reach."""
+
+    def of_mean(self, inside: Bools) -> tuple[float, float]:
+        """The same for the mean effect of some cells, which moves with each block's estimate.
+
+        This is Zou and Donner's method of variance estimates recovery.
+        """
+        fit, skipped = self.fit, int(self.fit.intercept)
+        slopes = divide(
+            inside @ fit.weights, fit.inverse.diagonal() * (inside @ fit.cells.precision)
+        )
+        slopes = slopes[skipped:, None]
+        below, above = (
+            slopes**2 * np.where(slopes > 0, self.widening, self.widening[:, ::-1])
+        ).sum(0)
+        return float(below), float(above)
 
 
 def measure(chosen: Chosen, relative: bool) -> Measured:
@@ -58,17 +84,25 @@ def measure(chosen: Chosen, relative: bool) -> Measured:
     fit = Estimation.of(chosen.holdout.measuring(chosen.cells), chosen.blocks, chosen.intercept)
     dispersion = fit.dispersion.factor if chosen.dispersion is None else chosen.dispersion
     errors, freedom = fit.errors(dispersion)
-    found = []
+    found, limits = (
+        list[Measurement](),
+        chosen.event.limits(fit.blocks) if chosen.event else None,
+    )
+    widening = np.zeros((len(fit.blocks), 2))
     for place, block in enumerate(fit.blocks, int(fit.intercept)):
         value = fit.estimates[place]
         variance = max(fit.inverse[place, place] * dispersion, (1e-15 * value) ** 2, 1e-300)
-        estimate = t_estimate(value, errors[place], freedom[place], relative)
-        found.append(Measurement(block, estimate, importance=float(value**2 / variance) - 2))
+        numbers = float(value), float(errors[place]), float(freedom[place]), relative
+        own = Measurement(block, t_estimate(*numbers), importance=float(value**2 / variance) - 2)
+        if limits is not None:
+            own, widening[len(found)] = _after_selection(own, *numbers, limits[len(found)])
+        found.append(own)
     if fit.cells.relinearise is not None:
-        for place, corrected in _continuity_corrections(chosen, fit, dispersion):
-            found[place] = corrected
+        for place, own in _continuity_corrections(chosen, fit, dispersion):
+            widening[place] = 0.0
+            found[place] = own if limits is None else _tested_after_selection(own, limits[place])
     baseline = float(fit.estimates[0]) if fit.intercept else 0.0
-    return Measured(math.expm1(baseline) if relative else baseline, found)
+    return Measured(math.expm1(baseline) if relative else baseline, found, fit, widening)
 
 
 def _continuity_corrections(
@@ -96,14 +130,42 @@ def _continuity_corrections(
         yield place, Measurement(fit.blocks[place], estimate, z**2 - 2, separated=True)
 
 
-def t_estimate(value: float, se: float, freedom: float, relative: bool) -> Estimate:
-    """A value with Student's interval and p-value. A log ratio becomes a fractional change."""
-    from scipy.special import stdtr, stdtrit
+def _tested_after_selection(own: Measurement, limits: Limits) -> Measurement:
+    """For a separated block: its score test, given that the score passed its threshold."""
+    z = math.sqrt(own.importance + 2)
+    passed = limits._replace(down=z - math.sqrt(max(limits.threshold, 0.0)), up=math.inf)
+    estimate = replace(own.estimate, p_value=hybrid(z, 1.0, math.inf, passed).p_value)
+    return own._replace(estimate=estimate, corrected=estimate.estimate, plain=own.estimate)
+
+
+def _after_selection(
+    own: Measurement, value: float, se: float, freedom: float, relative: bool, limits: Limits
+) -> tuple[Measurement, Floats]:
+    """With an interval and a p-value that allow for the search; and the interval's widening."""
+    own = own._replace(corrected=own.estimate.estimate, plain=own.estimate)
+    if not (math.isfinite(value) and 0 < se < math.inf):
+        return own, np.zeros(2)
+    *ends, p_value = hybrid(value, se, freedom, limits)
+    low, high, corrected = (math.expm1(min(v, 700.0)) if relative else v for v in ends)
+    estimate = replace(own.estimate, interval=(low, high), p_value=p_value)
+    reaches = np.array([ends[:2], t_estimate(value, se, freedom, False).interval]) - value
+    return own._replace(estimate=estimate, corrected=corrected), reaches[0] ** 2 - reaches[1] ** 2
+
+
+def t_estimate(
+    value: float, se: float, freedom: float, relative: bool, widening: Sequence[float] = (0, 0)
+) -> Estimate:
+    """A value with Student's interval and p-value. A log ratio becomes a fractional change.
+
+    `widening` is added to the squares of the interval's lower and upper reach.
+    """
+    from scipy.special import stdtrit
 
     value, se, freedom = float(value), float(se), min(freedom, 1e12)
     reach = float(stdtrit(freedom, 0.975)) * se
-    z = abs(value) / se if se else math.inf if value else 0.0
-    low, high, p_value = value - reach, value + reach, float(2 * stdtr(freedom, -z))
+    below, above = (math.sqrt(1 + own / reach**2) if own > 0 < reach else 1.0 for own in widening)
+    low, high = value - reach * below, value + reach * above
+    p_value = Overall(value, se * (below if value > 0 else above), freedom).p_value
     if relative:
         change, low, high = (math.expm1(min(v, 700.0)) for v in (value, low, high))
         return Estimate(change, se * (1 + change), (low, high), p_value)

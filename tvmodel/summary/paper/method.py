@@ -33,6 +33,7 @@ class Published:
     name: ClassVar[str] = "paper"
     cell_rule: ClassVar[CellRule] = PaperCells()
     allows_overdispersion: ClassVar[bool] = False
+    searches_cuts: ClassVar[bool] = False
 
     level: float
     seed: int
@@ -66,4 +67,4 @@ class _Selector:
             )
         if not cells.scaled:
             dispersion = Estimation.of(cells, fit.blocks, model.intercept).dispersion.factor
-        return Selection(fit, path.steps, dispersion, tuple(notes))
+        return Selection(fit, path.steps, dispersion, tuple(notes), (per_group, dispersion))

@@ -13,12 +13,14 @@ from dataclasses import dataclass
 
 from tvmodel._runtime.progress import stage
 from tvmodel.data.cells import Cells
+from tvmodel.data.experiment.comparison import Comparison
 from tvmodel.data.experiment.two_arms import TwoArms
 from tvmodel.data.query.counting import count_levels, count_rows
 from tvmodel.data.query.grouping import Declared
 from tvmodel.data.tabulation import Data
 from tvmodel.dsl.specification import Specification
 from tvmodel.summary.blocks import with_lower_orders
+from tvmodel.summary.prepare.allocation import stratify
 from tvmodel.summary.prepare.screening import (
     ALWAYS_KEPT,
     TermFamily,
@@ -95,7 +97,10 @@ def cover(terms: Sequence[Names], sizes: Mapping[str, int], cells: int) -> list[
 def _scores(
     model: Specification, data: Data, terms: Sequence[Names], sizes: Mapping[str, int]
 ) -> tuple[dict[str, float], list[Cells]]:
-    """Each covariate's best score, and the tables that it took."""
+    """Each covariate's best score, and the tables that it took.
+
+    One over which the share treated varies must be kept, since the average is stratified by it.
+    """
     declared: dict[str, Declared] = {c.name: c for c in model.covariates}
     scores: dict[str, float] = {}
     sets, tables = cover(terms, sizes, _CELLS_AT_A_TIME), []
@@ -109,6 +114,8 @@ def _scores(
             tables.append(table.robust_cells())
             for name, score in zip(present, screen(tables[-1], own, len(terms)), strict=True):
                 scores[name] = max(scores.get(name, 0.0), float(score))
+            for found in stratify(table, own)[1] if isinstance(table, Comparison) else ():
+                scores |= {present[axis]: math.inf for axis in found.axes}
     return scores, tables
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -28,6 +30,7 @@ from tvmodel.summary.regression import BlockGram, Regression
 from tvmodel.summary.stepwise.calibration import NullTerm, entry_cost, order_costs
 from tvmodel.summary.stepwise.overdispersion import search_and_scale
 from tvmodel.summary.stepwise.priors import side_prior
+from tvmodel.summary.stepwise.rivals import Rivals
 from tvmodel.summary.stepwise.search import Axes, Candidates, Search
 
 _ALWAYS_SHOWN = 5
@@ -51,6 +54,7 @@ class Stepwise:
     name: ClassVar[str] = "concise"
     cell_rule: ClassVar[CellRule] = RobustCells()
     allows_overdispersion: ClassVar[bool] = True
+    searches_cuts: ClassVar[bool] = True
 
     level: float
     seed: int
@@ -77,12 +81,12 @@ class _Selector:
             paths = PathSolver(model, _COARSE, self._method.criterion)
             self._path = paths.solve(cells, loss, known or pilot_dispersion(cells))
         gram = BlockGram.of(model, cells, loss)
-        fit, dispersion, notes = self._search(cells, gram, self._path.seeds, known)
-        return Selection(fit, self._path.steps, dispersion, (*self._path.notes, *notes))
+        found = self._search(cells, gram, self._path.seeds, known)
+        return replace(found, path=self._path.steps, notes=(*self._path.notes, *found.notes))
 
     def _search(
         self, cells: Cells, gram: BlockGram, seeds: Sequence[Block], known: float | None
-    ) -> tuple[Regression, float, list[str]]:
+    ) -> Selection:
         """The blocks, the dispersion about them, which may be `known`, and notes."""
         most = self._method.most
         inflation = (
@@ -101,7 +105,9 @@ class _Selector:
             known = 1.0
         fit = search_at(known).run((), most) if known else search_and_scale(cells, search_at, most)
         full, notes = len(fit.blocks) == most, []
-        fit, dispersion = self._checked_by_sandwich(cells, fit, known)
+        fit, dispersion, scores = self._checked_by_sandwich(cells, fit, known)
+        search, level = search_at(dispersion), self._method.level
+        event = partial(Rivals, search, fit, scores, level) if fit.blocks else None
         if cells.scaled and dispersion > _NOTABLE_DISPERSION:
             notes.append(
                 f"Cells vary {dispersion:.3g} times as much as sampling explains, in no simple "
@@ -117,21 +123,30 @@ class _Selector:
             )
         if full:
             notes.append(f"The search stopped at {most} effects; there may be more.")
-        return fit, dispersion, notes
+        simple = [
+            (max(entry + self._candidates.priors[axes[0]].usual_cost, 0.0), search.noise[axes])
+            for axes, entry in self._candidates.entry.items()
+            if axes in search.noise and len(axes) == 1
+        ]
+        needed = sorted(simple, key=math.prod)[len(simple) // 2]
+        return Selection(fit, (), dispersion, tuple(notes), needed, event)
 
     def _checked_by_sandwich(
         self, cells: Cells, fit: Regression, known: float | None
-    ) -> tuple[Regression, float]:
-        """Drop, weakest first, the blocks whose sandwich z² is below their threshold."""
+    ) -> tuple[Regression, float, Floats]:
+        """Drop, weakest first, the blocks whose sandwich z² is below their threshold.
+
+        Also gives the dispersion, and the z² of those that are left.
+        """
         while True:
             estimation = Estimation.of(cells, fit.blocks, self._intercept)
             dispersion = known or estimation.dispersion.factor
             if not (fit.blocks and cells.scaled):
-                return fit, dispersion
-            thresholds = [self._candidates.threshold(block) for block in fit.blocks]
-            spare = estimation.score_statistics() / dispersion - thresholds
+                return fit, dispersion, np.full(len(fit.blocks), np.inf)
+            scores = estimation.score_statistics() / dispersion
+            spare = scores - [self._candidates.threshold(block) for block in fit.blocks]
             if spare.min() >= 0:
-                return fit, dispersion
+                return fit, dispersion, scores
             fit = fit.without(int(spare.argmin()))
 
     def _design_effects(self, cells: Cells, gram: BlockGram) -> dict[Axes, float]:

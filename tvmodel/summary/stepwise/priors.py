@@ -1,7 +1,8 @@
 """The sides that each topology allows, and what each costs to name.
 
 A side's cost is −2 log of its prior: the more sets there are of its kind, the stronger the evidence
-that it needs. It is infinite for a side that is empty, whole or not allowed.
+that it needs. It is infinite for a side that is empty, whole or not allowed. A prior's
+`usual_cost` is that of a simple side, for saying how large an effect could be missed.
 """
 
 from __future__ import annotations
@@ -27,6 +28,7 @@ class Subsets:
 
     def __init__(self, graph: Graph) -> None:
         self.size, self.by_count = graph.size, subset_costs(graph.size)
+        self.usual_cost = float(self.by_count[min(max(round(self.size / 5), 1), 3)])
 
     def cost(self, side: Bools) -> float:
         """The side's cost."""
@@ -48,6 +50,7 @@ class Intervals:
         ways = [length * (length - 1)] * 2 if self.cyclic or length < 3 else ways
         runs = 2 * np.log(np.maximum(ways, 1) * (8 / 3 if size > length else 1))
         self.costs = np.append(runs, 2 * math.log(8 if length > 1 else 2))
+        self.usual_cost = float(self.costs[AT_AN_END])
 
     def cost(self, side: Bools) -> float:
         """The side's cost."""
@@ -83,6 +86,7 @@ class Regions:
         self.links = (links + links.T).tocsr()
         self._degree = self.links.sum(axis=1)
         self.by_count = subset_costs(self.size)
+        self.usual_cost = float(self.by_count[1])
         if self.mesh:
             extra = np.maximum(np.arange(len(heads) + 1) - self._degree.mean(), 0)
             self.by_cut = 2 * (math.log(2 * self.size) + math.log(2) * extra)

@@ -62,23 +62,27 @@ class Search:
                 overlapping = [b for b in fit.blocks if set(b.axes) & set(better.blocks[-1].axes)]
                 fit = self._exchanged(better, [(block,) for block in overlapping], wider=False)
                 continue
-            pairs = itertools.combinations(fit.blocks if len(fit.blocks) <= _PAIRS_UP_TO else (), 2)
-            removals = [
-                *((b,) for b in fit.blocks),
-                *(p for p in pairs if set(p[0].axes) & set(p[1].axes)),
-            ]
-            settled = self._exchanged(fit, removals, wider=True)
-            if not self._improves(settled, fit):
+            if (settled := self.exchanged(fit, fit.blocks)) is fit:
                 return fit
             fit = settled
 
-    def _criterion(self, fit: Regression) -> float:
+    def exchanged(self, fit: Regression, around: Sequence[Block]) -> Regression:
+        """The fit after each exchange that helps, of one of these blocks or a pair with one."""
+        pairs = itertools.combinations(fit.blocks if len(fit.blocks) <= _PAIRS_UP_TO else (), 2)
+        removals = [
+            *((b,) for b in fit.blocks),
+            *(p for p in pairs if set(p[0].axes) & set(p[1].axes)),
+        ]
+        return self._exchanged(fit, [r for r in removals if set(r) & set(around)], wider=True)
+
+    def criterion(self, fit: Regression) -> float:
+        """The residual sum of squares plus the blocks' costs, up to a constant."""
         costs = sum(self.noise[b.axes] * self.candidates.threshold(b) for b in fit.blocks)
         return costs - fit.explained
 
     def _improves(self, new: Regression, old: Regression) -> bool:
         rounding = 1e-7 * min(self.noise.values()) + 1e-13 * new.explained
-        return self._criterion(new) < self._criterion(old) - rounding
+        return self.criterion(new) < self.criterion(old) - rounding
 
     def _exchanged(
         self, fit: Regression, removals: Iterable[Sequence[Block]], wider: bool

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable
-from typing import TYPE_CHECKING
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,17 +12,20 @@ from tvmodel.data.levels.coding import Coding
 from tvmodel.dsl.covariates import ORDERED
 from tvmodel.dsl.levels import spelling
 from tvmodel.errors import TVModelError, counted
-from tvmodel.report import text
 from tvmodel.report.canvas import (
     DOWN,
     FAINT,
     NEUTRAL,
+    UNSURE,
     UP,
+    labelled_panels,
     labelled_rows,
     plain_log,
     shortened,
     wrapped,
 )
+from tvmodel.report.fit import text
+from tvmodel.report.text import percent
 from tvmodel.summary.effects import Estimate, Summary, best_step
 
 if TYPE_CHECKING:
@@ -30,37 +33,70 @@ if TYPE_CHECKING:
 
 _MOST_LEVELS = 14
 _MOST_COVARIATES = 7
+_OWN_CAPTION = "Each group's own effect, with its 95% interval"
 
 
 def effects(summary: Summary, figure: Figure) -> None:
-    """The average and each effect, with 95% intervals."""
-    style = text.style_of(summary)
-    rows: list[tuple[str, Estimate]] = [("average, all rows", summary.average)]
-    rows += [
-        (f"{effect.label} ({text.percent(effect.share)})", effect) for effect in summary.effects
-    ]
+    """Each segment's own effect; and below, on an axis of their own, the differences."""
+    style, rows = text.style_of(summary), _own_effects(summary)
+    if not summary.effects:
+        return segments(summary, figure)
+    differences = [(f"{e.label} ({percent(e.share)})", e) for e in summary.effects]
+    labels = [[label for label, _ in own] for own in (rows, differences)]
+    top, bottom = labelled_panels(figure, labels, summary.title)
+    _forest(top, rows, summary, [colour(own) for _, own in rows], _OWN_CAPTION)
+    caption = f"Differences, on top of a baseline of {style(summary.baseline)}"
+    if text.caveat(summary):
+        caption += ".\nIntervals are too narrow for groups that the same data chose."
+    _forest(bottom, differences, summary, [NEUTRAL] * len(differences), caption, "s")
+
+
+def segments(summary: Summary, figure: Figure) -> None:
+    """The average and each segment's own effect, with 95% intervals."""
+    rows = _own_effects(summary)
     axes = labelled_rows(figure, [label for label, _ in rows], summary.title)
-    for place, (_, found) in enumerate(rows):
-        colour = NEUTRAL if place == 0 else UP if found.estimate > 0 else DOWN
-        axes.plot(found.interval, [place] * 2, color=colour, linewidth=2, solid_capstyle="butt")
-        axes.plot(found.estimate, place, "D" if place == 0 else "o", color=colour)
-        axes.annotate(
-            style(found.estimate),
-            (found.estimate, place),
-            (0, 7),
-            textcoords="offset points",
-            ha="center",
-        )
+    caption = _OWN_CAPTION + ",\nwhich is too narrow since the same data chose it" * bool(
+        text.caveat(summary)
+    )
+    _forest(axes, rows, summary, [colour(own) for _, own in rows], caption)
+
+
+def colour(own: Estimate) -> str:
+    """Blue or red for an effect whose interval is above or below zero; else grey."""
+    return UP if own.interval[0] > 0 else DOWN if own.interval[1] < 0 else UNSURE
+
+
+def _own_effects(summary: Summary) -> list[tuple[str, Estimate]]:
+    found = summary.segments if len(summary.segments) > 1 else ()
+    return [
+        ("average, all rows", summary.average),
+        *((f"{own.label} ({percent(own.share)})", own) for own in found),
+        *(
+            (f"your segment: {own.label} ({percent(own.share)})", own)
+            for own in summary.own_segments
+        ),
+    ]
+
+
+def _forest(
+    axes: Any,
+    rows: Sequence[tuple[str, Estimate]],
+    summary: Summary,
+    colours: Sequence[str],
+    caption: str,
+    marker: str = "o",
+) -> None:
+    style = text.style_of(summary)
+    for place, ((_, own), shade) in enumerate(zip(rows, colours, strict=True)):
+        axes.plot(own.interval, [place] * 2, color=shade, linewidth=2, solid_capstyle="butt")
+        axes.plot(own.estimate, place, "D" if own is summary.average else marker, color=shade)
+        at = np.nan_to_num(own.estimate), place
+        axes.annotate(style(own.estimate), at, (0, 7), textcoords="offset points", ha="center")
     axes.axvline(0, color=FAINT, zorder=0)
     axes.margins(x=0.12)
     if summary.relative:
         axes.xaxis.set_major_formatter(_as_percentage)
-    caption = "Bars are 95% intervals"
-    if summary.effects:
-        caption = f"Effects are on top of a baseline of {style(summary.baseline)}. {caption}"
-    if text.caveat(summary):
-        caption += ",\nwhich are too narrow for effects that the same data chose"
-    axes.set_xlabel(f"{caption}.", fontsize=9)
+    axes.set_xlabel(caption, fontsize=9)
 
 
 def matrix(summary: Summary, figure: Figure) -> None:

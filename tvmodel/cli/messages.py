@@ -1,0 +1,28 @@
+"""The library's messages and notes, in the command's terms."""
+
+from __future__ import annotations
+
+import re
+
+from tvmodel.cli.arguments import FLAGS
+
+_REWORDED = {
+    "give their counts and variances to tv.aggregates": "name their --count and --var",
+    "per='unit'": "--per unit",
+    "to keep to max_effects": "to keep to --max-effects",
+    "method='paper'": "--method paper",
+    "dayfirst=True": "--dayfirst",
+    "dayfirst=False": "--monthfirst",
+    "pass levels=[...] in order, or declare it with tv.nominal": (
+        "list them, as in --ordinal NAME=A,B,C or --cyclic NAME=A,B,C"
+    ),
+}
+
+
+def as_flags(message: str) -> str:
+    """A library message, with its arguments spelt as this command's flags."""
+    for library, command in _REWORDED.items():
+        message = message.replace(library, command)
+    names = "|".join(FLAGS)
+    message = re.sub(rf"(?<![\w'\"-])({names})=", lambda found: f"{FLAGS[found[1]]} ", message)
+    return re.sub(rf"`({names})`", lambda found: FLAGS[found[1]], message)

@@ -1,0 +1,1 @@
+"""A fit, or a family of fits, as text, frames, pictures, a page and JSON."""

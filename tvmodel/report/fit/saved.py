@@ -1,0 +1,123 @@
+"""A fit as a JSON record, and back."""
+
+from __future__ import annotations
+
+from tvmodel.data.checks import Check
+from tvmodel.data.levels.coding import Coding
+from tvmodel.report.values import (
+    Record,
+    decode,
+    encode,
+    read_fields,
+    read_where,
+    write_fields,
+    write_where,
+)
+from tvmodel.summary.effects import Effect, Estimate, Heterogeneity, Segment, Step, Summary
+
+_FIT = ("title", "method", "relative", "intercept", "honest", "baseline")
+_ESTIMATE = ("estimate", "se", "p_value")
+_EFFECT = ("label", "share", "importance", "recurrence")
+_STEP = ("lam", "groups", "criterion", "objective", "gap", "converged", "solver")
+_SEGMENT = ("label", "rows", "share", "control", "treatment")
+_CHECK = ("name", "passed", "message", "p_value")
+_TEST = ("p_value", "term", "spread", "detectable")
+_ADDED_IN_2: Record = {
+    "selective": False,
+    "level": None,
+    "plain_average": None,
+    "segments": [],
+    "own_segments": [],
+    "checks": [],
+    "heterogeneity": None,
+}
+
+
+def write_fit(summary: Summary) -> Record:
+    """All that a fit holds."""
+    return {
+        **write_fields(summary, _FIT),
+        "average": _estimate(summary.average),
+        "effects": [
+            {
+                **write_fields(e, (*_EFFECT, "corrected")),
+                "where": write_where(e.where),
+                **_estimate(e),
+                "plain": e.plain and _estimate(e.plain),
+            }
+            for e in summary.effects
+        ],
+        "notes": list(summary.notes),
+        "covariates": [
+            {
+                **write_fields(c, ("name", "topology", "binned")),
+                "levels": list(map(encode, c.levels)),
+            }
+            for c in summary.codings
+        ],
+        "path": [write_fields(step, _STEP) for step in summary.path],
+        **write_fields(summary, ("selective", "level")),
+        "plain_average": summary.plain_average and _estimate(summary.plain_average),
+        "segments": list(map(_segment, summary.segments)),
+        "own_segments": list(map(_segment, summary.own_segments)),
+        "checks": [write_fields(check, _CHECK) for check in summary.checks],
+        "heterogeneity": summary.heterogeneity and write_fields(summary.heterogeneity, _TEST),
+    }
+
+
+def read_fit(record: Record, version: int) -> Summary:
+    """The fit in a record of any version. What an earlier one did not hold is left empty."""
+    if version < 2:
+        effects = [{**effect, "corrected": None, "plain": None} for effect in record["effects"]]
+        record = {**record, **_ADDED_IN_2, "effects": effects}
+    test = record["heterogeneity"]
+    return Summary(
+        **read_fields(record, (*_FIT, "selective", "level")),
+        average=Estimate(**_read_estimate(record["average"])),
+        effects=tuple(
+            Effect(
+                **read_fields(e, (*_EFFECT, "corrected")),
+                where=read_where(e["where"]),
+                plain=_optional(e["plain"]),
+                **_read_estimate(e),
+            )
+            for e in record["effects"]
+        ),
+        notes=tuple(record["notes"]),
+        codings=tuple(
+            Coding(c["name"], c["topology"], tuple(map(decode, c["levels"])), c["binned"])
+            for c in record["covariates"]
+        ),
+        path=tuple(Step(**read_fields(step, _STEP)) for step in record["path"]),
+        plain_average=_optional(record["plain_average"]),
+        segments=tuple(map(_read_segment, record["segments"])),
+        own_segments=tuple(map(_read_segment, record["own_segments"])),
+        checks=tuple(Check(**read_fields(check, _CHECK)) for check in record["checks"]),
+        heterogeneity=test and Heterogeneity(**read_fields(test, _TEST)),
+    )
+
+
+def _segment(own: Segment) -> Record:
+    conditions = {"where": write_where(own.where), "excluded": list(map(write_where, own.excluded))}
+    return {**write_fields(own, _SEGMENT), **conditions, **_estimate(own)}
+
+
+def _read_segment(record: Record) -> Segment:
+    return Segment(
+        **read_fields(record, _SEGMENT),
+        where=read_where(record["where"]),
+        excluded=tuple(map(read_where, record["excluded"])),
+        **_read_estimate(record),
+    )
+
+
+def _optional(record: Record | None) -> Estimate | None:
+    return None if record is None else Estimate(**_read_estimate(record))
+
+
+def _estimate(estimate: Estimate) -> Record:
+    return {**write_fields(estimate, _ESTIMATE), "interval": list(map(encode, estimate.interval))}
+
+
+def _read_estimate(record: Record) -> Record:
+    return {**read_fields(record, _ESTIMATE), "interval": tuple(map(decode, record["interval"]))}
