@@ -70,7 +70,7 @@ def test_fit_shows_its_guesses_and_writes_each_format(run, tmp_path):
         "--html",
         "f.html",
     )
-    assert "Nominal: size; cyclic: day; ordinal in 10 bins: age." in out
+    assert "Nominal: size; cyclic: day; ordinal, cut at round values: age." in out
     assert f"{tv.load('f.json')}\n" == out
     assert all(
         "size = L" in (tmp_path / name).read_text(encoding="utf-8") for name in ("f.csv", "f.html")
@@ -143,10 +143,9 @@ def test_aggregated_rows_are_taken(run):
         .agg(y="mean", n="count", v="var")
     )
     rows.to_csv("sums.csv")
-    assert (
-        run("fit", "sums.csv", *FIT, "--nominal", "size", "--count", "n", "--var", "v")[1]
-        == run("fit", "ab.csv", *FIT, "--nominal", "size")[1]
-    )
+    summed = run("fit", "sums.csv", *FIT, "--nominal", "size", "--count", "n", "--var", "v")[1]
+    whole = run("fit", "ab.csv", *FIT, "--nominal", "size")[1]
+    assert summed == whole.replace("4 health checks", "2 health checks")
 
 
 def test_each_arm_is_compared_with_the_control(run):
@@ -154,8 +153,8 @@ def test_each_arm_is_compared_with_the_control(run):
         "abc.csv", index=False
     )
     _, out, _ = run("fit", "abc.csv", *FIT, "--covariates", "a", "--json", "f.json")
-    assert out == f"{tv.load('f.B-1.json')}\n\n{tv.load('f.C.json')}\n"
-    assert out.count("against control") == 2
+    assert out.endswith(f"{tv.load('f.B-1.json')}\n\n{tv.load('f.C.json')}\n")
+    assert out.count("against control") == 4  # in the overview, and in each report
 
 
 def test_diagnose_reads_standard_input(run, monkeypatch):
@@ -191,7 +190,8 @@ def test_diagnose_reads_standard_input(run, monkeypatch):
         (["ab.csv", "--nominal", "size", "--json", "--csv"], "both go to standard output"),
         (["~/ab.csv", "--nominal", "size", "--csv", "ab.csv"], "same as an input"),
         (["a*.csv", "--nominal", "size", "--csv", "ab.csv"], "same as an input"),
-        (["ab.csv"], "no covariates"),
+        (["ab.csv", "--segment", "size"], "lacks a value"),
+        (["ab.csv", "--per", "unit"], "it needs --unit"),
     ],
 )
 def test_an_error_is_one_line_and_exit_code_1(run, tmp_path, arguments, message):

@@ -54,8 +54,8 @@ def test_a_page_is_self_contained_and_labels_stay_text(awkward, tmp_path):
     awkward.to_html(tmp_path / "page.html")
     page = Page((tmp_path / "page.html").read_text(encoding="utf-8"))
     assert "script" not in page.tags + Page(awkward._repr_html_()).tags
-    assert page.text.index("than elsewhere") < page.text.index("p-values too small")
-    assert page.tags.index("table") < page.tags.index("img") < page.tags.index("ul")
+    parts = ["On average", "Health checks", "Segments", "Details"]
+    assert sorted(parts, key=page.text.index) == parts
     assert LEVEL in page.text
     for source in page.sources:
         picture = ElementTree.fromstring(
@@ -78,7 +78,7 @@ def test_a_csv_holds_no_formula(awkward, tmp_path):
     assert float(rows[0]["estimate"]) == awkward.effects[0].estimate
 
 
-@pytest.mark.parametrize("kind", ["effects", "matrix", "path"])
+@pytest.mark.parametrize("kind", ["effects", "segments", "matrix", "path"])
 def test_awkward_labels_stay_inside_each_picture(awkward, kind):
     figure = awkward.plot(kind)
     figure.savefig(io.BytesIO())
@@ -86,9 +86,13 @@ def test_awkward_labels_stay_inside_each_picture(awkward, kind):
     assert min(drawn.x0, drawn.y0, width - drawn.x1, height - drawn.y1) > -0.01
 
 
-def test_the_effects_picture_draws_the_intervals(example_fit):
-    drawn = [tuple(line.get_xdata()) for line in example_fit.plot().axes[0].lines]
-    assert all(effect.interval in drawn for effect in [example_fit.average, *example_fit.effects])
+def test_own_effects_and_differences_are_drawn_on_separate_axes(example_fit):
+    own, differences = (
+        [tuple(line.get_xdata()) for line in axes.lines if line.get_linewidth() == 2]
+        for axes in example_fit.plot().axes
+    )
+    assert own == [found.interval for found in [example_fit.average, *example_fit.segments]]
+    assert differences == [effect.interval for effect in example_fit.effects]
 
 
 def test_the_matrix_is_the_papers(example_fit):

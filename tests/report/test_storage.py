@@ -97,7 +97,7 @@ def test_version_1_files_open_whole(name, tmp_path):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda text: text.replace('"version": 1', '"version": 2'), "format version 2.*upgrade"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "format version 3.*upgrade"),
         (lambda text: text[:500], "is damaged"),
         (lambda text: text.replace('"baseline": 0', '"baseline": 1'), "checksum does not match"),
         (lambda text: text.replace('"effects"', '"effect"'), "it lacks 'effects'"),

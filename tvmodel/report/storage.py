@@ -68,7 +68,7 @@ def load(path: PathLike) -> Summary | Family | Attribution:
         )
     try:
         checksum = record.pop("checksum")
-        result = _read(record, record["version"])
+        result = _read(record)
         if checksum == _checksum(record):
             return result
         reason = "its checksum does not match"
@@ -79,11 +79,11 @@ def load(path: PathLike) -> Summary | Family | Attribution:
     raise TVModelError(f"{name} is damaged: {reason}. Restore it, or save the result again.")
 
 
-def _read(record: Record, version: int) -> Summary | Family | Attribution:
+def _read(record: Record) -> Summary | Family | Attribution:
     if record["kind"] == "fits":
-        fits = tuple(read_fit(own, version) for own in record["fits"])
+        fits = tuple(read_fit(own) for own in record["fits"])
         return Family(fits, record["familywise"])
-    return (read_fit if record["kind"] == "fit" else read_diagnosis)(record, version)
+    return (read_fit if record["kind"] == "fit" else read_diagnosis)(record)
 
 
 def _checksum(record: Record) -> str:

@@ -35,7 +35,7 @@ def rows():
     frame = frame.assign(
         day=pd.Timestamp("2024-01-01") + pd.to_timedelta(unit % 50, "D"), huge=frame["y"] + 1e9
     )
-    frame.loc[::50, ["y", "age"]] = frame.loc[7::60, "before"] = np.nan
+    frame.loc[::51, ["y", "age"]] = frame.loc[7::60, "before"] = np.nan
     return frame.rename(columns={"a": ODD})
 
 
@@ -101,6 +101,21 @@ def test_experiments(convert):
         assert wheres(own) == wheres(expected)
         assert numbers(own) == pytest.approx(numbers(expected), rel=1e-5)
     assert wheres(own) == [{ODD: ("x",)}]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"strata": "site", "propensity": "p", "weight": "w", "adjust": "before", "cap": 0.9},
+        {"unit": ["site", "name"], "per": "unit", "cap": 0.95, "weight": "w"},
+    ],
+)
+def test_designs(convert, options):
+    rows = ROWS.assign(site=ROWS["unit"] // 200, w=1 + ROWS["unit"] % 7, p=0.5)
+    model = tv.Model(tv.nominal(ODD))
+    own, expected = (model.fit(ab(table, **options)) for table in (convert(rows), rows))
+    assert numbers(own) == pytest.approx(numbers(expected), rel=1e-6)
+    assert [check.message for check in own.checks] == [c.message for c in expected.checks]
 
 
 def test_the_routes_for_very_large_data(convert, monkeypatch):

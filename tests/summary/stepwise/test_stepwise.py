@@ -28,7 +28,7 @@ def test_example_1_prints_in_words(example_fit):
         "x1 in {4, 5, 6, 7} and x3 in {3, 4}",
     ]
     assert [e.share for e in example_fit.effects] == pytest.approx([0.5, 0.16], abs=0.015)
-    assert "intervals are too narrow" in str(example_fit)
+    assert "too narrow" not in str(example_fit)
     table = example_fit.to_frame()
     assert table["estimate"].tolist() == [e.estimate for e in example_fit.effects]
 
@@ -36,7 +36,7 @@ def test_example_1_prints_in_words(example_fit):
 def test_no_heterogeneity_is_said_plainly_with_the_average():
     fit = fitted(tv.nominal("a") * tv.ordinal("b"), lambda f: 0.5, a=range(4), b=range(5))
     assert fit.effects == []
-    assert "No heterogeneity found" in str(fit)
+    assert "No segment stands out" in str(fit)
     assert abs(fit.average.estimate - 0.5) < 4 * fit.average.se
     assert fit.to_frame().empty
 

@@ -113,13 +113,10 @@ def _of_units(strata: _Strata, groups: Groups, key: Ints) -> tuple[Floats, Float
     def by_side(values: Floats) -> Floats:
         return sums(side, values, 2 * count).reshape(2, count)
 
-    variance, loads = by_side(sums(whole, move) ** 2), np.abs(sums(whole, slope * exposure)) ** LOAD
+    variance, loads = by_side(sums(whole, move) ** 2), np.abs(sums(whole, slope * exposure))
     spent = np.array([strata.added(roomy * 1.0) / strata.added(roomy * n) for n in units])
     freedom = np.fmax(by_side(loads) ** 2 / by_side(loads**2) * (1 - spent), 1.0)
     return _with_lone_strata(strata, roomy, variance.sum(axis=0), (variance**2 / freedom).sum(0))
-
-
-LOAD = 2
 
 
 def _with_lone_strata(

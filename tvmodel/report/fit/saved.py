@@ -22,31 +22,24 @@ _STEP = ("lam", "groups", "criterion", "objective", "gap", "converged", "solver"
 _SEGMENT = ("label", "rows", "share", "control", "treatment")
 _CHECK = ("name", "passed", "message", "p_value")
 _TEST = ("p_value", "term", "spread", "detectable")
-_ADDED_IN_2: Record = {
-    "selective": False,
-    "level": None,
-    "plain_average": None,
-    "segments": [],
-    "own_segments": [],
-    "checks": [],
-    "heterogeneity": None,
-}
 
 
 def write_fit(summary: Summary) -> Record:
-    """All that a fit holds."""
+    """All that a fit holds. What version 1 had no place for is written only if it is there."""
+    test = summary.heterogeneity
+    added = {
+        "selective": summary.selective or None,
+        "level": encode(summary.level),
+        "plain_average": summary.plain_average and _estimate(summary.plain_average),
+        "segments": list(map(_segment, summary.segments)),
+        "own_segments": list(map(_segment, summary.own_segments)),
+        "checks": [write_fields(check, _CHECK) for check in summary.checks],
+        "heterogeneity": test and write_fields(test, _TEST),
+    }
     return {
         **write_fields(summary, _FIT),
         "average": _estimate(summary.average),
-        "effects": [
-            {
-                **write_fields(e, (*_EFFECT, "corrected")),
-                "where": write_where(e.where),
-                **_estimate(e),
-                "plain": e.plain and _estimate(e.plain),
-            }
-            for e in summary.effects
-        ],
+        "effects": list(map(_effect, summary.effects)),
         "notes": list(summary.notes),
         "covariates": [
             {
@@ -56,44 +49,47 @@ def write_fit(summary: Summary) -> Record:
             for c in summary.codings
         ],
         "path": [write_fields(step, _STEP) for step in summary.path],
-        **write_fields(summary, ("selective", "level")),
-        "plain_average": summary.plain_average and _estimate(summary.plain_average),
-        "segments": list(map(_segment, summary.segments)),
-        "own_segments": list(map(_segment, summary.own_segments)),
-        "checks": [write_fields(check, _CHECK) for check in summary.checks],
-        "heterogeneity": summary.heterogeneity and write_fields(summary.heterogeneity, _TEST),
+        **{key: value for key, value in added.items() if value},
     }
 
 
-def read_fit(record: Record, version: int) -> Summary:
-    """The fit in a record of any version. What an earlier one did not hold is left empty."""
-    if version < 2:
-        effects = [{**effect, "corrected": None, "plain": None} for effect in record["effects"]]
-        record = {**record, **_ADDED_IN_2, "effects": effects}
-    test = record["heterogeneity"]
+def read_fit(record: Record) -> Summary:
+    """The fit in a record of any version."""
+    test = record.get("heterogeneity")
     return Summary(
-        **read_fields(record, (*_FIT, "selective", "level")),
+        **read_fields(record, _FIT),
         average=Estimate(**_read_estimate(record["average"])),
-        effects=tuple(
-            Effect(
-                **read_fields(e, (*_EFFECT, "corrected")),
-                where=read_where(e["where"]),
-                plain=_optional(e["plain"]),
-                **_read_estimate(e),
-            )
-            for e in record["effects"]
-        ),
+        effects=tuple(map(_read_effect, record["effects"])),
         notes=tuple(record["notes"]),
         codings=tuple(
             Coding(c["name"], c["topology"], tuple(map(decode, c["levels"])), c["binned"])
             for c in record["covariates"]
         ),
         path=tuple(Step(**read_fields(step, _STEP)) for step in record["path"]),
-        plain_average=_optional(record["plain_average"]),
-        segments=tuple(map(_read_segment, record["segments"])),
-        own_segments=tuple(map(_read_segment, record["own_segments"])),
-        checks=tuple(Check(**read_fields(check, _CHECK)) for check in record["checks"]),
+        selective=record.get("selective", False),
+        level=record.get("level"),
+        plain_average=_optional(record.get("plain_average")),
+        segments=tuple(map(_read_segment, record.get("segments", ()))),
+        own_segments=tuple(map(_read_segment, record.get("own_segments", ()))),
+        checks=tuple(Check(**read_fields(check, _CHECK)) for check in record.get("checks", ())),
         heterogeneity=test and Heterogeneity(**read_fields(test, _TEST)),
+    )
+
+
+def _effect(own: Effect) -> Record:
+    record = {**write_fields(own, _EFFECT), "where": write_where(own.where), **_estimate(own)}
+    if own.plain is not None:
+        record |= {"corrected": encode(own.corrected), "plain": _estimate(own.plain)}
+    return record
+
+
+def _read_effect(record: Record) -> Effect:
+    return Effect(
+        **read_fields(record, _EFFECT),
+        where=read_where(record["where"]),
+        **_read_estimate(record),
+        corrected=decode(record.get("corrected")),
+        plain=_optional(record.get("plain")),
     )
 
 

@@ -30,7 +30,7 @@ def write_diagnosis(found: Attribution) -> Record:
     }
 
 
-def read_diagnosis(record: Record, version: int) -> Attribution:
+def read_diagnosis(record: Record) -> Attribution:
     """The diagnosis in a record of any version."""
     return Attribution(
         **read_fields(record, _DIAGNOSIS),
@@ -39,6 +39,6 @@ def read_diagnosis(record: Record, version: int) -> Attribution:
             Cause(**read_fields(c, _CAUSE), where=read_where(c["where"])) for c in record["causes"]
         ),
         notes=tuple(record["notes"]),
-        rate=read_fit(record["rate"], version),
-        mix=read_fit(record["mix"], version),
+        rate=read_fit(record["rate"]),
+        mix=read_fit(record["mix"]),
     )
