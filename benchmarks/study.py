@@ -32,6 +32,7 @@ IN_ENGINE = ", screened in the engine"
 """Rows with this in their names lower the size at which that happens, so that they run quickly."""
 EXACT = {
     **scenarios.WITH_EFFECTS,
+    "Example 1, ±0.025": scenarios.example1(0.025),
     "20 covariates": scenarios.wide,
     f"20 covariates{IN_ENGINE}": scenarios.wide,
 }

@@ -66,7 +66,7 @@ def _part(part: Part, whole: bool) -> str:
     for description, draw in part.drawings if whole else ():
         picture = base64.b64encode(canvas.svg(draw).encode("utf-8", "replace")).decode()
         image = f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{picture}">'
-        pieces.append(f'<div class="scroll">{image}</div>')
+        pieces.append(image)
     items = [f"<li>{escape(item)}</li>" for item in part.items]
     items += [
         f'<li class="{"passed" if check.passed else "failed"}">{escape(check.message)}</li>'

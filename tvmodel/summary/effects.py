@@ -12,6 +12,8 @@ from tvmodel.data.levels.coding import Coding
 
 Where = Mapping[str, tuple[Hashable, ...]]
 
+THE_REST = "everywhere else"
+"""The label of the segment that is in no block, if that has no simple description."""
 TRIMMED = ", to keep to "
 """Part of the note that says that effects were found, but left out."""
 

@@ -14,13 +14,12 @@ from tvmodel.data.levels.layout import Layout
 from tvmodel.dsl.covariates import ORDERED
 from tvmodel.errors import counted
 from tvmodel.summary.blocks import Block, where_of
-from tvmodel.summary.effects import Estimate, Segment, Where
+from tvmodel.summary.effects import THE_REST, Estimate, Segment, Where
 from tvmodel.summary.inference.measuring import Chosen, Measured, t_estimate
 from tvmodel.summary.labels import describe
 from tvmodel.summary.prepare.own_segments import OwnSegment
 
 _MOST_SEGMENTS = 16
-ALL_ROWS, THE_REST = "all rows", "everywhere else"
 
 
 def segments_of(
@@ -142,7 +141,7 @@ def _label(
     where: Where, excluded: Sequence[Where], in_some: bool, codings: Mapping[str, Coding]
 ) -> str:
     if not excluded:
-        return describe(where, codings) or ALL_ROWS
+        return describe(where, codings) or "all rows"
     if not in_some:
         return THE_REST
     exceptions = ", or where ".join(describe(own, codings) for own in excluded)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,6 +23,7 @@ from tvmodel.summary.orientation import orient
 from tvmodel.summary.paper.method import Published
 from tvmodel.summary.path import CRITERIA
 from tvmodel.summary.prepare.preparation import Prepared
+from tvmodel.summary.rounding import with_round_cuts
 from tvmodel.summary.stepwise.method import Stepwise
 
 METHODS: dict[str, type[Stepwise | Published]] = {own.name: own for own in (Stepwise, Published)}
@@ -69,8 +70,11 @@ class Settings:
         return Settings(chosen, Holdout(holdout, seed), max_effects, resamples, seed, infers=True)
 
 
-def choose_blocks(prepared: Prepared, settings: Settings) -> Chosen:
-    """Select blocks, and name the smaller group wherever its complement gives the same fit."""
+def choose_blocks(prepared: Prepared, settings: Settings, rounded: Collection[str] = ()) -> Chosen:
+    """Select blocks, and name the smaller group wherever its complement gives the same fit.
+
+    Thresholds in the `rounded` covariates are made as round as the data allow.
+    """
     cells, intercept, holdout = prepared.cells, prepared.model.intercept, settings.holdout
     if not prepared.model.terms:
         fitted = fisher_scoring(cells, (), intercept)
@@ -85,7 +89,8 @@ def choose_blocks(prepared: Prepared, settings: Settings) -> Chosen:
         return _capped(selector.select(cells, known), settings.max_effects)
 
     def oriented(selection: Selection) -> list[Block]:
-        return orient(selection.fit.blocks, prepared.layout, prepared.size, intercept)
+        fit = with_round_cuts(selection.fit, prepared.layout, rounded, selection.dispersion)
+        return orient(fit.blocks, prepared.layout, prepared.size, intercept)
 
     selection = select(holdout.choosing(cells))
     if cells.relinearise is not None and selection.fit.blocks:

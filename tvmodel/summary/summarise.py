@@ -43,20 +43,18 @@ def _search(model: Specification, data: Data, settings: Settings) -> tuple[Prepa
     Not so under a holdout, since other cells would have another draw of its noise.
     """
 
-    def run(model: Specification) -> tuple[Prepared, Chosen]:
+    def run(cuts: Cuts) -> tuple[Prepared, Chosen]:
         stage("summing up the rows")
-        prepared = prepare(model, data, settings.method.cell_rule, settings.holdout)
+        prepared = prepare(cuts.declared(model), data, settings.method.cell_rule, settings.holdout)
         stage("searching for effects")
-        return prepared, choose_blocks(prepared, settings)
+        return prepared, choose_blocks(prepared, settings, cuts.cuts)
 
-    if not settings.method.searches_cuts:
-        return run(model)
-    cuts = Cuts.first(model, data.table)
-    found = run(cuts.declared(model))
+    cuts = Cuts.first(model, data.table) if settings.method.searches_cuts else Cuts({}, {})
+    found = run(cuts)
     for _ in range(_REFINEMENTS if settings.holdout.share is None else 0):
         if (finer := cuts.refined(found[1])) is None:
             break
-        if not (again := run(finer.declared(model)))[1].blocks:
+        if not (again := run(finer))[1].blocks:
             break
         cuts, found = finer, again
     return found

@@ -9,8 +9,8 @@ from functools import partial
 from tvmodel.errors import counted
 from tvmodel.report.fit import plots, text
 from tvmodel.report.outline import Bar, Outline, Part
-from tvmodel.report.text import p_text, percent
-from tvmodel.summary.effects import Estimate, Family, Segment, Summary
+from tvmodel.report.text import percent
+from tvmodel.summary.effects import THE_REST, Estimate, Family, Segment, Summary
 
 
 def outline(summary: Summary) -> Outline:
@@ -60,14 +60,12 @@ def _findings(summary: Summary) -> list[str]:
         return [first, text.nothing_found(summary)]
     if len(known) < 2:
         return [first, f"It differs among groups, by {text.effects_heading(summary)}."]
-    top, bottom = (
-        f"{style(own.estimate)} {'where ' * (own.label[:10] != 'everywhere')}{own.label} "
-        f"({percent(own.share)} of rows)"
-        for own in (known[-1], known[0])
-    )
-    if len(known) == 2:
-        return [first, f"It is {top}, and {bottom}."]
-    return [first, f"It differs among {len(known)} segments, from {top} down to {bottom}."]
+    ends = [
+        f"It is {word}, at {style(own.estimate)}, {'where ' * (own.label != THE_REST)}{own.label} "
+        f"({percent(own.share)} of rows)."
+        for word, own in (("highest", known[-1]), ("lowest", known[0]))
+    ]
+    return [f"{first} It differs among {len(known)} segments.", *ends]
 
 
 def _value(estimate: Estimate) -> float:
@@ -95,13 +93,11 @@ def _details(summary: Summary) -> Part:
     style, plain, test = text.style_of(summary), summary.plain_average, summary.heterogeneity
     verb = "compounds" if summary.relative else "adds"
     guide = (
-        f"These are not the groups' own effects. In none of the groups the effect is "
+        f"These are not the groups' own effects. Outside all the groups the effect is "
         f"{style(summary.baseline)}, and each group that a row belongs to {verb} its difference on "
         "top of that. Share is the group's part of the data."
     )
     drawings = [("The effects, with their intervals", partial(plots.effects, summary))]
-    if any(len(effect.where) == 2 for effect in summary.effects):
-        drawings.append(("The effects as a matrix of levels", partial(plots.matrix, summary)))
     items = []
     if plain is not None:
         items.append(
@@ -109,5 +105,5 @@ def _details(summary: Summary) -> Part:
             f"is {style(plain.estimate)} (95% interval {style.interval(plain)})."
         )
     if test is not None and summary.effects:
-        items.append(f"The overall test of heterogeneity has a p-value of {p_text(test.p_value)}.")
+        items.append(f"The overall test of heterogeneity gives {text.p_phrase(test.p_value)}.")
     return Part("Details", text.effect_rows(summary), guide, drawings, items)

@@ -7,6 +7,7 @@ from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from tvmodel.data.levels.coding import Coding
 from tvmodel.dsl.covariates import ORDERED
@@ -181,7 +182,12 @@ def _bands(coding: Coding, summary: Summary) -> list[list[Hashable]]:
 
 
 def _band_label(band: list[Hashable], ordered: bool) -> str:
+    if isinstance(first := band[0], pd.Interval) and isinstance(last := band[-1], pd.Interval):
+        ends = (
+            f"{e:.6g}" if isinstance(e, float) else spelling(e) for e in (first.left, last.right)
+        )
+        return " to ".join(ends)
     if len(band) == 1:
         return shortened(spelling(band[0]))
-    first, last = (shortened(spelling(level), 12) for level in (band[0], band[-1]))
-    return f"{first} to {last}" if ordered else f"{first} and {len(band) - 1:,} more"
+    start, end = (shortened(spelling(level), 12) for level in (band[0], band[-1]))
+    return f"{start} to {end}" if ordered else f"{start} and {len(band) - 1:,} more"

@@ -47,12 +47,12 @@ def nothing_found(summary: Summary) -> str:
     if test.p_value < (summary.level or 0.05):
         return (
             f"No single segment stands out, but the effect does vary with {test.term} (overall "
-            f"test of heterogeneity: {_p(test.p_value)}), with a standard deviation of about "
+            f"test of heterogeneity: {p_phrase(test.p_value)}), with a standard deviation of about "
             f"{_size(test.spread, style)}. {missed}"
         )
     return (
         "No segment stands out, and an overall test finds no sign of heterogeneity "
-        f"({_p(test.p_value)}). That does not show that there is none. {missed}"
+        f"({p_phrase(test.p_value)}). That does not show that there is none. {missed}"
     )
 
 
@@ -167,7 +167,8 @@ def _check_lines(checks: Sequence[Check]) -> list[str]:
     return [*lines, *(line for check in losses for line in paragraph(check.message))]
 
 
-def _p(p_value: float) -> str:
+def p_phrase(p_value: float) -> str:
+    """A p-value within a sentence."""
     return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
 
 
