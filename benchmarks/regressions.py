@@ -77,8 +77,8 @@ INSTANCES = {
     "medium-poisson": _on_medium(tv.Poisson(), tv.TV(), baseline="medium-squared", **_CONIC),
     "medium-logistic": _on_medium(tv.Logistic(), tv.TV(), baseline="medium-squared", **_CONIC),
     "grid-squared": _on_grid(tv.Squared(), peers=()),
-    "grid-poisson": _on_grid(tv.Poisson(), baseline="grid-squared", **_CONIC),
-    "grid-logistic": _on_grid(tv.Logistic(), baseline="grid-squared", **_CONIC),
+    "grid-poisson": _on_grid(tv.Poisson(), baseline="grid-squared", peers=_CONIC["peers"]),
+    "grid-logistic": _on_grid(tv.Logistic(), baseline="grid-squared", peers=_CONIC["peers"]),
     "logistic-lasso": _on_medium(tv.Logistic(), tv.Lasso(), peers=("adelie", "glum", "skglm")),
     "logistic-group": _on_medium(tv.Logistic(), tv.GroupLasso(), peers=("adelie",)),
     "fused-regression": Instance(
