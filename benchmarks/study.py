@@ -14,17 +14,20 @@ from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import tvmodel as tv
 from benchmarks import scenarios
+from tvmodel.summary import path
 from tvmodel.summary.prepare import engine_screening
 
 _MOST_CELLS, _FEW_CELLS = engine_screening.MOST_CELLS, 5_000
 METHODS = {
     "concise": {},
+    "unseeded": {},
     "paper": {"method": "paper"},
     "lasso": {"method": "paper", "penalty": tv.Lasso()},
 }
@@ -64,6 +67,16 @@ if "TVMODEL_DATA" in os.environ:
     }
 
 
+def _fit(trial: scenarios.Trial, method: str) -> tv.Fit:
+    """The method "unseeded" is the default search, with no path to start from."""
+    if method != "unseeded":
+        return trial.fit(**METHODS[method])
+    with mock.patch.object(
+        path.PathSolver, "solve", lambda _, c, loss, d: path.Path((), (), loss, [])
+    ):
+        return trial.fit()
+
+
 def outcomes(name: str, methods: list[str], seed: int) -> list[list[bool]]:
     """For each method, one seed's hits: an exact answer, a false alarm, or intervals that cover."""
     warnings.simplefilter("ignore", tv.TVModelWarning)  # one split in a thousand looks uneven
@@ -72,7 +85,7 @@ def outcomes(name: str, methods: list[str], seed: int) -> list[list[bool]]:
     if name in COVERAGE:
         return [COVERAGE[name](seed, **METHODS[method]) for method in methods]
     trial = (EXACT | ALARMS)[name](seed)
-    fits = [trial.fit(**METHODS[method]) for method in methods]
+    fits = [_fit(trial, method) for method in methods]
     return [[trial.is_exact(fit) if name in EXACT else bool(fit.effects)] for fit in fits]
 
 
@@ -86,7 +99,9 @@ def main() -> None:
     """Print the table as Markdown."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument(
+        "--methods", nargs="+", choices=METHODS, default=["concise", "paper", "lasso"]
+    )
     parser.add_argument("--only", nargs="+", choices=[*EXACT, *ALARMS, *COVERAGE], metavar="NAME")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     options = parser.parse_args()

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import tvmodel as tv
-from tests.posing import simulated
+from tests.posing import ab, simulated
 from tvmodel._runtime.progress import stage
 from tvmodel.cli import commands, main, terminal
 
@@ -238,3 +238,34 @@ def test_the_command_runs_as_a_program_and_imports_little():
         ).stdout
         == "set()\n"
     )
+
+
+def test_a_saved_fit_is_measured_on_other_data(run):
+    run("fit", "ab.csv", *FIT, "--nominal", "size", "--json", "f.json")
+    code, out, _ = run("refit", "f.json", "ab.csv", *FIT[:-2], "--outcome", "age")
+    expected = tv.load("f.json").refit(ab("ab.csv", outcome="age"))
+    assert (code, out) == (0, f"{expected}\n")
+    assert "same as an input" in run("refit", "f.json", "ab.csv", *FIT[:-2], "--json", "f.json")[2]
+
+
+def test_several_metrics_and_own_segments_with_no_covariate(run):
+    flags = "--outcome", "y,x", "--familywise", "--segment", "size=S,M;age=30..", "--cap", "0.99"
+    _, out, _ = run("fit", "ab.csv", *FIT, *flags, "--csv", "--table", "segments")
+    rows = tv.read("ab.csv").to_pandas().query("size != 'L' and age >= 30")
+    assert out.count(f'"size=S,M;age=30..",{len(rows)}.0,') == 2
+
+
+def test_notes_name_flags(run):
+    _, out, _ = run(
+        "fit", "ab.csv", *FIT, "--nominal", "size", "--max-effects", "0", "--unit", "user"
+    )
+    assert "--per unit" in out
+    assert "--max-effects" in out
+    assert "max_effects" not in out
+
+
+@pytest.mark.parametrize("outcome", ["won", "rate"])
+def test_conversions_need_no_variance(run, tmp_path, outcome):
+    (tmp_path / "c.csv").write_text("arm,n,won,rate\ncontrol,1000,100,.1\ntreatment,1000,150,.15\n")
+    out = run("fit", "c.csv", *FIT, "--outcome", outcome, "--count", "n")[1]
+    assert "+0.050 (95% interval +0.021 to +0.079)" in out

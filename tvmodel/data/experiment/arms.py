@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -26,6 +26,7 @@ class Arms:
     column: Hashable
     labels: tuple[Spellings, Spellings]
     titles: tuple[str | None, str | None] = (None, None)
+    _spelt: list[list[str]] = field(default_factory=list, compare=False, repr=False)
 
     @property
     def names(self) -> tuple[Hashable, Hashable]:
@@ -41,10 +42,13 @@ class Arms:
 
         The engine spells the labels itself, so none has to be written as a literal of its type.
         """
-        distinct = selection.frame.select(arm=selection.column(self.column)).drop_nulls().unique()
-        labels = collect(distinct.with_columns(text=nw.col("arm").cast(nw.String)))
-        side, text = self.encode(labels["arm"]), selection.column(self.column).cast(nw.String)
-        either, treated = (labels["text"][side >= least].tolist() for least in (0, 1))
+        text = selection.column(self.column).cast(nw.String)
+        if not self._spelt:
+            distinct = selection.frame.select(arm=selection.column(self.column)).drop_nulls()
+            labels = collect(distinct.unique().with_columns(text=nw.col("arm").cast(nw.String)))
+            side = self.encode(labels["arm"])
+            self._spelt[:] = [labels["text"][side >= least].tolist() for least in (0, 1)]
+        either, treated = self._spelt
         return nw.when(text.is_in(either).fill_null(False)).then(text.is_in(treated).cast(nw.Int64))
 
     def notes(self, column: pd.Series[Any], rows: Floats) -> list[str]:

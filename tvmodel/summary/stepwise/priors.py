@@ -152,13 +152,17 @@ def side_prior(graph: Graph) -> SidePrior:
 
 
 def subset_costs(size: int) -> Floats:
-    """By count k: a prior of 1/j³ on j = min(k, size − k), shared among the sets of that j."""
+    """By count k. Each j = min(k, size − k) has a prior, which the sets of that j share.
+
+    Most findings are of one level, so j = 1 has three quarters. The rest is in proportion to 1/j.
+    """
     from scipy.special import gammaln
 
     costs, counts = np.full(size + 1, np.inf), np.arange(1, size)
     if size > 1:
-        fewer = np.minimum(counts, size - counts)
+        fewer, prior = np.minimum(counts, size - counts), 1 / np.arange(1, size // 2 + 1)
+        prior[1:] /= 3 * prior[1:].sum() or 1.0
         ways = gammaln(size + 1) - gammaln(counts + 1) - gammaln(size - counts + 1)
-        total = (1 / np.arange(1, size // 2 + 1) ** 3).sum()
-        costs[1:-1] = 2 * (ways + np.log(total * fewer**3 * np.where(2 * fewer == size, 1, 2)))
+        share = prior[fewer - 1] / prior.sum() / np.where(2 * fewer == size, 1, 2)
+        costs[1:-1] = 2 * (ways - np.log(share))
     return costs
