@@ -37,7 +37,7 @@ def nothing_found(summary: Summary) -> str:
     if any(TRIMMED in note for note in summary.notes):
         return "The effect differs among groups, but the limit on effects allows none to be listed."
     if not summary.codings:
-        return "No covariates were given, so no segments were searched."
+        return "The model has no covariates, so no segments were searched for."
     if not summary.intercept:
         return "No effect found, in a model with no baseline."
     test, style = summary.heterogeneity, style_of(summary)

@@ -2,5 +2,6 @@
 
 `estimation.py` is weighted least squares with sandwich errors, and Fisher scoring for a relative
 effect. `dispersion.py` estimates overdispersion. `holdout.py` splits the information so that
-effects can be chosen on one part and measured on the other. `measuring.py` puts these together.
+effects can be chosen on one part and measured on the other. `selective.py` allows for the search
+instead. `measuring.py` puts these together. `heterogeneity.py` is the overall test.
 """
