@@ -125,6 +125,24 @@ def relative(seed: int) -> Trial:
     return Trial(frame.assign(y=y), MIXED, options={"effect": "relative"})
 
 
+def numeric(seed: int) -> Trial:
+    """Two continuous covariates, whose cuts are left to the fit, and which move the baseline."""
+    frame, treated, rng = _blank(seed)
+    frame = frame.assign(x1=rng.normal(size=len(frame)), x3=rng.lognormal(size=len(frame)))
+    y = frame["x1"] + np.log(frame["x3"]) + 0.1 * treated + rng.normal(size=len(frame))
+    return Trial(frame.assign(y=y), tv.infer(frame, ["x1", "x2", "x3"]) ** 2)
+
+
+def stratified(seed: int) -> Trial:
+    """Ten sites, which differ in their level and treat from 20% to 80% of their rows."""
+    frame, _, rng = _blank(seed)
+    site = (frame["x1"] + rng.integers(3, size=len(frame))) % 10
+    treated = rng.random(len(frame)) < np.linspace(0.2, 0.8, 10)[site]
+    y = site + 0.1 * treated + rng.normal(size=len(frame))
+    frame = frame.assign(site=site, y=y, arm=np.where(treated, "treatment", "control"))
+    return Trial(frame, FOUR, options={"strata": "site"})
+
+
 def wide(seed: int, rows: int = 200_000, covariates: int = 20, strength: float = 0.5) -> Trial:
     """Covariates of 4 levels, so many that nearly every row is a cell of its own."""
     rng = np.random.default_rng(seed)
@@ -177,4 +195,6 @@ WITHOUT_EFFECTS = {
     "ratio": ratio,
     "clustered": clustered,
     "relative": relative,
+    "numeric covariates": numeric,
+    "strata": stratified,
 }

@@ -65,7 +65,7 @@ def _findings(summary: Summary) -> list[str]:
         f"({percent(own.share)} of rows)."
         for word, own in (("highest", known[-1]), ("lowest", known[0]))
     ]
-    return [f"{first} It differs among {len(known)} segments.", *ends]
+    return [f"{first} It differs among {len(known)} segments.", *ends, *text.doubt(summary)]
 
 
 def _value(estimate: Estimate) -> float:

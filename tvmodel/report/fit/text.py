@@ -26,6 +26,14 @@ def caveat(summary: Summary) -> list[str]:
     return [text] if summary.effects and not (summary.honest or summary.selective) else []
 
 
+def doubt(summary: Summary) -> list[str]:
+    """A word on effects whose intervals include zero, once they allow for the search."""
+    weak = sum(e.interval[0] < 0 < e.interval[1] for e in summary.effects) * summary.selective
+    which = "The difference" if len(summary.effects) == 1 else f"{weak} of the differences"
+    text = f"{which} only just passed the search's threshold, and could be far smaller or nothing."
+    return [text] * bool(weak)
+
+
 def notes(summary: Summary) -> list[str]:
     """The notes, less those that are shown as checks."""
     shown = {check.message for check in summary.checks}
@@ -116,7 +124,7 @@ def fit_text(summary: Summary) -> str:
     if summary.own_segments:
         lines += ["", "Your segments:", *table(segment_rows(summary, summary.own_segments))]
     if summary.effects:
-        lines += ["", f"{effects_heading(summary)}:", *table(effect_rows(summary))]
+        lines += ["", f"{effects_heading(summary)}:", *table(effect_rows(summary)), *doubt(summary)]
     return "\n".join([*lines, *footnotes(notes(summary))])
 
 
