@@ -85,6 +85,9 @@ def test_version_1_files_open_whole(name, tmp_path):
         again[key] == saved[key] for key in saved.keys() - {"version", "written_by", "checksum"}
     )
     if name == "fit":
+        assert (loaded.segments, loaded.checks, loaded.heterogeneity) == ([], [], None)
+        assert "too narrow" in str(loaded)
+        assert "check" not in str(loaded) + loaded._repr_html_()
         first = saved["effects"][0]
         expected = [saved["baseline"], saved["baseline"] + first["estimate"]]
         assert loaded.predict(
@@ -92,6 +95,16 @@ def test_version_1_files_open_whole(name, tmp_path):
         ) == pytest.approx(expected)
     else:
         assert dict(loaded.causes[0].where) == {"os": ("Android",)}
+
+
+def test_a_version_2_file_opens_whole(tmp_path):
+    loaded = tv.load(SAVED / "fits-v2.json")
+    loaded.save(tmp_path / "again.json")
+    saved, again = (
+        json.loads(p.read_text()) for p in (SAVED / "fits-v2.json", tmp_path / "again.json")
+    )
+    assert again["fits"] == saved["fits"]
+    assert sum(segment.rows for segment in loaded[0].segments) == 3000
 
 
 @pytest.mark.parametrize(
