@@ -35,7 +35,7 @@ def test_false_alarms_are_rare_at_the_default_level():
 
 def test_held_out_intervals_cover():
     """Without a holdout, about 80% of them do."""
-    hits = (hit for seed in range(55) for hit in scenarios.coverage(seed))
+    hits = (hit for seed in range(65) for hit in scenarios.coverage(seed))
     assert_rate((not hit for hit in hits), stated=0.05, broken=0.2)
 
 

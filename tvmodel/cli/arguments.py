@@ -95,7 +95,7 @@ def _model(command: argparse.ArgumentParser) -> None:
         "--order",
         type=int,
         metavar="N",
-        help="the most covariates in one effect (default for fit: 2)",
+        help="the most covariates in one effect (default: 2 for fit, and 5 for diagnose)",
     )
     add("--level", type=float, default=0.05, help="the chance of a false alarm (default: 0.05)")
     add("--seed", type=int, default=0, help="default: 0")

@@ -24,27 +24,20 @@ def listed(values: Iterable[str] | None) -> list[str]:
 
 
 def declare(
-    options: argparse.Namespace, table: Table, default: Sequence[str] = (), optional: bool = False
+    options: argparse.Namespace, table: Table, default: Sequence[str] = (), order: int = 1
 ) -> Model:
-    """Each covariate as a flag declares it, or as guessed, and interactions up to `--order`."""
+    """Each covariate as a flag declares it, or as guessed, and interactions up to `order`."""
     declared: dict[str, Terms] = {}
     for name, terms in _overrides(options, table):
         if declared.setdefault(name, terms) != terms:
             raise TVModelError(f"{name!r} is given two topologies; keep one flag for it.")
     named = [str(table.find(name, "covariate")) for name in listed(options.covariates) or default]
     names = list(dict.fromkeys([*named, *declared]))
-    if not names and optional:
-        return Model()
     if not names:
-        raise TVModelError(
-            "There are no covariates; name the columns that define segments in --covariates."
-        )
+        return Model()
     if guessed := [name for name in names if name not in declared]:
         declared |= {term.name: Terms((term,)) for term in infer(table, guessed)}
-    return Model(
-        union(term for name in names for term in declared[name])
-        ** (2 if options.order is None else options.order)
-    )
+    return Model(union(term for name in names for term in declared[name]) ** order)
 
 
 def _overrides(options: argparse.Namespace, table: Table) -> Iterator[tuple[str, Terms]]:

@@ -3,24 +3,42 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
+import re
 from typing import Any
-
-import narwhals.stable.v2 as nw
 
 from tvmodel.cli.declaring import declare, given, listed
 from tvmodel.cli.reading import read_table
-from tvmodel.diagnosis import Diagnosis, diagnose
+from tvmodel.diagnosis import DEPTH, Diagnosis, diagnose
+from tvmodel.errors import check_count
+from tvmodel.kpi.covariates import NoCovariatesError, default_covariates
+from tvmodel.kpi.reading import Request
+
+_TOPOLOGIES = ("nominal", "ordinal", "cyclic", "bins", "graph")
+_DATE_WITH_A_COMMA = re.compile(r"([A-Za-z]{3}\w*\.? \d\d?), (\d{4})")
 
 
 def diagnose_file(options: argparse.Namespace) -> Diagnosis:
-    """The KPI's causes. Without --covariates, every other column of text or yes/no is one."""
-    table, roles = read_table(options), given(options, "numerator", "denominator", "period")
-    taken = [table.find(name, role) for role, name in roles.items() if name is not None]
-    others = [] if options.covariates else [c for c in table.columns if c not in taken]
-    selection = table.select([*others, *taken])
-    model = declare(
-        options, table, [str(c) for c in others if selection.dtype(c) in (nw.String, nw.Boolean)]
-    )
-    periods: dict[str, Any] = {"before": listed(options.before), "after": listed(options.after)}
+    """The KPI's causes. Without --covariates, they are found from the columns."""
+    table, model = read_table(options), None
+    roles = given(options, "numerator", "denominator", "period", "expected")
+    periods: dict[str, Any] = {
+        role: _periods(getattr(options, role)) for role in ("before", "after")
+    }
+    if options.covariates:
+        model = declare(options, table, order=1)
+    elif any(given(options, *_TOPOLOGIES).values()):
+        found: list[str] = []
+        with contextlib.suppress(NoCovariatesError):
+            found = default_covariates(table, Request.of(table, **periods, **roles).columns)[0]
+        model = declare(options, table, found, order=1)
+    depth = DEPTH if options.order is None else check_count("order", options.order)
     settings = given(options, "effect", "noise", "level", "seed")
-    return diagnose(table, model, **roles, **periods, **settings)
+    return diagnose(table, model, **roles, **periods, **settings, depth=depth)
+
+
+def _periods(flags: list[str] | None) -> list[str] | None:
+    """The items of the flag, in which `Apr 1, 2024` is one."""
+    if flags is None:
+        return None
+    return listed(own if '"' in own else _DATE_WITH_A_COMMA.sub(r"\1 \2", own) for own in flags)

@@ -31,7 +31,7 @@ def fit_file(options: argparse.Namespace) -> tuple[Fits, list[str]]:
     data = _experiments(options, table)
     settings = given(options, "method", "level", "holdout", "max_effects", "seed", "resamples")
     segments = {text: _conditions(text) for text in options.segment or []}
-    model = declare(options, table, optional=True)
+    model = declare(options, table, order=options.order)
     fits = model.fit_all(
         data.values(), familywise=options.familywise, segments=segments, **settings
     )

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from tvmodel._types import Floats, Ints
+from tvmodel._types import Bools, Floats, Ints
 from tvmodel.data.levels.layout import Layout
 from tvmodel.data.noise import Noise
 
@@ -39,6 +39,12 @@ class Cells:
     """The degrees of freedom of the variances behind the precisions."""
     may_be_overdispersed: bool = False
     """Whether the variances, though on a known scale, are only a lower bound."""
+    may_be_underdispersed: bool = False
+    """Whether they may also be far too large, as when totals are taken for single events."""
+    may_drift: bool = True
+    """Whether cells may vary by an amount that does not shrink as they grow."""
+    are_sparse_counts: bool = False
+    """Whether most cells have so few events that their residuals are far from normal."""
 
 
 @dataclass(frozen=True)
@@ -63,14 +69,14 @@ class Overall:
         return float(2 * stdtr(min(self.freedom, 1e12), -z))
 
 
-def weighted_mean(cells: Cells) -> Overall:
+def weighted_mean(cells: Cells, inside: Bools | slice = slice(None)) -> Overall:
     """The mean change within cells, which a shift among the cells does not move."""
-    total = float(cells.precision.sum())
-    mean = float(cells.precision @ cells.response) / total
+    response, precision = cells.response[inside], cells.precision[inside]
+    total = float(precision.sum())
+    mean = float(precision @ response) / total
     if cells.scaled:
         return Overall(mean, total**-0.5, cells.freedom)
-    freedom = len(cells.response) - 1
-    squares = float(cells.precision @ (cells.response - mean) ** 2)
+    freedom, squares = len(response) - 1, float(precision @ (response - mean) ** 2)
     return Overall(
         mean, math.sqrt(squares / freedom / total) if freedom else math.nan, max(freedom, 1)
     )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from tvmodel.errors import counted, listing
 from tvmodel.io import dates, numbers
 from tvmodel.io.classify import FALSE, MISSING, TRUE, trimmed
@@ -21,7 +23,7 @@ def choose_type(
     )
     typed = _typed(name, _unless_missing(cell, profile), profile, options, assume_decimal_point)
     if isinstance(typed, Column):
-        return Column(typed.sql, typed.notes + _missing_note(name, profile))
+        return replace(typed, notes=typed.notes + _missing_note(name, profile))
     notes = (f"Column {name!r} was kept as text, because {typed}.",) if typed else ()
     text = f"replace(nfc_normalize({cell}), chr(160), ' ')"  # A no-break space looks the same.
     return Column(f"nullif({text}, '')", notes + _lines_note(name, profile))

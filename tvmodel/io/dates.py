@@ -58,10 +58,11 @@ def kinds(cell: str) -> str:
 def date_column(name: str, cell: str, profile: ColumnProfile, dayfirst: bool | None) -> Column:
     """How to read a column of dates: as TIMESTAMP if any has a time of day, else as DATE."""
     spellings = {kind.removesuffix(" timed") for kind in profile.kinds}
-    readers, notes = [], []
+    readers, notes, style = [], [], "zoned" if "zoned" in spellings else None
     if spellings & {*_ORDERED}:
         found = _day_is_first(name, profile, dayfirst)
         readers.append((_YEAR_LAST, _parse(cell, _DAY_FIRST if found else _MONTH_FIRST)))
+        style = "day first" if found else "month first"
         notes += _order_notes(name, profile, dayfirst)
     if "named" in spellings:
         readers.append((_NAMED, _parse(cell, _BY_NAME)))
@@ -76,7 +77,7 @@ def date_column(name: str, cell: str, profile: ColumnProfile, dayfirst: bool | N
     sql = readers[0][1] if len(readers) == 1 else f"CASE {branches} END"
     timed = any(kind.endswith(" timed") for kind in profile.kinds)
     notes += _century_notes(name, profile)
-    return Column(f"CAST({sql} AS {'TIMESTAMP' if timed else 'DATE'})", tuple(notes))
+    return Column(f"CAST({sql} AS {'TIMESTAMP' if timed else 'DATE'})", tuple(notes), style)
 
 
 def _if_valid(parsed: str, kind: str) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import groupby
 
 from tvmodel.errors import TVModelError, counted
@@ -87,7 +88,7 @@ class DelimitedTable:
             name, f"f{at}", profile, self._options, assume_decimal_point=self._assume_decimal_point
         )
         totals = _totals_note(profile.count({"total"}), profile.example({"total"}))
-        return Column(column.sql, column.notes + totals)
+        return replace(column, notes=column.notes + totals)
 
     def _looks_clean(self, at: int) -> bool:
         file, layout = self._files[at], self._layouts[at]

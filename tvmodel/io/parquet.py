@@ -61,7 +61,9 @@ def _column(name: str, field: str, stored: str, may_be_empty: bool) -> Column:
     if stored.startswith("DECIMAL") and stored.endswith(")") and not stored.endswith(",0)"):
         return Column(f"{field}::DOUBLE")
     if stored == "TIMESTAMP WITH TIME ZONE":
-        return Column(f"{field}::TIMESTAMP", (f"The times in column {name!r} are given in UTC.",))
+        return Column(
+            f"{field}::TIMESTAMP", (f"The times in column {name!r} are given in UTC.",), "zoned"
+        )
     return Column(field)
 
 

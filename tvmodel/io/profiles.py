@@ -12,6 +12,8 @@ class Column:
 
     sql: str
     notes: tuple[str, ...] = ()
+    dates: str | None = None
+    """For dates that were spelt so: "day first", "month first" or "zoned"."""
 
 
 @dataclass(frozen=True)

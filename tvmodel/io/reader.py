@@ -84,6 +84,10 @@ class File:
         frame.attrs["notes"] = notes
         return frame
 
+    def _dates(self, column: str) -> str | None:
+        with self._workspace.lock:
+            return self._opened().columns([self._position(column)])[0].dates
+
     def _opened(self) -> FileTable:
         if self._table is None:
             table = open_table(self._sources, self._options, self._workspace)

@@ -19,6 +19,9 @@ from tvmodel.linalg.sums import divide
 
 _EVENTS_PER_UNIT = 3.0
 """Whole numbers beyond this many for each unit of the denominator are amounts, and not counts."""
+_FEW_COVARIATES = 3
+_FIXED = 1e-3
+"""Counts of events would have a median squared residual of about 0.2."""
 _ROWS_FOR_A_SQUARE = 5
 """A mean square is taken to be as uncertain as a count of this many times fewer rows."""
 
@@ -43,26 +46,31 @@ def aspects(periods: Periods, relative: bool, noise: NoiseSource) -> tuple[Aspec
     change = Change(periods, lambda own: _rate(own, relative, raw, counts), noise)
     rate: Tabulation | None = change if change.is_measurable else None
     if (
-        rate
-        and raw
-        and periods.is_ratio
+        periods.is_ratio
         and noise.uses_row_scatter
         and periods.totals.scatter.any()
+        and rate
+        and raw
     ):
         rate = _as_experiment(periods, relative)
+    elif (
+        periods.is_ratio and len(periods.layout.axes) > _FEW_COVARIATES and not noise.assumes_counts
+    ):
+        rows = _as_experiment(periods, relative)  # most cells may be in one period only
+        rate = rows if rows.unpaired(range(len(periods.layout.axes))) > 0.5 else rate
     mix = Change(periods, lambda own: _mix(own, raw, counts), noise)
     span = f"from {periods.labels[0]} to {periods.labels[1]}"
     title = f"{'Relative change' if relative else 'Change'} in {periods.name} {span}"
     shares = f"Relative change in share of volume {span}"
     return (
         Aspect(title, relative, rate),
-        Aspect(shares, True, mix if periods.is_ratio else None),
+        Aspect(shares, True, mix if periods.is_ratio and not periods.kinds.is_plan else None),
     )
 
 
 def _as_experiment(periods: Periods, relative: bool) -> Comparison:
     """Raw rows, with before as the control and after as the treatment."""
-    metric = Metric(periods.name, relative, periods.shift)
+    metric = Metric(periods.name, relative, periods.shift, sides="periods")
     arm = (periods.period >= periods.before).astype(np.int64)
     notes = ("Noise was estimated from the scatter of the rows.",)
     return Comparison(periods.layout, metric, Groups(periods.groups, periods.cell, arm), notes)
@@ -81,8 +89,11 @@ def _rate(periods: Periods, relative: bool, raw: bool, as_counts: bool) -> Amoun
         variance = _variance_of_a_rate(periods, relative, counts)
         events = np.minimum(amount, exposure - amount) if kinds.proportion else events
     else:
-        variance = _variance_of_a_total(periods, relative, raw)
-        known, events = ("the sizes of the rows", None) if raw else (known, events)
+        exposure, is_panel = periods.calendar, raw and _is_panel(periods)
+        variance = _variance_of_a_total(periods, relative, raw, is_panel)
+        if raw:
+            known, events = f"the {'scatter' if is_panel else 'sizes'} of the rows", None
+            may_be_amounts = is_panel
     return Amounts(amount, exposure, variance, relative, known, events, may_be_amounts)
 
 
@@ -99,12 +110,24 @@ def _variance_of_a_rate(periods: Periods, relative: bool, counts: bool) -> Float
     return variance if relative else variance * rate
 
 
-def _variance_of_a_total(periods: Periods, relative: bool, raw: bool) -> Floats:
-    """Poisson; or for raw rows compound Poisson, whose variance is the sum of the rows' squares."""
+def _is_panel(periods: Periods) -> bool:
+    """Whether cells' numbers of rows are fixed, as a store's days are, and not counts of events."""
+    rows = periods.halves(periods.totals.pieces)
+    expected = np.outer(rows.sum(axis=1), rows.sum(axis=0)) / rows.sum()
+    fixed = np.median(divide((rows - expected) ** 2, expected)) < _FIXED
+    return bool(fixed and periods.totals.scatter.any() and rows.shape[1] > 1)
+
+
+def _variance_of_a_total(periods: Periods, relative: bool, raw: bool, is_panel: bool) -> Floats:
+    """Poisson; or for raw rows compound Poisson, whose variance is the sum of the rows' squares.
+
+    With fixed numbers of rows, those are the squares about each cell's mean.
+    """
     size = np.abs(periods.numerator).sum(axis=0)
     variance: Floats = np.ones(len(size))
     if raw:
-        squares = periods.totals.about(np.full(1, -periods.shift)).sum(axis=0)
+        totals = periods.totals
+        squares = (totals.scatter if is_panel else totals.about(np.full(1, -periods.shift))).sum(0)
         variance = _smoothed(
             periods, squares, size, periods.totals.pieces.sum(axis=0) / _ROWS_FOR_A_SQUARE
         )
@@ -126,7 +149,7 @@ def _mix(periods: Periods, raw: bool, as_counts: bool) -> Amounts:
         unit_variance, known = _smoothed(periods, *sums), "the sizes of the rows"
     return Amounts(
         volume,
-        np.broadcast_to(volume.sum(axis=1)[:, None], volume.shape),
+        volume.sum(axis=1)[:, None] * periods.calendar,
         unit_variance,
         True,
         known,

@@ -25,6 +25,9 @@ from tvmodel.kpi.noise_sources import NoiseSource
 from tvmodel.kpi.periods import Periods
 from tvmodel.linalg.sums import divide
 
+_ENOUGH_EVENTS = 10
+_MOST_REPLICATES = 56
+
 
 @dataclass(frozen=True, eq=False)
 class Amounts:
@@ -80,8 +83,10 @@ class Change:
         return weighted_mean(self.cells())
 
     def by_segment(self, segment: Ints, count: int) -> list[Overall]:
-        """A diagnosis reports causes, and no segments."""
-        raise NotImplementedError
+        """The mean change within the cells of each segment."""
+        cells = self.cells()
+        own = segment[contrast(*self._halves, self.amounts)[1] > 0]
+        return [weighted_mean(cells, own == number) for number in range(count)]
 
     def cells(self, pilot: Pilot | None = None) -> Cells:
         """The cells that have exposure both before and after."""
@@ -101,17 +106,26 @@ class Change:
             1 / variance,
             CellNoise(
                 response[kept],
-                np.maximum(variance, (variance + model.factor * self._own()[kept]) / 2),
+                np.maximum(variance, (variance + model.factor * self._own[kept]) / 2),
             ),
             (note,) * bool(unpaired.any()),
             scaled=model.scaled,
             may_be_overdispersed=self.amounts.may_be_amounts,
+            may_be_underdispersed=not (self._is_sparse or self.noise.is_whole),
+            may_drift=not self.noise.is_whole,
+            are_sparse_counts=self._is_sparse and model.scaled,
             relinearise=self.cells if self.amounts.relative else None,
             volume=(amount.sum(axis=0) if self.amounts.relative else exposure[1])[kept],
         )
 
     robust_cells = cells
 
+    @cached_property
+    def _is_sparse(self) -> bool:
+        events = self.amounts.events
+        return events is not None and bool(np.median(events.sum(axis=0)) < _ENOUGH_EVENTS)
+
+    @cached_property
     def _own(self) -> Floats:
         """Each change's variance by its own counts, so that a few events cannot make an effect."""
         (amount, exposure), amounts = self._halves, self.amounts
@@ -142,16 +156,17 @@ class Change:
     def _noise_model(self) -> NoiseModel:
         """Each period before is compared with all earlier ones, for independent draws."""
         amounts, replicates = self.amounts, []
-        for period in range(1, self.periods.before):
+        running = [
+            np.cumsum(v[: self.periods.before], 0) for v in (amounts.amount, amounts.exposure)
+        ]
+        for period in range(max(1, self.periods.before - _MOST_REPLICATES), self.periods.before):
             pair = [
-                np.array([v[:period].sum(axis=0), v[period]])
-                for v in (amounts.amount, amounts.exposure)
+                np.array([earlier[period - 1], own[period]])
+                for earlier, own in zip(running, (amounts.amount, amounts.exposure), strict=True)
             ]
             replicates.append((*contrast(pair[0], pair[1], amounts), 1 + 1 / period))
         change = contrast(*self._halves, amounts)
-        return self.noise.estimate(
-            NoiseEvidence(*change, self.layout.codes, amounts.known, replicates)
-        )
+        return self.noise.estimate(NoiseEvidence(*change, amounts.known, replicates))
 
 
 def contrast(

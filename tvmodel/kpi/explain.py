@@ -12,17 +12,19 @@ from tvmodel.kpi.attribution import Attribution, attribute
 from tvmodel.kpi.naming import name_causes
 from tvmodel.kpi.noise_sources import NoiseSource
 from tvmodel.kpi.periods import Periods
+from tvmodel.kpi.search.covering import find_causes
+from tvmodel.kpi.search.space import Space
+from tvmodel.summary.blocks import Block, with_lower_orders
 from tvmodel.summary.effects import Estimate, Summary
+from tvmodel.summary.inference.estimation import fisher_scoring
 from tvmodel.summary.inference.holdout import NO_HOLDOUT
-from tvmodel.summary.inference.measuring import measure
+from tvmodel.summary.inference.measuring import Chosen, measure
 from tvmodel.summary.prepare.preparation import prepare_cells
-from tvmodel.summary.selection import Settings, choose_blocks
 from tvmodel.summary.stepwise.method import Stepwise
 from tvmodel.summary.wording import put_in_words
 
 _SPENT = 0.7
 """The share of `level` that is used. The rest is a margin, since the noise of totals is a guess."""
-_MOST_CAUSES = 10
 
 
 def explain(
@@ -31,26 +33,38 @@ def explain(
     relative: bool,
     noise: NoiseSource,
     level: float,
-    seed: int,
+    depth: int | None,
 ) -> Attribution:
-    """The causes of the move from before to after. The model must have an intercept."""
-    method = Stepwise(_SPENT * level / (2 if periods.is_ratio else 1), seed, most=_MOST_CAUSES)
+    """The causes of the move from before to after. A `level` of zero looks for none.
+
+    They lie in the model's terms; or, given a `depth`, in any set of up to so many covariates.
+    """
+    level *= _SPENT / (2 if periods.is_ratio and not periods.kinds.is_plan else 1)
     rate, mix = (
-        _fit(model, aspect, periods, method) for aspect in aspects(periods, relative, noise)
+        _fit(model, depth, aspect, periods, level) for aspect in aspects(periods, relative, noise)
     )
     return attribute(periods, rate, mix)
 
 
-def _fit(model: Specification, aspect: Aspect, periods: Periods, method: Stepwise) -> Summary:
-    """The four steps of a fit, with the blocks restated as causes before they are measured."""
+def _fit(
+    model: Specification, depth: int | None, aspect: Aspect, periods: Periods, level: float
+) -> Summary:
+    """The four steps of a fit, with the search for causes as the second."""
     if aspect.table is None:
         return _unmeasured(aspect, periods)
-    prepared = prepare_cells(model, aspect.table, method.cell_rule, NO_HOLDOUT)
-    stage("searching for effects")
-    chosen = name_causes(prepared, choose_blocks(prepared, Settings(method)))
+    prepared = prepare_cells(model, aspect.table, Stepwise.cell_rule, NO_HOLDOUT)
+    stage("searching for causes")
+    blocks, notes, layout = list[Block](), list[str](), prepared.layout
+    terms = with_lower_orders(layout.find(term.names) for term in prepared.model.terms)
+    if terms and level:
+        space = Space(layout, terms, depth)
+        found = find_causes(prepared.cells, space, level)
+        blocks, notes = name_causes(found, space), found.notes
+    cells = fisher_scoring(prepared.cells, blocks, True)
+    chosen = Chosen(blocks, True, cells, prepared.cells, None, notes=tuple(notes))
     measured = measure(chosen, aspect.relative)
     prepared = replace(prepared, average=weighted_mean(chosen.cells))
-    return put_in_words(prepared, chosen, measured, aspect.title, aspect.relative, method.name)
+    return put_in_words(prepared, chosen, measured, aspect.title, aspect.relative, Stepwise.name)
 
 
 def _unmeasured(aspect: Aspect, periods: Periods) -> Summary:

@@ -1,43 +1,34 @@
-"""From the blocks that fit best to the causes that a person would name.
+"""From the blocks that hold the moved cells to the causes that a person would name.
 
-An incident hits the parts of a segment unevenly. With much data each unevenness is significant, so
-least squares returns only the worst-hit part, with long lists of levels. These rules widen that to
-the segment itself. For example, `os = iOS and country = DE` becomes `os = iOS` if iOS fell in the
-other countries too. A list of levels is also dropped if it covers most of the volume, or if its
-levels moved by quite different amounts. docs/diagnosis.md gives all the rules.
+An incident may spare parts of a segment, and the search then returns only the parts that it hit,
+with long lists of levels. These rules restate that as the segment itself. For example, `os = iOS
+and country = DE` becomes `os = iOS` if iOS fell in the other countries too. docs/diagnosis.md has
+them all.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from tvmodel._types import Bools, Floats
 from tvmodel.data.levels.layout import Layout
+from tvmodel.kpi.search.covering import Causes
+from tvmodel.kpi.search.space import Space
 from tvmodel.linalg.sums import sums
-from tvmodel.summary.blocks import Block, with_lower_orders
-from tvmodel.summary.inference.estimation import Estimation, fisher_scoring
-from tvmodel.summary.inference.measuring import Chosen
-from tvmodel.summary.orientation import may_flip
-from tvmodel.summary.prepare.preparation import Prepared
+from tvmodel.summary.blocks import Block
 
-_CLEARLY_NEARER = 0.05
-"""A complement is named if it brings the baseline nearer to zero by this share of its effect."""
-_ABOUT_AS_FAR = 1.25
-"""Two sides moved about as far if one's change is within this factor of the other's."""
 _CLEARLY = 3.0
 _MATERIALLY = 0.1
 """A part moved if it did so by 3 standard errors, and by a tenth as much as the core."""
 _MOST = 0.6
-"""A list of levels that keeps more of the volume than this is not worth naming."""
+"""A list of levels that keeps more of the volume or the levels than this is not worth naming."""
 _NEARLY_ALL = 0.85
 """A level that holds this much of a block's change may be named as a further condition."""
-_LITTLE_LEFT = 0.25
-"""A block is a detail if earlier causes leave no more of its volume than this."""
 
 
 class _Part(NamedTuple):
@@ -48,62 +39,31 @@ class _Part(NamedTuple):
     variance: float
 
 
-def name_causes(prepared: Prepared, chosen: Chosen) -> Chosen:
-    """The chosen blocks, restated as causes. The model must have an intercept."""
-    if not chosen.blocks:
-        return chosen
-    cells, layout = chosen.cells, prepared.layout
-    blocks = _nearest_to_zero(Estimation.of(cells, chosen.blocks, True), layout)
-    terms = with_lower_orders(layout.find(term.names) for term in prepared.model.terms)
-    blocks = _simplified(Estimation.of(cells, blocks, True), terms)
-    return replace(chosen, blocks=blocks, cells=fisher_scoring(cells, blocks, True))
-
-
-def _nearest_to_zero(estimation: Estimation, layout: Layout) -> list[Block]:
-    """Complement first-order blocks while that brings the baseline clearly nearer to no change."""
-    blocks, baseline = list(estimation.blocks), float(estimation.estimates[0])
-    values = estimation.estimates[1:].copy()
-    free = [
-        i
-        for i, b in enumerate(blocks)
-        if len(b.axes) == 1 and may_flip(b, b.axes[0], blocks, layout, True)
-    ]
-    while free:
-        place = min(free, key=lambda i: abs(baseline + values[i]))
-        if abs(baseline + values[place]) >= abs(baseline) - _CLEARLY_NEARER * abs(values[place]):
-            break
-        baseline, values[place] = baseline + values[place], -values[place]
-        blocks[place] = blocks[place].flipped(blocks[place].axes[0])
-    cells = estimation.cells
-    whole = float((cells.precision if cells.volume is None else cells.volume) @ cells.response)
-    # Where both sides moved about as far, name the one that moved with the whole.
-    for place in free:
-        moved = baseline + values[place]
-        if values[place] * whole < 0 and abs(moved) <= _ABOUT_AS_FAR * abs(baseline):
-            baseline, blocks[place] = moved, blocks[place].flipped(blocks[place].axes[0])
-    return blocks
-
-
-def _simplified(estimation: Estimation, terms: Collection[tuple[int, ...]]) -> list[Block]:
-    """The causes, largest first. A block that earlier causes mostly cover is a detail, and goes."""
-    cells, blocks = estimation.cells, estimation.blocks
-    volume = cells.precision if cells.volume is None else cells.volume
-    values, inside = estimation.estimates[1:], estimation.design[:, 1:]
-    variance = np.nan_to_num(estimation.dispersion.factor) / cells.precision
-    causes: list[Block] = []
-    unnamed = volume
-    for place in np.argsort(-np.abs(values * (volume @ inside)), kind="stable"):
-        block, own = blocks[place], inside[:, place]
-        if unnamed @ own <= _LITTLE_LEFT * (volume @ own):
-            continue
-        apart = np.array([not _related(block, other) for other in blocks])
-        change = cells.response - estimation.estimates[0] - inside @ (values * apart)
-        measures = np.array(
-            [unnamed * change * np.sign(values[place]), unnamed, unnamed**2 * variance]
+def name_causes(found: Causes, space: Space) -> list[Block]:
+    """The blocks, restated as causes. Each is judged without the cells of larger ones."""
+    cells, codes = found.cells, found.cells.layout.codes
+    unnamed = cells.precision if cells.volume is None else cells.volume
+    change = cells.response - found.trend
+    variance = found.noise.factor * (1 / cells.precision + found.noise.drift)
+    inside = {block: block.holds(codes) for block in found.blocks}
+    causes = []
+    for block in sorted(inside, key=lambda block: -abs(unnamed * change @ inside[block])):
+        volume, own = unnamed, inside[block]
+        for other in inside:
+            volume = volume if _related(block, other) else volume * (own | ~inside[other])
+        if volume @ own:
+            excess = volume * change * np.sign(volume * change @ own)
+            measures = np.array([excess, volume, volume**2 * variance])
+            causes.append(_Namer(cells.layout, space, measures).name(block))
+            unnamed = unnamed * ~causes[-1].holds(codes)
+    held = [block.holds(codes) for block in causes]
+    return [
+        block
+        for block, own in zip(causes, held, strict=True)
+        if not any(
+            other is not own and (other >= own).all() and (other > own).any() for other in held
         )
-        causes.append(_Namer(cells.layout, terms, measures).name(block))
-        unnamed = unnamed * ~causes[-1].holds(cells.layout.codes)
-    return causes
+    ]
 
 
 def _related(first: Block, second: Block) -> bool:
@@ -147,14 +107,14 @@ class _Namer:
     """`measures` has a row for each field of `_Part`, and a column for each cell."""
 
     layout: Layout
-    terms: Collection[tuple[int, ...]]
+    space: Space
     measures: Floats
 
     def name(self, block: Block) -> Block:
-        """Shed levels, drop conditions and add conditions, in that order, until none applies."""
+        """Drop conditions, shed levels and add conditions, in that order, until none applies."""
         seen = {block}
         while True:
-            steps = (self._shed(block), self._widened(block), self._narrowed(block))
+            steps = (self._widened(block), self._shed(block), self._narrowed(block))
             following = next((found for step in steps for found in step if found not in seen), None)
             if following is None:
                 return block
@@ -190,7 +150,8 @@ class _Namer:
             levels = self._levels(block, axis)
             core, rest = _divided(levels, side)
             share = core.volume / (core.volume + rest.volume or 1.0)
-            idle = self._is_list(axis, side) and (share > _MOST or _is_uneven(levels[:, side]))
+            most = max(share, side[levels[1] > 0].mean() if levels[1].any() else 0.0) > _MOST
+            idle = self._is_list(axis, side) and (most or _is_uneven(levels[:, side]))
             if idle or _moved(rest, core) or not rest.volume:
                 found.append((-share, axis))
         return (block.without(axis) for _, axis in sorted(found))
@@ -199,7 +160,7 @@ class _Namer:
         """The block with one more level named, where the rest plainly did not move as that did."""
         found = []
         for axis, size in enumerate(self.layout.sizes):
-            if axis not in block.axes and tuple(sorted((*block.axes, axis))) in self.terms:
+            if axis not in block.axes and self.space.term_cost((*block.axes, axis)) < math.inf:
                 levels = self._levels(block, axis)
                 side = np.arange(size) == levels[0].argmax()
                 core, rest = _divided(levels, side)

@@ -12,10 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from tvmodel._types import Floats, Ints
-from tvmodel.data.smoothing import additive_fit
+from tvmodel._types import Floats
 
-_FEWEST_CELLS = 40
 _OUTLIER = 9.0
 _WORTH_A_DRIFT = 11.0
 """The fall in deviance, about p < 0.001, at which drift is believed."""
@@ -37,7 +35,6 @@ class NoiseEvidence:
 
     change: Floats
     variance: Floats
-    codes: Ints
     known: str | None
     """What gives the sampling variances their scale, in words, if anything does."""
     replicates: Sequence[tuple[Floats, Floats, float]]
@@ -63,17 +60,20 @@ def among_periods(evidence: NoiseEvidence) -> NoiseModel | None:
     return NoiseModel(factor, drift, True, note) if factor > 1e-20 else None
 
 
-def from_sampling(evidence: NoiseEvidence, drift: float) -> NoiseModel:
-    """The sampling variances as they are, if their scale is known and there is no drift."""
-    if evidence.known and not drift:
+def from_sampling(evidence: NoiseEvidence) -> NoiseModel:
+    """The sampling variances as they are, if their scale is known."""
+    if evidence.known:
         return NoiseModel(1.0, 0.0, True, f"Noise was estimated from {evidence.known}.")
-    return from_residuals(drift)
+    return FROM_RESIDUALS
 
 
-def from_residuals(drift: float) -> NoiseModel:
-    """Variances known only up to a factor."""
-    note = "Noise was estimated from the residuals, so effects show only among many cells."
-    return NoiseModel(1.0, drift, False, note)
+FROM_RESIDUALS = NoiseModel(
+    1.0,
+    0.0,
+    False,
+    "Noise was estimated from the residuals, so effects show only among many cells.",
+)
+"""Variances known only up to a factor."""
 
 
 def _from_replicates(
@@ -104,28 +104,6 @@ def _from_replicates(
 
     drift = _best_drift(sampling, multiples, deviance)
     return factor_of(sampling + drift * multiples), drift
-
-
-def residual_drift(evidence: NoiseEvidence) -> float:
-    """Drift, from the absolute residuals of a robust fit, which true effects barely move."""
-    kept = evidence.variance > 0
-    if kept.sum() < _FEWEST_CELLS:
-        return 0.0
-    response, variance, codes = evidence.change[kept], evidence.variance[kept], evidence.codes[kept]
-    weight = 1 / (variance + np.median(variance))
-    for _ in range(3):
-        residual = np.abs(response - additive_fit(codes, weight * response, weight))
-        weight = 1 / (variance + np.median(variance)) / (residual + np.median(residual) + 1e-300)
-        weight /= weight.max()
-
-    def deviance(own: Floats) -> float:
-        scaled = residual / np.sqrt(own)
-        return float(
-            np.log(own).sum()
-            + 2 * len(own) * np.log(scaled.clip(max=np.quantile(scaled, 0.8)).mean() + 1e-300)
-        )
-
-    return _best_drift(variance, np.full(len(variance), 2.0), deviance)
 
 
 def _best_drift(sampling: Floats, multiples: Floats, deviance: Callable[[Floats], float]) -> float:

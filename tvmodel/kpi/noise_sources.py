@@ -8,12 +8,11 @@ import numpy as np
 
 from tvmodel.errors import TVModelError
 from tvmodel.kpi.noise import (
+    FROM_RESIDUALS,
     NoiseEvidence,
     NoiseModel,
     among_periods,
-    from_residuals,
     from_sampling,
-    residual_drift,
 )
 from tvmodel.kpi.periods import Periods
 
@@ -29,6 +28,8 @@ class NoiseSource:
     """Whether amounts are taken for counts of independent events, whatever they look like."""
     uses_row_scatter: ClassVar[bool] = True
     """Whether a rate over raw rows is compared as two arms of an experiment are."""
+    is_whole: ClassVar[bool] = False
+    """Whether the user has said that sampling is all the noise."""
 
     def has_raw_rows(self, periods: Periods) -> bool:
         """Whether rows are single observations. They seem so if they are many and small."""
@@ -41,11 +42,13 @@ class NoiseSource:
     def estimate(self, evidence: NoiseEvidence) -> NoiseModel:
         """The factor and the drift to apply to the cells' sampling variances."""
         found = among_periods(evidence) if evidence.freedom >= _FEWEST_REPLICATES else None
-        return found or from_sampling(evidence, residual_drift(evidence))
+        return found or from_sampling(evidence)
 
 
 class FromRows(NoiseSource):
     """The rows are single observations, and their scatter is all the noise."""
+
+    is_whole = True
 
     def has_raw_rows(self, periods: Periods) -> bool:
         if periods.totals.pieces.max() < 2:
@@ -55,19 +58,19 @@ class FromRows(NoiseSource):
         return True
 
     def estimate(self, evidence: NoiseEvidence) -> NoiseModel:
-        return from_sampling(evidence, drift=0.0)
+        return from_sampling(evidence)
 
 
 class FromCounts(NoiseSource):
     """The amounts are Poisson or binomial counts, and that is all the noise."""
 
-    assumes_counts = True
+    assumes_counts = is_whole = True
 
     def has_raw_rows(self, periods: Periods) -> bool:
         return False
 
     def estimate(self, evidence: NoiseEvidence) -> NoiseModel:
-        return from_sampling(evidence, drift=0.0)
+        return from_sampling(evidence)
 
 
 class FromPeriods(NoiseSource):
@@ -80,7 +83,7 @@ class FromPeriods(NoiseSource):
             raise TVModelError(
                 "noise='periods' needs two or more periods in `before`; give more, or use 'auto'."
             )
-        return among_periods(evidence) or from_sampling(evidence, residual_drift(evidence))
+        return among_periods(evidence) or from_sampling(evidence)
 
 
 class FromResiduals(NoiseSource):
@@ -90,7 +93,7 @@ class FromResiduals(NoiseSource):
         return False
 
     def estimate(self, evidence: NoiseEvidence) -> NoiseModel:
-        return from_residuals(residual_drift(evidence))
+        return FROM_RESIDUALS
 
 
 SOURCES = {

@@ -4,26 +4,38 @@ from __future__ import annotations
 
 import argparse
 
-ARGUMENTS = ("numerator", "period", "before", "after", "noise")
+ARGUMENTS = ("numerator", "period", "before", "after", "noise", "expected")
 """The arguments of `diagnose` alone that have flags of the same name."""
 
-USAGE = "FILE --numerator COLUMN --period COLUMN --before VALUES --after VALUES"
+USAGE = "FILE --numerator COLUMN --period COLUMN [--before VALUES --after VALUES]"
 EXAMPLES = """examples:
+  tvmodel diagnose daily.csv --numerator orders --denominator visits --period day
+  tvmodel diagnose sales.csv --numerator revenue --expected plan
   tvmodel diagnose kpi.csv --numerator orders --denominator visits \\
-      --period week --before 21,22,23 --after 24 --covariates country,device
+      --period week --before 21..23 --after 24 --covariates country,device
   cat sales.csv | tvmodel diagnose - --numerator revenue --period month \\
       --before 2024-04 --after 2024-05 --json"""
 
 
 def add_kpi(command: argparse.ArgumentParser) -> None:
     """The KPI, and the periods to compare."""
-    command.set_defaults(order=2)
     add = command.add_argument_group("KPI").add_argument
     add("--numerator", required=True, metavar="COLUMN", help="what is summed")
     add("--denominator", metavar="COLUMN", help="default: none, so the KPI is a plain total")
-    add("--period", required=True, metavar="COLUMN", help="which period each row is in")
-    add("--before", required=True, action="append", metavar="VALUES", help="one or more periods")
-    add("--after", required=True, action="append", metavar="VALUES", help="one or more periods")
+    add("--period", metavar="COLUMN", help="which period each row is in")
+    add(
+        "--before",
+        action="append",
+        metavar="VALUES",
+        help="periods, a month, a year, or FIRST..LAST",
+    )
+    add(
+        "--after",
+        action="append",
+        metavar="VALUES",
+        help="likewise; with neither, the move is found",
+    )
+    add("--expected", metavar="COLUMN", help="a forecast or a plan, in place of --before")
     add(
         "--effect",
         choices=("absolute", "relative"),

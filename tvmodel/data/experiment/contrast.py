@@ -31,6 +31,8 @@ class Metric:
     """The variances of control and treatment, where the user gave them as numbers."""
     is_ratio: bool = False
     """Whether it has a denominator other than the rows."""
+    sides: str = "arms"
+    """What notes call the two things that are compared."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,12 +76,12 @@ class Contrast:
             noise = CellNoise(response, divide(spread, information**2)[kept])
         if self.metric.relative and isinstance(noise, CellNoise):
             noise = replace(noise, identity=((*totals.total, *totals.exposure), kept))
-        notes += self._dropped(~paired & ~usable, "without both arms")
+        notes += self._dropped(~paired & ~usable, f"without both {self.metric.sides}")
         notes += self._dropped(paired & ~usable, "with a mean that is not positive, so no ratio")
         if at.borrowed.any():
             notes.append(
                 f"Compared {counted(at.borrowed.sum(), 'small cell')} with a baseline fitted "
-                "across cells, so that those with only one arm still count."
+                f"across cells, so that those with only one {self.metric.sides[:-1]} still count."
             )
         layout = Layout(self.layout.axes, rows_of(self.layout.codes, kept))
         clustered = self.units is not None

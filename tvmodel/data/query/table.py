@@ -80,6 +80,10 @@ class Table:
         counts = Counter(self.columns)
         return [name if counts[name] == 1 else self.find(name, role) for name in names]
 
+    def dates(self, column: Hashable) -> str | None:
+        """Whether a file spells this column's dates "day first", "month first" or "zoned"."""
+        return self._source._dates(str(column)) if isinstance(self._source, File) else None
+
     @property
     def in_pandas(self) -> pd.DataFrame | None:
         """The frame, if it is one of pandas's."""

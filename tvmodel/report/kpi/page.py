@@ -16,7 +16,13 @@ def outline(found: Attribution) -> Outline:
         "volume changed, which moves the whole when its rate is unlike the others'. "
     )
     guide = kinds * found.is_ratio + "The contributions add up to the change."
-    drawing = "From before to after, cause by cause", partial(plots.waterfall, found)
-    findings = [text.headline(found), text.finding(found)]
-    parts = [Part("", text.cause_rows(found), guide, [drawing]), Part("Notes", items=found.notes)]
-    return Outline(text.diagnosis_title(found), findings, parts)
+    drawings = [("From before to after, cause by cause", partial(plots.waterfall, found))]
+    drawings += [("The series, period by period", partial(plots.series, found))] * bool(
+        found.series
+    )
+    parts = [
+        Part("", text.cause_rows(found), guide, drawings),
+        Part(text.WITHIN_NOISE, text.contributor_rows(found)),
+        Part("Notes", items=found.notes),
+    ]
+    return Outline(text.diagnosis_title(found), text.findings(found), parts)

@@ -6,8 +6,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from tvmodel.dsl.levels import spelling
+from tvmodel.errors import TVModelError
 from tvmodel.kpi.attribution import Attribution
-from tvmodel.report.canvas import DOWN, FAINT, NEUTRAL, UP, labelled_rows, wrapped
+from tvmodel.report.canvas import (
+    DOWN,
+    FAINT,
+    NEUTRAL,
+    UNSURE,
+    UP,
+    labelled_rows,
+    shortened,
+    wrapped,
+)
 from tvmodel.report.kpi import text
 
 if TYPE_CHECKING:
@@ -48,3 +59,32 @@ def waterfall(found: Attribution, figure: Figure) -> None:
     axes.set_xlim(levels.min() - 0.08 * span, levels.max() + 0.3 * span)
     axes.locator_params(axis="x", nbins=5)
     axes.set_xlabel(wrapped(found.name, 60))
+
+
+def series(found: Attribution, figure: Figure) -> None:
+    """The KPI over the compared periods, and below it each main cause beside the rest."""
+    if not found.series:
+        raise TVModelError(
+            "This diagnosis has no series to draw; that needs three periods in order."
+        )
+    figure.set_size_inches(8, 0.9 + 1.7 * len(found.series))
+    panels = figure.subplots(len(found.series), sharex=True, squeeze=False)[:, 0]
+    places, split = np.arange(len(found.times)), found.first_after
+    marker = "." if len(places) <= 60 else ""
+    for axes, own in zip(panels, found.series, strict=True):
+        lines = [(own.inside, "this segment", DOWN), (own.outside, "the rest", UNSURE)]
+        for values, name, colour in lines if own.outside else [(own.inside, "", UP)]:
+            # Totals of very different sizes can be compared only as ratios to their own past.
+            base = abs(np.mean(values[:split])) if own.outside and not found.is_ratio else 1.0
+            axes.plot(
+                places, np.divide(values, base or 1.0), marker=marker, color=colour, label=name
+            )
+        axes.axvline(split - 0.5, color=FAINT, zorder=0)
+        axes.set_title(wrapped(own.label, 80, 2), loc="left", fontsize=10)
+        if own.outside:
+            axes.legend(fontsize=8, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+            axes.set_ylabel("" if found.is_ratio else "× mean before", fontsize=9)
+    step = -(-len(places) // 6)
+    ticks = places[split % step :: step]
+    panels[-1].set_xticks(ticks, [shortened(spelling(found.times[at]), 20) for at in ticks])
+    figure.suptitle(wrapped(text.diagnosis_title(found), 80), fontsize=11)

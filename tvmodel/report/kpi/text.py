@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
-import textwrap
 
+from tvmodel.dsl.levels import spelling
 from tvmodel.kpi.attribution import Attribution, Cause
-from tvmodel.report.text import WIDTH, Style, footnotes, percent, table
+from tvmodel.report.text import Style, footnotes, paragraph, percent, table
+
+WITHIN_NOISE = "The largest contributors, all within noise"
+_OFFSETTING = 2.5
 
 
 def diagnosis_title(found: Attribution) -> str:
@@ -33,22 +36,51 @@ def headline(found: Attribution) -> str:
     return f"{name} {verb} from {before} to {after} ({style(found.change)}{relative})."
 
 
+def findings(found: Attribution) -> list[str]:
+    """When the KPI moved, if that was found; by how much; and the main cause."""
+    if found.searched and found.moved_at is None:
+        return [
+            f"{found.name} did not move: its series has no step beyond the noise.",
+            headline(found),
+        ]
+    when = [f"{found.name} moved at {spelling(found.moved_at)}."] * found.searched
+    return [*when, headline(found), finding(found)]
+
+
 def finding(found: Attribution) -> str:
-    """The main cause, in one sentence."""
+    """The main cause, in a sentence or two."""
+    style, verb = style_of(found), "fell" if found.change < 0 else "rose"
     if not found.causes:
         return "No segment stands out: what change there is, is noise or is shared by all."
     cause = found.causes[0]
-    if abs(found.change) < 0.01 * abs(cause.contribution):
-        return "The causes below offset each other."
+    if is_offset(found):
+        parts = [*(own.contribution for own in found.causes), found.unexplained]
+        rises, falls = (style(sum(part for part in parts if part * sign > 0)) for sign in (1, -1))
+        return f"Moves in opposite directions largely offset each other: {rises} and {falls}."
+    is_general = found.common * found.change > 0.5 * found.change**2
+    general = (
+        f"Nearly everything {verb}: a trend that all segments share makes most of the change. "
+    )
     if cause.contribution * found.change <= 0.05 * found.change**2:
-        return "No segment explains much of the change, though some moved."
-    share = percent(cause.contribution / found.change)
-    what = f"{cause.label}: {movement(found, cause)}"
-    return f"The main cause is {what}, which explains {share} of the change."
+        return general * is_general + "No segment explains much of the change, though some moved."
+    share, what = (
+        percent(cause.contribution / found.change),
+        f"{cause.label}: {movement(found, cause)}",
+    )
+    lead = general + "Beyond it, the" if is_general else "The"
+    return f"{lead} main cause is {what}, which explains {share} of the change."
+
+
+def is_offset(found: Attribution) -> bool:
+    """Whether the parts are so large beside the change that shares of it would mislead."""
+    parts = [*(cause.contribution for cause in found.causes), found.unexplained]
+    return bool(found.causes) and max(map(abs, parts)) > _OFFSETTING * abs(found.change)
 
 
 def movement(found: Attribution, cause: Cause) -> str:
     """What happened in a segment."""
+    if cause.missing:
+        return "its data are missing in one period"
     what = "share of volume" if cause.kind == "mix" else "rate" if found.is_ratio else "total"
     return f"its {what} went from {' to '.join(_levels(cause))}"
 
@@ -59,13 +91,22 @@ def cause_rows(found: Attribution) -> list[list[str]]:
 
     def part(amount: float) -> list[str]:
         amount, change = (round(value, style.decimals + 2) for value in (amount, found.change))
-        return [style(amount), percent(amount / change + 0.0) if change else "-"]
+        return [
+            style(amount),
+            percent(amount / change + 0.0) if change and not is_offset(found) else "-",
+        ]
 
     rows = [["where", "kind", "before", "after", "contribution", "of change"]]
     for cause in found.causes:
-        kind = cause.kind if found.is_ratio else "total"
+        kind = "missing" if cause.missing else cause.kind if found.is_ratio else "total"
         rows.append([cause.label, kind, *_levels(cause), *part(cause.contribution)])
     return rows + [[label, "", "", "", *part(amount)] for label, amount in remainders(found)]
+
+
+def contributor_rows(found: Attribution) -> list[list[str]]:
+    """The table of what changed most when nothing stands out, headings first."""
+    rows = [[c.label, *_levels(c), style_of(found)(c.contribution)] for c in found.contributors]
+    return [["where", "before", "after", "beyond the trend"], *rows]
 
 
 def remainders(found: Attribution) -> list[tuple[str, float]]:
@@ -80,8 +121,11 @@ def remainders(found: Attribution) -> list[tuple[str, float]]:
 
 def diagnosis_text(found: Attribution) -> str:
     """The whole report."""
-    lines = [diagnosis_title(found), headline(found), *textwrap.wrap(finding(found), WIDTH)]
-    return "\n".join([*lines, "", *table(cause_rows(found), left=2), *footnotes(found.notes)])
+    lines = [diagnosis_title(found), *(line for own in findings(found) for line in paragraph(own))]
+    lines += ["", *table(cause_rows(found), left=2)]
+    if found.contributors:
+        lines += ["", f"{WITHIN_NOISE}:", *table(contributor_rows(found))]
+    return "\n".join([*lines, *footnotes(found.notes)])
 
 
 def _levels(cause: Cause) -> list[str]:

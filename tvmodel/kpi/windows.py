@@ -1,0 +1,168 @@
+"""The periods to compare, as given or as found, and whether the calendar makes them unlike."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tvmodel._types import Floats, Ints
+from tvmodel.dsl.levels import WEEKDAYS
+from tvmodel.errors import TVModelError, counted, listing
+from tvmodel.kpi.breaks import FEWEST_PERIODS, Denoiser, find_break
+from tvmodel.kpi.timeline import Timeline
+
+_WEEK = 7
+_INCOMPLETE, _ROWS_TO_JUDGE = 0.7, 20
+"""The last period may be incomplete if it has under this share of the usual rows."""
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Places on a timeline. If they were `found`, the KPI `moved_at` a period, or not at all."""
+
+    before: list[int]
+    after: list[int]
+    found: bool = False
+    moved_at: Hashable = None
+    notes: tuple[str, ...] = ()
+
+
+def given_windows(timeline: Timeline, before: Any, after: Any) -> Windows:
+    """With only one of the two given, the other is all the periods on its far side."""
+    if (before is None or after is None) and not timeline.is_ordered:
+        raise TVModelError(
+            f"The order of {listing(own[0] for own in timeline.periods)} is not known; give both "
+            "`before` and `after`."
+        )
+    later = [] if after is None else timeline.choose("after", after)
+    earlier = [*range(later[0])] if before is None else timeline.choose("before", before)
+    later = later or [*range(earlier[-1] + 1, len(timeline.periods))]
+    if not (earlier and later):
+        side = "before" if later else "after"
+        raise TVModelError(
+            f"No period of {timeline.column!r} comes {side} that; give `{side}` too."
+        )
+    if both := [timeline.periods[at][0] for at in sorted({*earlier} & {*later})]:
+        raise TVModelError(f"{listing(both)} is both before and after; give each period once.")
+    return Windows(earlier, later)
+
+
+def found_windows(
+    timeline: Timeline, values: Floats, rows: Floats, level: float, denoise: Denoiser
+) -> Windows:
+    """The steady stretches on both sides of the largest step in the KPI's `values`."""
+    places = np.flatnonzero(np.isfinite(values))
+    if not timeline.is_ordered or len(places) < 2:
+        raise TVModelError(
+            f"Column {timeline.column!r} holds {listing(own[0] for own in timeline.periods)}, "
+            "which is no series; give `before` and `after`."
+        )
+    notes = []
+    if len(places) > FEWEST_PERIODS and _is_incomplete(timeline, rows, int(places[-1])):
+        notes.append(
+            f"Left out {timeline.name(places[-1])}, the last period, which seems incomplete: it "
+            f"has {counted(rows[places[-1]], 'row')}. Give it as `after` to include it."
+        )
+        places = places[:-1]
+    if len(places) < FEWEST_PERIODS:
+        note = "There are too few periods to find when the KPI moved, so the last was compared."
+        return Windows(
+            places[:-1].tolist(), places[-1:].tolist(), notes=(note,) * (len(places) > 2)
+        )
+    weekday = _weekdays(timeline)[places] if timeline.is_daily else None
+    step, slope = find_break(values[places], weekday, level, denoise)
+    notes += ["The KPI has a steady slope, which is no step."] * slope
+    if step is None:
+        earlier, later = places[: len(places) // 2], places[len(places) // 2 :]
+    else:
+        earlier, later = places[step.start : step.at], places[step.at : step.stop]
+        if step.others:
+            others = ", ".join(timeline.name(places[at]) for at in step.others)
+            notes.append(f"The KPI also moved, by less, at {others}.")
+    moved_at = None if step is None else timeline.periods[later[0]][0]
+    if timeline.is_daily:
+        earlier, later = _matched(timeline, earlier, later)
+    return Windows(earlier.tolist(), later.tolist(), True, moved_at, tuple(notes))
+
+
+def incomplete_periods(
+    timeline: Timeline, windows: Windows, rows: Floats, given: dict[str, Any]
+) -> list[str]:
+    """A month or a range with days that have no rows, and a last period with too few."""
+    notes = []
+    for role, places in (("before", windows.before), ("after", windows.after)):
+        if timeline.is_daily and (asked := timeline.asked(given[role])):
+            assert timeline.times is not None
+            first, final = timeline.times[[places[0], places[-1]]].normalize()
+            at_an_end = places[0] == 0 or places[-1] == len(rows) - 1
+            # The few days allow for a file that has no weekends.
+            if at_an_end and (have := (final - first).days + 1) < asked - 2 * _has_gaps(timeline):
+                notes.append(f"`{role}` is incomplete: the data have {have} of its {asked} days.")
+    if (last := windows.after[-1]) == len(rows) - 1 and _is_incomplete(timeline, rows, last):
+        notes.append(
+            f"The last period, {timeline.name(last)}, may be incomplete: it has "
+            f"{counted(rows[last], 'row')}, against {_usual(timeline, rows, last):,.0f} as a rule."
+        )
+    return notes
+
+
+def weekday_mix(before: pd.DatetimeIndex, after: pd.DatetimeIndex, as_dates: bool) -> list[str]:
+    """A note if these days hold the days of the week in unlike shares, with a matched baseline."""
+    counts = np.array([np.bincount(days.weekday, minlength=_WEEK) for days in (before, after)])
+    excess = counts[1] * len(before) - counts[0] * len(after)
+    if not excess.any():
+        return []
+    seen = ", and ".join(
+        f"{counts[0, day]} and {counts[1, day]} {WEEKDAYS[day].title()}s"
+        for day in (int(excess.argmin()), int(excess.argmax()))
+    )
+    weeks = max(
+        round((after[0] - before[0]).days / _WEEK), -(-((after[-1] - after[0]).days + 1) // _WEEK)
+    )
+    matched = after - pd.Timedelta(weeks=weeks if after[0] > before[0] else -weeks)
+    dates = "..".join(dict.fromkeys(f"{day:%Y-%m-%d}" for day in matched[[0, -1]]))
+    offer = f"before='{dates}'" if as_dates else f"the days {dates}"
+    return [
+        f"The periods have an unequal mix of weekdays ({seen}), which may move the KPI by itself. "
+        f"A matched baseline is {offer}."
+    ]
+
+
+def _weekdays(timeline: Timeline) -> Ints:
+    assert timeline.times is not None
+    return np.asarray(timeline.times.weekday)
+
+
+def _has_gaps(timeline: Timeline) -> bool:
+    return len(set(_weekdays(timeline).tolist())) < _WEEK
+
+
+def _usual(timeline: Timeline, rows: Floats, last: int) -> float:
+    """The median rows of the earlier periods; of days, those on the same day of the week."""
+    alike = _weekdays(timeline)[:last] == _weekdays(timeline)[last] if timeline.is_daily else []
+    return float(np.median(rows[:last][alike] if np.any(alike) else rows[:last])) if last else 0.0
+
+
+def _is_incomplete(timeline: Timeline, rows: Floats, last: int) -> bool:
+    """Not so if the period before was as short: the KPI's own rows may have fallen."""
+    usual = _usual(timeline, rows, last)
+    short = usual >= _ROWS_TO_JUDGE and rows[last] < _INCOMPLETE * usual
+    return bool(short and rows[last - 1] >= _INCOMPLETE * _usual(timeline, rows, last - 1))
+
+
+def _matched(timeline: Timeline, earlier: Ints, later: Ints) -> tuple[Ints, Ints]:
+    """Whole weeks on both sides; or, if one is shorter, the same days of the week."""
+    assert timeline.times is not None
+    days, weekday = timeline.times.normalize(), _weekdays(timeline)
+    kept = []
+    for places, end in ((earlier, earlier[-1]), (later, later[0])):
+        away = np.abs((days[places] - days[end]).days)
+        kept.append(places[away < ((away.max() + 1) // _WEEK * _WEEK or _WEEK)])
+    shared = np.intersect1d(weekday[kept[0]], weekday[kept[1]])
+    if len(shared):
+        kept = [places[np.isin(weekday[places], shared)] for places in kept]
+    return kept[0], kept[1]
