@@ -68,7 +68,7 @@ def planted(seed: int, sizes: Sequence[int] | None = None) -> tuple[pd.DataFrame
         logs[np.abs(logs).argmax(axis=0), np.arange(len(cells))] if seed % 2 else logs.sum(axis=0)
     )
     before = rng.lognormal(5, 1, len(cells))
-    after = before * np.exp(move + rng.normal(0, rng.uniform(0.02, 0.08), len(cells)))
+    after = before * np.exp(move) * rng.normal(1, rng.uniform(0.02, 0.08), len(cells))
     return pd.concat([cells.assign(t=0, y=before), cells.assign(t=1, y=after)]), truth
 
 
@@ -138,7 +138,7 @@ def series(rng: np.random.Generator, errors: float = 0.0) -> tuple[pd.DataFrame,
     """
     cells, days = grid([4, 3]), pd.date_range("2024-01-01", periods=90)
     frame = cells.merge(pd.DataFrame({"t": days}), how="cross")
-    weekly = rng.lognormal(0, 0.25, 7)[frame["t"].dt.weekday]
+    weekly = rng.lognormal(0, 0.25, 7)[frame["t"].dt.day_of_week]
     day, noise = days[rng.integers(14, 83)], 0.04
     fall = errors * noise / np.sqrt(12) * 4 * ((frame["a"] == "a0") & (frame["t"] >= day))
     return frame.assign(y=1000 * weekly * (1 - fall + rng.normal(0, noise, len(frame)))), day

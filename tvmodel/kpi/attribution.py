@@ -101,6 +101,9 @@ def attribute(periods: Periods, rate: Summary, mix: Summary) -> Attribution:
     if periods.is_ratio:
         weight = shares[1] * (exposure > 0).all(axis=0)
     change, base = weight * (rates[1] - rates[0]), weight * (rates[0] if rate.relative else 1)
+    if not periods.is_ratio:  # what a Tuesday more or less does is no segment's
+        days = divide(periods.halves(periods.calendar), exposure)
+        change -= rates[0] * divide(days[1] - days[0], days[0])
     found = credit(change, base, columns.T[1:] > 0, rate.relative)
     causes = _causes("rate", rate.effects, found.parts, _levels(periods, columns, halves=True))
     if periods.is_ratio:
@@ -140,8 +143,8 @@ def attribute(periods: Periods, rate: Summary, mix: Summary) -> Attribution:
 
 def _levels(periods: Periods, columns: Floats, halves: bool) -> Floats:
     """The KPI in each of these sets of cells: in each period, or before and after."""
-    amount, exposure = periods.numerator @ columns, periods.denominator @ columns
-    exposure = exposure if periods.is_ratio else np.ones(amount.shape)
+    amount: Floats = periods.numerator @ columns
+    exposure: Floats = periods.denominator @ columns if periods.is_ratio else np.ones(amount.shape)
     if halves:
         amount, exposure = periods.halves(amount), periods.halves(exposure)
     return np.asarray(amount / np.where(exposure > 0, exposure, np.nan))

@@ -18,7 +18,7 @@ _LARGEST_FACTOR = 1e6
 
 
 class Credit(NamedTuple):
-    """The `trend`, as a fraction or a difference; what it adds to the KPI; and each cause's part."""
+    """The `trend`, as a fraction or a difference; its part of the change; and each cause's."""
 
     trend: float
     common: float

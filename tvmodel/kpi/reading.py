@@ -226,7 +226,7 @@ def _with_weekdays(
     days = _days(table, request, timeline, chosen)
     if days is None:
         return _weekdays_from_rows(periods)
-    counts = np.array([np.bincount(own.weekday, minlength=7) for own in days], dtype=float)
+    counts = np.array([np.bincount(own.day_of_week, minlength=7) for own in days], dtype=float)
     sides = days[: periods.before], days[periods.before :]
     before, after = (pd.DatetimeIndex(np.unique(np.concatenate(own))) for own in sides)
     return replace(periods, days=counts), weekday_mix(before, after, timeline.is_daily)
@@ -275,8 +275,8 @@ def _weekdays_from_rows(periods: Periods) -> tuple[Periods, list[str]]:
             halves = periods.halves(seen)
             if seen.min() > 1 and np.ptp(seen, axis=1).max() == 1 and np.ptp(halves[1] / halves[0]):
                 note = (
-                    f"The periods have an unequal mix of weekdays in {axis.name}, which may move the "
-                    "KPI by itself. For a matched baseline, compare whole weeks."
+                    f"The periods have an unequal mix of weekdays in {axis.name}, which may move "
+                    "the KPI by itself. For a matched baseline, compare whole weeks."
                 )
                 return replace(periods, days=days), [note]
     return periods, []

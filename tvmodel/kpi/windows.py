@@ -112,7 +112,7 @@ def incomplete_periods(
 
 def weekday_mix(before: pd.DatetimeIndex, after: pd.DatetimeIndex, as_dates: bool) -> list[str]:
     """A note if these days hold the days of the week in unlike shares, with a matched baseline."""
-    counts = np.array([np.bincount(days.weekday, minlength=_WEEK) for days in (before, after)])
+    counts = np.array([np.bincount(days.day_of_week, minlength=_WEEK) for days in (before, after)])
     excess = counts[1] * len(before) - counts[0] * len(after)
     if not excess.any():
         return []
@@ -134,7 +134,7 @@ def weekday_mix(before: pd.DatetimeIndex, after: pd.DatetimeIndex, as_dates: boo
 
 def _weekdays(timeline: Timeline) -> Ints:
     assert timeline.times is not None
-    return np.asarray(timeline.times.weekday)
+    return np.asarray(timeline.times.day_of_week)
 
 
 def _has_gaps(timeline: Timeline) -> bool:

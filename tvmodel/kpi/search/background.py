@@ -24,7 +24,7 @@ _FEW = 5
 _ABOVE, _FAR_BELOW = 4.0, 14.0
 """The falls in deviance at which the noise is taken to be more, or less, than was stated."""
 _LEAST_FACTOR = 0.01
-_DRIFTS = (0.0, 0.01, 0.05, 0.25, 1.0, 4.0, 30.0)
+_DRIFTS = (0.0, 0.01, 0.05, 0.25, 1.0, 4.0, 30.0, 1e3, 1e8)
 """In units of the median stated variance."""
 _TAILS = (20.0, 10.0, 5.0)
 _MOST_FITTED = 5_000

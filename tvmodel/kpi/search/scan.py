@@ -9,6 +9,7 @@ moved cells with many still ones.
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -18,12 +19,15 @@ from tvmodel._runtime.kernel import kernel
 from tvmodel._types import Bools, Floats, Ints
 from tvmodel.data.levels.layout import Layout
 from tvmodel.kpi.search.space import Space
+from tvmodel.linalg.sums import sums
 from tvmodel.summary.blocks import Block
 
 _UNEVEN, _STILL = 0.5, 0.15
 """Beyond their noise, moved cells vary about δ by this share of it; and still ones about zero."""
 _ELSEWHERE = 0.1
 """The weight of other causes, whose changes are Cauchy on the scale of 2δ."""
+_CLEARLY = 6.0
+"""The z-score that cells would have had if they had moved, for them to have clearly not."""
 _ROUNDS, _STEPS = 4, 20
 
 
@@ -50,7 +54,33 @@ class Scan(NamedTuple):
             for _ in range(2):
                 size = float(np.average(change, weights=1 / (variance + (_UNEVEN * size) ** 2)))
             block = self._best_sides(block, _gains(self.change, self.variance, self.free, size))
-        known |= dict.fromkeys(passed, block := known.get(block, block))
+        block = known[block] if block in known else self._without_still_corner(block, size)
+        known |= dict.fromkeys(passed, block)
+        return block
+
+    def _without_still_corner(self, block: Block, size: float) -> Block:
+        """Causes at (a, x), (a, y) and (b, x) are not the one block {a, b} × {x, y}.
+
+        So while some pair of listed levels clearly stood still, the lesser of the two is dropped.
+        """
+        layout, sides = self.layout, block.sides
+        lists = [
+            a for a, s in sides.items() if layout.axes[a].graph.kind == "complete" and s.sum() > 1
+        ]
+        for pair in itertools.combinations(lists, 2):
+            weight = (self.free & block.holds(layout.codes)) / self.variance
+            nodes, shape = layout.nodes(pair), [layout.sizes[axis] for axis in pair]
+            mass, moved = (
+                sums(nodes, own, math.prod(shape)).reshape(shape)
+                for own in (weight, weight * self.change * size)
+            )
+            is_still = (moved < _STILL * mass * size**2) & (mass * size**2 > _CLEARLY**2)
+            if is_still.any():
+                first, second = np.unravel_index((mass * is_still).argmax(), shape)
+                lesser = moved[first].sum() < moved[:, second].sum()
+                axis, level = (pair[0], first) if lesser else (pair[1], second)
+                side = sides[axis] & (np.arange(len(sides[axis])) != level)
+                return self._without_still_corner(Block.of({**sides, axis: side}), size)
         return block
 
     def _best_sides(self, block: Block, gains: Floats) -> Block:
@@ -62,12 +92,12 @@ class Scan(NamedTuple):
             marks = np.ones(starts[-1], dtype=bool)
             for axis, side in sides.items():
                 marks[starts[axis] : starts[axis + 1]] = side
-            sums = _level_sums(self.layout.codes.T, starts, marks, gains)
+            totals = _level_sums(self.layout.codes.T, starts, marks, gains)
             spent = sum(costs.values())
-            best = sums[-1] - spent - space.term_cost(sides) + 1e-9 * (1 + abs(sums[-1]))
+            best = totals[-1] - spent - space.term_cost(sides) + 1e-9 * (1 + abs(totals[-1]))
             move: tuple[int, Bools | None] | None = None
             for axis in space.axes:
-                levels, others = sums[starts[axis] : starts[axis + 1]], sides.keys() - {axis}
+                levels, others = totals[starts[axis] : starts[axis + 1]], sides.keys() - {axis}
                 rest = spent - costs.get(axis, 0.0)
                 if (
                     axis in sides
@@ -114,7 +144,7 @@ def _level_sums(columns: Ints, starts: Ints, marks: Bools, gains: Floats) -> Flo
 
     `marks` has the sides end to end. The last sum is the block's own.
     """
-    sums = np.zeros(starts[-1] + 1)
+    totals = np.zeros(starts[-1] + 1)
     for cell in range(len(gains)):
         misses, missed = 0, 0
         for axis in range(len(columns)):
@@ -124,9 +154,9 @@ def _level_sums(columns: Ints, starts: Ints, marks: Bools, gains: Floats) -> Flo
                 if misses > 1:
                     break
         if misses == 1:
-            sums[missed] += gains[cell]
+            totals[missed] += gains[cell]
         elif misses == 0:
-            sums[-1] += gains[cell]
+            totals[-1] += gains[cell]
             for axis in range(len(columns)):
-                sums[starts[axis] + columns[axis, cell]] += gains[cell]
-    return sums
+                totals[starts[axis] + columns[axis, cell]] += gains[cell]
+    return totals

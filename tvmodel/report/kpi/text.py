@@ -113,10 +113,9 @@ def remainders(found: Attribution) -> list[tuple[str, float]]:
     """The unexplained part; what all segments share stands apart if it is a tenth or more."""
     if abs(found.common) <= max(0.1 * abs(found.change), 10.0 ** -style_of(found).decimals):
         return [("unexplained", found.unexplained)]
-    return [
-        ("trend shared by all segments", found.common),
-        ("other unexplained", found.unexplained - found.common),
-    ]
+    rest = found.unexplained - found.common
+    shown = round(rest, style_of(found).decimals + 2) != 0
+    return [("trend shared by all segments", found.common), *[("other unexplained", rest)] * shown]
 
 
 def diagnosis_text(found: Attribution) -> str:
