@@ -1,6 +1,6 @@
 """Diagnoses at default settings: all causes scored, false alarms, the day of a break, and time.
 
-python -m benchmarks.causes [--seeds 200] [--only NAME ...]
+python -m benchmarks.causes [--seeds 200] [--only NAME ...] [--outages SCRIPT]
 
 A cause counts as one conjunction for each combination of its levels, and only exact matches score.
 """
@@ -9,8 +9,10 @@ from __future__ import annotations
 
 import argparse
 import itertools
+import runpy
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -70,6 +72,17 @@ def planted(seed: int, sizes: Sequence[int] | None = None) -> tuple[pd.DataFrame
     before = rng.lognormal(5, 1, len(cells))
     after = before * np.exp(move) * rng.normal(1, rng.uniform(0.02, 0.08), len(cells))
     return pd.concat([cells.assign(t=0, y=before), cells.assign(t=1, y=after)]), truth
+
+
+def outages(script: Path, seeds: Sequence[int]) -> list[tuple[pd.DataFrame, Conjunctions]]:
+    """The tables of an outside generator, whose `case(seed)` has three overlapping outages."""
+    return [
+        (
+            frame.rename(columns={"period": "t", "sales": "y"}),
+            {frozenset(tuple(part.split("=")) for part in own.split("&")) for own in truth},
+        )
+        for frame, truth in map(runpy.run_path(str(script))["case"], seeds)
+    ]
 
 
 def scored(cases: Sequence[tuple[pd.DataFrame, Conjunctions]]) -> tuple[float, float]:
@@ -182,9 +195,13 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=200)
     names = ["planted", *UNCHANGED, "break", "time"]
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="NAME")
+    parser.add_argument("--outages", type=Path, metavar="SCRIPT")
     options = parser.parse_args()
     seeds = range(options.seeds)
     warnings.simplefilter("ignore", tv.TVModelWarning)
+    if options.outages:
+        found = scored(outages(options.outages, seeds))
+        print("outages: F1 {:.3f}; median unexplained {:.2%}".format(*found))
     for name in options.only:
         if name == "planted":
             said = "F1 {:.3f}; median unexplained {:.2%}".format(*scored([*map(planted, seeds)]))

@@ -141,7 +141,7 @@ def diagnose(
     request = Request.of(table, before, after, period=period, **columns)
     if model is None:
         names, notes = default_covariates(table, request.columns)
-        model = Model(infer(table, names))
+        model = Model(infer(table, names) if names else None)
     specification = replace(model._specification.summarisable("diagnose"), intercept=True)
     periods, windows = read_periods(table, specification.covariates, request, level, denoise)
     periods = replace(periods, notes=(*periods.notes, *notes))

@@ -27,6 +27,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("terms", "loss", "penalty"), CASES, ids=repr)
+@pytest.mark.slow
 def test_df_is_the_divergence(terms, loss, penalty):
     """Lowering a row's offset is raising its value, on the scale of η."""
     frame, step = rows_for(loss, rows=20), 1e-4

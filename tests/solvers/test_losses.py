@@ -205,6 +205,7 @@ def test_coal_mining_disasters_fall_near_1890():
     assert abs(rate.diff().idxmin() - 1890) <= 3
 
 
+@pytest.mark.slow
 def test_random_problems_give_no_false_claim_and_no_crash():
     found = [certificates.outcome(seed, losses=True) for seed in range(16)]
     good = (certificates.CONVERGED, certificates.SEPARATED)

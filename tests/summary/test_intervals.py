@@ -28,6 +28,7 @@ def test_the_hybrid_covers_a_normal_that_passed_a_threshold(mean):
     assert all((own.p_value < 0.05) == (own.low * own.high > 0) for own in found)
 
 
+@pytest.mark.slow
 def test_intervals_cover_weak_effects_where_plain_ones_do_not():
     seeds = [seed for seed in range(250) if seed % 5 < 2]
     found = [intervals.outcome([*intervals.METRICS][seed // 5 % 5], seed) for seed in seeds]

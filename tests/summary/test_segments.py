@@ -119,6 +119,7 @@ def test_heterogeneity_in_no_one_segment_is_said():
     assert "does vary with store" in str(fit)
 
 
+@pytest.mark.slow
 def test_the_detectable_difference_is_usually_detected():
     model = tv.Model(tv.nominal("a") + tv.nominal("b"))
 

@@ -27,12 +27,14 @@ def test_false_alarms_keep_to_the_level_for_each_kind_of_metric(name):
     assert_level((trial.fit(level=0.3).effects for trial in trials), 0.3, trials=15)
 
 
+@pytest.mark.slow
 def test_false_alarms_are_rare_at_the_default_level():
     kinds = itertools.cycle(scenarios.WITHOUT_EFFECTS.values())
     alarms = (next(kinds)(seed).fit().effects for seed in itertools.count(100))
     assert_level(alarms, 0.05, trials=72)
 
 
+@pytest.mark.slow
 def test_held_out_intervals_cover():
     """Without a holdout, about 80% of them do."""
     hits = (hit for seed in range(65) for hit in scenarios.coverage(seed))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import contextlib
 import re
 from typing import Any
 
@@ -11,7 +10,7 @@ from tvmodel.cli.declaring import declare, given, listed
 from tvmodel.cli.reading import read_table
 from tvmodel.diagnosis import DEPTH, Diagnosis, diagnose
 from tvmodel.errors import check_count
-from tvmodel.kpi.covariates import NoCovariatesError, default_covariates
+from tvmodel.kpi.covariates import default_covariates
 from tvmodel.kpi.reading import Request
 
 _TOPOLOGIES = ("nominal", "ordinal", "cyclic", "bins", "graph")
@@ -28,9 +27,7 @@ def diagnose_file(options: argparse.Namespace) -> Diagnosis:
     if options.covariates:
         model = declare(options, table, order=1)
     elif any(given(options, *_TOPOLOGIES).values()):
-        found: list[str] = []
-        with contextlib.suppress(NoCovariatesError):
-            found = default_covariates(table, Request.of(table, **periods, **roles).columns)[0]
+        found = default_covariates(table, Request.of(table, **periods, **roles).columns)[0]
         model = declare(options, table, found, order=1)
     depth = DEPTH if options.order is None else check_count("order", options.order)
     settings = given(options, "effect", "noise", "level", "seed")

@@ -8,7 +8,6 @@ from tvmodel.cli.arguments import FLAGS
 
 _REWORDED = {
     "give their counts and variances to tv.aggregates": "name their --count and --var",
-    "Name them in a model": "Name them in --covariates",
     "per='unit'": "--per unit",
     "to keep to max_effects": "to keep to --max-effects",
     "method='paper'": "--method paper",

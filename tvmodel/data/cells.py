@@ -43,7 +43,7 @@ class Cells:
     """Whether they may also be far too large, as when totals are taken for single events."""
     may_drift: bool = True
     """Whether cells may vary by an amount that does not shrink as they grow."""
-    are_sparse_counts: bool = False
+    are_sparse: bool = False
     """Whether most cells have so few events that their residuals are far from normal."""
 
 

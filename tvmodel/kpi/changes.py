@@ -99,6 +99,8 @@ class Change:
         variance = model.factor * (variance[kept] + model.drift * repeats)
         unpaired = (exposure <= 0).any(axis=0) & (exposure > 0).any(axis=0)
         note = f"Found {counted(unpaired.sum(), 'cell')} with only a before or an after."
+        # Such a cell's relative change is at its limit, whatever its size, which is no drift.
+        one_sided = self.amounts.relative and bool((amount[:, kept] == 0).any(axis=0).mean() > 0.5)
         layout = Layout(self.layout.axes, rows_of(self.layout.codes, kept))
         return Cells(
             layout,
@@ -111,9 +113,9 @@ class Change:
             (note,) * bool(unpaired.any()),
             scaled=model.scaled,
             may_be_overdispersed=self.amounts.may_be_amounts,
-            may_be_underdispersed=not (self._is_sparse or self.noise.is_whole),
-            may_drift=not self.noise.is_whole,
-            are_sparse_counts=self._is_sparse and model.scaled,
+            may_be_underdispersed=not (self._is_sparse or one_sided or self.noise.is_whole),
+            may_drift=not (self.noise.is_whole or one_sided),
+            are_sparse=one_sided or (self._is_sparse and model.scaled),
             relinearise=self.cells if self.amounts.relative else None,
             volume=(amount.sum(axis=0) if self.amounts.relative else exposure[1])[kept],
         )

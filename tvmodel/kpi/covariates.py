@@ -13,17 +13,13 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from tvmodel.data.query.measures import measure, numbers
-from tvmodel.data.query.table import Selection, Table
-from tvmodel.errors import TVModelError
+from tvmodel.data.query.table import Selection, Table, collect
 
 _MOST_NUMBERS, _SAMPLED = 100, 2_000
 _AMOUNT = re.compile(r"\W*\d[\d.,' ]*\W*")
 _MARKED = re.compile(r"[%$€£¥₹]|\d,\d")
+_RECURRING = 0.75
 _ROWS_TO_TELL, _ABUTTING = 100, 0.02
-
-
-class NoCovariatesError(TVModelError):
-    """No column seems to define segments."""
 
 
 def default_covariates(table: Table, roles: Mapping[str, Hashable]) -> tuple[list[str], list[str]]:
@@ -38,37 +34,27 @@ def default_covariates(table: Table, roles: Mapping[str, Hashable]) -> tuple[lis
         keys = {f"k{at}": selection.column(column) for at, column in enumerate(columns)}
         return selection.count_groups(keys) if keys else 1
 
-    periods = combinations(*period)
-    derived = [c for c, n in levels.items() if 1 < n <= periods == combinations(*period, c)]
-    kept = sorted(
-        (c for c in levels if c not in derived),
-        key=lambda c: (-selection.dtype(c).is_numeric(), -levels[c]),
-    )
-    rows = int(
-        selection.aggregate({}, {"k": selection.column(roles["numerator"])}, {"n": nw.len()})[
-            "n"
-        ].iloc[0]
-    )
-    is_keyed = combinations(*period, *kept) == rows
+    counted = selection.frame.select(n=nw.len())
+    rows, periods = int(collect(counted)["n"].iloc[0]), combinations(*period)
+    recur = periods <= rows / 2  # unlike the times of single events
+    derived = [c for c in levels if recur and 1 < levels[c] <= periods == combinations(*period, c)]
+    kept = [column for column in levels if column not in derived]
+    kept.sort(key=lambda column: (-selection.dtype(column).is_numeric(), -levels[column]))
+    is_keyed = recur and combinations(*period, *kept) == rows
     for column in list(kept):
         rest = [other for other in kept if other != column]
-        if is_keyed:
-            # A true dimension is needed to tell rows apart, or is fixed by those that are.
-            spare = rest and combinations(*period, *rest) == rows
-            moves = spare and combinations(*kept) > combinations(*rest)
-            is_derived = bool(
-                moves or (spare and not period and selection.dtype(column).is_numeric())
-            )
+        if is_keyed and rest and combinations(*period, *rest) == rows:
+            # Of a table of totals, a true dimension tells rows apart, or is fixed by those that do.
+            cells = combinations(*rest)
+            moves = cells <= _RECURRING * rows and combinations(*kept) > cells
+            is_derived = moves or (not period and selection.dtype(column).is_numeric())
         else:
-            is_derived = rows >= _ROWS_TO_TELL and _bins_the_metric(selection, column, roles)
+            can_tell = not is_keyed and rows >= _ROWS_TO_TELL
+            is_derived = can_tell and _bins_the_metric(selection, column, roles)
         if is_derived:
             kept, derived = rest, [*derived, column]
-    if not kept:
-        raise NoCovariatesError(
-            "There are no covariates: no column seems to define segments. Name them in a model."
-        )
-    names, notes = [str(column) for column in others if column in kept], []
-    notes.append(f"Took {', '.join(names)} as the covariates.")
+    names = [str(column) for column in others if column in kept]
+    notes = [f"Took {', '.join(names) or 'no columns'} as the covariates."]
     if derived:
         notes.append(
             f"Left out {', '.join(map(str, derived))}, which follow the period or the metric."

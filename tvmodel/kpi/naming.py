@@ -40,7 +40,7 @@ class _Part(NamedTuple):
 
 
 def name_causes(found: Causes, space: Space) -> list[Block]:
-    """The blocks, restated as causes. Each is judged without the cells of larger ones."""
+    """The blocks, restated as causes. Each is judged without the others' cells."""
     cells, codes = found.cells, found.cells.layout.codes
     unnamed = cells.precision if cells.volume is None else cells.volume
     change = cells.response - found.trend
@@ -50,7 +50,7 @@ def name_causes(found: Causes, space: Space) -> list[Block]:
     for block in sorted(inside, key=lambda block: -abs(unnamed * change @ inside[block])):
         volume, own = unnamed, inside[block]
         for other in inside:
-            volume = volume if _related(block, other) else volume * (own | ~inside[other])
+            volume = volume * (own | ~inside[other])
         if volume @ own:
             excess = volume * change * np.sign(volume * change @ own)
             measures = np.array([excess, volume, volume**2 * variance])
@@ -64,12 +64,6 @@ def name_causes(found: Causes, space: Space) -> list[Block]:
             other is not own and (other >= own).all() and (other > own).any() for other in held
         )
     ]
-
-
-def _related(first: Block, second: Block) -> bool:
-    """Whether two blocks name a level in common."""
-    sides = second.sides
-    return any((side & sides[axis]).any() for axis, side in first.sides.items() if axis in sides)
 
 
 def _moved(part: _Part, core: _Part) -> bool:

@@ -9,6 +9,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tvmodel._runtime.quiet import ignoring_warnings
@@ -43,6 +44,8 @@ class Timeline:
                 times = times.round("D")
             names, times = [names[place] for place in times.argsort()], times.sort_values()
         ordered = times is not None or natural_order(names) is not None
+        if not ordered and (numbers := _numbered(names)):
+            names, ordered = sorted(names, key=numbers.__getitem__), True
         dayfirst = {"day first": True, "month first": False}.get(style or "", dayfirst)
         return Timeline(column, [periods[name] for name in names], times, ordered, dayfirst)
 
@@ -83,9 +86,7 @@ class Timeline:
         is_text = bool(values) and isinstance(values[0], str)
         if self.times is not None and not (is_text and wanted in values):
             if (span := self._span(role, wanted)) is not None:
-                places = range(
-                    self.times.searchsorted(span[0]), self.times.searchsorted(span[1], "right")
-                )
+                places = np.flatnonzero((self.times >= span[0]) & (self.times <= span[1])).tolist()
                 if not places:
                     raise TVModelError(
                         f"{role}={spelling(plain(wanted))!r} has no rows; column {self.column!r} "
@@ -114,14 +115,16 @@ class Timeline:
 
     def _span(self, role: str, wanted: Any) -> tuple[pd.Timestamp, pd.Timestamp] | None:
         """The first and the last moment of what is wanted; None if it is no date."""
+        assert self.times is not None
         wanted = plain(wanted)
         if isinstance(wanted, str) and ".." in wanted:
             low, high = (
-                self._span(role, end.strip()) if end.strip() else (self.times[0], self.times[-1])  # type: ignore[index]
+                self._span(role, end.strip()) if end.strip() else (self.times[0], self.times[-1])
                 for end in wanted.split("..", 1)
             )
             return None if low is None or high is None else (low[0], high[1])
-        if isinstance(wanted, dt.datetime) and wanted.time() != dt.time():
+        timed = self.times.normalize().has_duplicates
+        if isinstance(wanted, dt.datetime) and (timed or wanted.time() != dt.time()):
             return (moment := pd.Timestamp(wanted).tz_localize(None)), moment
         if not isinstance(wanted, pd.Period):
             text = spelling(wanted).strip()
@@ -151,6 +154,14 @@ class Timeline:
                 f"{days[1]:%Y-%m-%d}."
             )
         return readings[int(present[1] and not present[0])]
+
+
+def _numbered(names: Sequence[Hashable]) -> dict[Hashable, int]:
+    """The number in each of labels that differ in nothing else, such as `Week 9` and `Week 10`."""
+    parts = [re.fullmatch(r"(\D*)(\d+)(\D*)", str(name)) for name in names]
+    if not all(parts) or len({own.group(1, 3) for own in parts if own}) > 1:
+        return {}
+    return {name: int(own[2]) for name, own in zip(names, parts, strict=True) if own}
 
 
 def _as_times(names: Sequence[Any]) -> tuple[pd.DatetimeIndex | None, bool | None]:

@@ -46,8 +46,10 @@ def given_windows(timeline: Timeline, before: Any, after: Any) -> Windows:
         raise TVModelError(
             f"No period of {timeline.column!r} comes {side} that; give `{side}` too."
         )
-    if both := [timeline.periods[at][0] for at in sorted({*earlier} & {*later})]:
-        raise TVModelError(f"{listing(both)} is both before and after; give each period once.")
+    if both := sorted({*earlier} & {*later}):
+        raise TVModelError(
+            f"{timeline.words(both)} is both before and after; give each period once."
+        )
     return Windows(earlier, later)
 
 

@@ -43,8 +43,6 @@ class Settings:
     max_effects: int | None = None
     resamples: int = 0
     seed: int = 0
-    infers: bool = False
-    """Whether to test for heterogeneity, and to let intervals allow for the search."""
 
     @staticmethod
     def of(
@@ -67,7 +65,7 @@ class Settings:
         if max_effects is not None:
             check_count("max_effects", max_effects, 0)
         chosen = METHODS[method](level=level, seed=seed, criterion=CRITERIA[criterion])
-        return Settings(chosen, Holdout(holdout, seed), max_effects, resamples, seed, infers=True)
+        return Settings(chosen, Holdout(holdout, seed), max_effects, resamples, seed)
 
 
 def choose_blocks(prepared: Prepared, settings: Settings, rounded: Collection[str] = ()) -> Chosen:
@@ -104,12 +102,11 @@ def choose_blocks(prepared: Prepared, settings: Settings, rounded: Collection[st
         resamples = _wild_bootstrap(holdout.choosing(cells), selection, intercept, settings)
         found = [set(oriented(select(own, selection.dispersion))) for own in resamples]
         recurrences = {b: sum(b in own for own in found) / len(found) for b in blocks}
-    fitted, test = fisher_scoring(prepared.cells, blocks, intercept), None
-    if settings.infers:
-        orders = Counter(len(axes) for family in prepared.families for axes in family.terms)
-        searched = holdout.choosing(cells), selection.fit.gram
-        test = heterogeneity(*searched, selection.needed, orders, settings.seed)
-    selective = settings.infers and holdout.share is None
+    fitted = fisher_scoring(prepared.cells, blocks, intercept)
+    orders = Counter(len(axes) for family in prepared.families for axes in family.terms)
+    searched = holdout.choosing(cells), selection.fit.gram
+    test = heterogeneity(*searched, selection.needed, orders, settings.seed)
+    selective = holdout.share is None
     return Chosen(
         blocks,
         intercept,

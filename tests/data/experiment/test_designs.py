@@ -84,6 +84,7 @@ def test_a_declared_design_gives_the_true_average_and_blocks(design, metric):
 @pytest.mark.parametrize(
     "design", [{"strata": "site"}, {"propensity": "p", "weight": "w"}], ids=str
 )
+@pytest.mark.slow
 def test_false_alarms_keep_to_the_level_under_unequal_allocation(design):
     frames = (sites(seed, 2000, gain=0) for seed in range(20))
     fits = [OS.fit(trial(frame, unit="unit", **design), level=0.3) for frame in frames]
@@ -188,6 +189,7 @@ def test_aggregates_in_each_form_give_the_fit_of_their_rows():
         tv.aggregates(sums, arm="arm", control=0, n="n", total="y", squares="k")
 
 
+@pytest.mark.slow
 def test_intervals_cover_with_few_uneven_clusters():
     assert_rate((not uneven_clusters(seed) for seed in range(200)), stated=0.05, broken=0.135)
 

@@ -92,6 +92,7 @@ def test_one_unit_with_much_of_its_arm_is_named():
     assert "40% of its arm" in failures(frame, unit="user", allocation=0.375)["dominance"]
 
 
+@pytest.mark.slow
 def test_healthy_experiments_are_quiet_and_the_overall_test_keeps_its_level():
     kinds = itertools.cycle(scenarios.WITHOUT_EFFECTS.values())
     fits = [next(kinds)(seed).fit(max_effects=0) for seed in range(200, 248)]

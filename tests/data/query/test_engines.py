@@ -40,10 +40,11 @@ def rows():
 
 
 ROWS = rows()
+SPARK = pytest.param("spark", marks=pytest.mark.slow)
 
 
 @pytest.fixture(
-    params=["polars", "lazy polars", "pyarrow", "duckdb", "parquet glob", "csv", "ibis", "spark"]
+    params=["polars", "lazy polars", "pyarrow", "duckdb", "parquet glob", "csv", "ibis", SPARK]
 )
 def convert(request, tmp_path, connection):
     def arrow(frame):  # NaN stays NaN, and is not made a null
@@ -156,6 +157,7 @@ def test_only_aggregates_are_collected(convert, monkeypatch):
     assert own.precision == pytest.approx(model.compile(ab(ROWS)).arrays.precision)
 
 
+@pytest.mark.slow
 def test_data_on_a_live_connection_say_why_they_cannot_be_pickled(spark, connection):
     frames = {
         "DuckDB relation": connection.sql("SELECT 1.0 AS y"),

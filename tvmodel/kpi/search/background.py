@@ -27,6 +27,7 @@ _LEAST_FACTOR = 0.01
 _DRIFTS = (0.0, 0.01, 0.05, 0.25, 1.0, 4.0, 30.0, 1e3, 1e8)
 """In units of the median stated variance."""
 _TAILS = (20.0, 10.0, 5.0)
+_EXTREME = 0.995
 _MOST_FITTED = 5_000
 
 
@@ -60,6 +61,10 @@ class Background:
             places = places[order[np.linspace(0, len(places) - 1, _MOST_FITTED).astype(int)]]
         shapes = _shapes(cells, response[places], stated[places])
         own = cells.noise.each(np.full(len(stated), np.average(response, weights=quiet / stated)))
+        if cells.are_sparse and not cells.scaled:  # halfway to the sandwich, short of the extremes
+            squares = (response - np.average(response, weights=quiet / stated)) ** 2 / stated
+            squares = squares.clip(max=np.quantile(squares[quiet], _EXTREME)) / shapes[0].factor
+            own = stated * (1 + squares) / 2
         return Background(response, stated, np.maximum(own, stated), quiet, shapes)
 
     @property
@@ -120,7 +125,7 @@ def _shapes(cells: Cells, change: Floats, stated: Floats) -> list[Shape]:
         if not drift:
             gain, plain = squares.sum() + spread, factor
         shape = Shape(factor, drift, deviance, count - 1)
-        if count >= _MANY and not cells.are_sparse_counts:
+        if count >= _MANY and not cells.are_sparse:
             shape = _with_tails(shape, squares, spread)
         found.append(shape)
     found.sort(key=lambda shape: shape.deviance)

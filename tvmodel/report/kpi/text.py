@@ -40,7 +40,7 @@ def findings(found: Attribution) -> list[str]:
     """When the KPI moved, if that was found; by how much; and the main cause."""
     if found.searched and found.moved_at is None:
         return [
-            f"{found.name} did not move: its series has no step beyond the noise.",
+            f"{found.name} did not move at any one time: its series has no step beyond the noise.",
             headline(found),
         ]
     when = [f"{found.name} moved at {spelling(found.moved_at)}."] * found.searched

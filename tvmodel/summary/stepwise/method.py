@@ -33,6 +33,7 @@ from tvmodel.summary.stepwise.priors import side_prior
 from tvmodel.summary.stepwise.rivals import Rivals
 from tvmodel.summary.stepwise.search import Axes, Candidates, Search
 
+_MOST_BLOCKS = 25
 _ALWAYS_SHOWN = 5
 _SLIGHT = 0.01
 """Beyond five effects, one that explains under this share of what all do is left out."""
@@ -46,7 +47,7 @@ _COARSE = Grid(ratio=0.7, floor=0.7, groups=20, weight_samples=4)
 
 @dataclass(frozen=True)
 class Stepwise:
-    """`level` is the chance of any block under pure noise. The search stops at `most` blocks.
+    """`level` is the chance of any block under pure noise.
 
     `criterion` scores the path's steps for the report, and says when the path has gone far enough.
     """
@@ -59,7 +60,6 @@ class Stepwise:
     level: float
     seed: int
     criterion: Criterion = CRITERIA["bic"]
-    most: int = 25
 
     def selector(self, prepared: Prepared) -> Selector:
         return _Selector(self, prepared)
@@ -88,7 +88,7 @@ class _Selector:
         self, cells: Cells, gram: BlockGram, seeds: Sequence[Block], known: float | None
     ) -> Selection:
         """The blocks, the dispersion about them, which may be `known`, and notes."""
-        most = self._method.most
+        most = _MOST_BLOCKS
         inflation = (
             self._design_effects(cells, gram)
             if cells.clustered
