@@ -9,7 +9,7 @@ them all.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -54,7 +54,7 @@ def name_causes(found: Causes, space: Space) -> list[Block]:
         if volume @ own:
             excess = volume * change * np.sign(volume * change @ own)
             measures = np.array([excess, volume, volume**2 * variance])
-            causes.append(_Namer(cells.layout, space, measures).name(block))
+            causes.append(_apart(_Namer(cells.layout, space, measures).name(block), causes))
             unnamed = unnamed * ~causes[-1].holds(codes)
     held = [block.holds(codes) for block in causes]
     return [
@@ -64,6 +64,16 @@ def name_causes(found: Causes, space: Space) -> list[Block]:
             other is not own and (other >= own).all() and (other > own).any() for other in held
         )
     ]
+
+
+def _apart(block: Block, earlier: Sequence[Block]) -> Block:
+    """Without the levels of an earlier cause that has the same other conditions."""
+    for other in earlier:
+        for axis in block.axes if other.axes == block.axes else ():
+            side = block.sides[axis] & ~other.sides[axis]
+            if block.without(axis) == other.without(axis) and side.any():
+                block = Block.of({**block.sides, axis: side})
+    return block
 
 
 def _moved(part: _Part, core: _Part) -> bool:

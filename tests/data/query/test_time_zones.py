@@ -15,6 +15,8 @@ from tvmodel.data.query.spark import arrow_zone
 DAYS = pd.date_range("2024-03-08", periods=4)  # Los Angeles changes its clocks on 10 March.
 TYPES = ["date", "timestamp_ntz", "timestamp"]
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def both(spark):

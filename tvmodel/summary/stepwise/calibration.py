@@ -43,11 +43,22 @@ class NullTerm:
 
 
 class _Tail(NamedTuple):
-    """A term's best score is above c with chance 1 − exp(−rate · exp((start − c) / scale))."""
+    """A term's best score is above c with chance 1 − exp(−rate · S(gain + c − start) / S(gain)).
+
+    S is the upper tail of a chi-square on one degree of freedom.
+    """
 
     rate: float
     start: float
-    scale: float
+    gain: float
+
+
+def _fall(gain: Floats | float, further: Floats) -> Floats:
+    """S(gain + further) / S(gain). Below zero, S goes on rising, so that any level has a cost."""
+    from scipy.special import log_ndtr
+
+    logs = [log_ndtr(-np.sqrt(np.maximum(own, 0.0))) for own in (gain + further, gain)]
+    return np.asarray(np.exp(logs[0] - logs[1]) * np.exp(np.maximum(-gain - further, 0.0) / 2))
 
 
 def entry_cost(null_terms: Sequence[NullTerm], intercept: bool, level: float, seed: int) -> float:
@@ -63,12 +74,12 @@ def entry_cost(null_terms: Sequence[NullTerm], intercept: bool, level: float, se
         return _tail(null_terms[place], intercept, len(null_terms), rng)
 
     work = 2_000 * sum(term.precision.size for term in null_terms)
-    rates, starts, scales = np.array(in_threads(tail, range(len(null_terms)), work)).T
+    rates, starts, gains = np.array(in_threads(tail, range(len(null_terms)), work)).T
     if not rates.any():
         return 0.0
 
     def excess(cost: float) -> float:
-        return float(rates @ np.exp(np.minimum((starts - cost) / scales, 50))) + math.log1p(-level)
+        return float(rates @ _fall(gains, np.maximum(cost - starts, -100))) + math.log1p(-level)
 
     return float(brentq(excess, starts[rates > 0].min() - 20, starts.max() + 2_000))
 
@@ -87,7 +98,7 @@ def _tail(term: NullTerm, intercept: bool, terms: int, rng: np.random.Generator)
     scores, gains = found.score[best] - term.cost, found.gain[best]
     if not (np.isfinite(scores[-1]) and gains[-1] > 0):
         return _Tail(0.0, 0.0, 1.0)
-    scale = 2 / (1 + 1 / gains.mean())
+    gain = max(float((gains - scores).mean() + scores[-1]), 0.0)
     # On this scale the best score is exponential, and the draws below the tail are censored.
-    waits = np.exp((scores[-1] - scores) / scale)
-    return _Tail((len(scores) - 1) / (waits.sum() + draws - len(scores)), scores[-1], scale)
+    waits = _fall(gain, scores - scores[-1])
+    return _Tail((len(scores) - 1) / (waits.sum() + draws - len(scores)), scores[-1], gain)
