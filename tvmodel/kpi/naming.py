@@ -46,7 +46,7 @@ def name_causes(found: Causes, space: Space) -> list[Block]:
     change = cells.response - found.trend
     variance = found.noise.factor * (1 / cells.precision + found.noise.drift)
     inside = {block: block.holds(codes) for block in found.blocks}
-    causes = []
+    causes: list[Block] = []
     for block in sorted(inside, key=lambda block: -abs(unnamed * change @ inside[block])):
         volume, own = unnamed, inside[block]
         for other in inside:

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 
 import tvmodel as tv
-from benchmarks import scenarios
+from benchmarks import causes, scenarios
 from tests.posing import ab, simulated, wheres
 from tvmodel.data.experiment import declare, units
 from tvmodel.data.query import bins
@@ -117,6 +117,15 @@ def test_designs(convert, options):
     own, expected = (model.fit(ab(table, **options)) for table in (convert(rows), rows))
     assert numbers(own) == pytest.approx(numbers(expected), rel=1e-6)
     assert [check.message for check in own.checks] == [c.message for c in expected.checks]
+
+
+def test_a_diagnosis_with_no_model_finds_its_covariates_and_periods(convert):
+    frame, day = causes.series(np.random.default_rng(0), errors=8)
+    table = convert(frame.assign(plan=1000.5, label=frame["t"].dt.strftime("day %j")))
+    found = tv.diagnose(table, numerator="y", period="t")
+    assert (pd.Timestamp(found.moved_at).date(), found.causes[0].label) == (day.date(), "a = a0")
+    planned = tv.diagnose(table, tv.Model(tv.nominal("a")), numerator="y", expected="plan")
+    assert planned.change == pytest.approx((frame["y"] - 1000.5).sum())
 
 
 def test_the_routes_for_very_large_data(convert, monkeypatch):

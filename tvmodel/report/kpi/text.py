@@ -80,7 +80,7 @@ def is_offset(found: Attribution) -> bool:
 def movement(found: Attribution, cause: Cause) -> str:
     """What happened in a segment."""
     if cause.missing:
-        return "its data are missing in one period"
+        return "its data are missing or absent in one period"
     what = "share of volume" if cause.kind == "mix" else "rate" if found.is_ratio else "total"
     return f"its {what} went from {' to '.join(_levels(cause))}"
 
