@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import difflib
 import math
 import numbers
@@ -11,6 +12,9 @@ from collections.abc import Iterable, Sequence
 class TVModelError(Exception):
     """Something in a declaration, the data or a request that the caller can put right."""
 
+    def __str__(self) -> str:
+        return visible(super().__str__(), keep="\n")
+
 
 class SolverError(TVModelError):
     """A solver returned no answer."""
@@ -19,16 +23,36 @@ class SolverError(TVModelError):
 class TVModelWarning(UserWarning):
     """A result was returned, but needs care: a solver stopped short, or a level was unseen."""
 
+    def __str__(self) -> str:
+        return visible(super().__str__(), keep="\n")
+
+
+def visible(text: str, keep: str = "") -> str:
+    """With line breaks and other control characters spelt out, so that no terminal obeys them."""
+    if text.isprintable():
+        return text
+    return "".join(
+        c if c.isprintable() or c in keep or (c.isspace() and c > "\x85") else repr(c)[1:-1]
+        for c in text
+    )
+
+
+def quoted(value: object) -> str:
+    """A value for a message. A date is written as one."""
+    if isinstance(value, datetime.date):
+        return repr(str(value).removesuffix(" 00:00:00"))
+    return repr(value)
+
 
 def listing(values: Iterable[object], most: int = 8) -> str:
     """Quote values for a message: `'A', 'B' and 'C'`, cut short after `most`."""
     items = list(values)
-    quoted = [repr(item) for item in items[:most]]
+    shown = [quoted(item) for item in items[:most]]
     if len(items) > most:
-        quoted.append(f"{len(items) - most:,} more")
-    if len(quoted) < 2:
-        return quoted[0] if quoted else "nothing"
-    return f"{', '.join(quoted[:-1])} and {quoted[-1]}"
+        shown.append(f"{len(items) - most:,} more")
+    if len(shown) < 2:
+        return shown[0] if shown else "nothing"
+    return f"{', '.join(shown[:-1])} and {shown[-1]}"
 
 
 def counted(count: float, noun: str) -> str:
@@ -40,7 +64,7 @@ def suggestion(word: object, known: Iterable[object]) -> str:
     """A sentence that offers the nearest known name, or nothing if none is near."""
     folded = {str(name).casefold(): name for name in known}
     near = difflib.get_close_matches(str(word).casefold(), folded, n=1)
-    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+    return f" Did you mean {quoted(folded[near[0]])}?" if near else ""
 
 
 def check_choice(argument: str, value: object, choices: Sequence[str]) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import csv
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -19,7 +20,7 @@ from tvmodel.model import Model
 
 def listed(values: Iterable[str] | None) -> list[str]:
     """The items of a repeatable, comma-separated flag. Double quotes protect a comma."""
-    rows = csv.reader(values or [], skipinitialspace=True)
+    rows = csv.reader((re.sub(r"[\r\n]+", " ", own) for own in values or []), skipinitialspace=True)
     return [item.strip() for row in rows for item in row if item.strip()]
 
 

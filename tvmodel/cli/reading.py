@@ -6,7 +6,7 @@ import argparse
 import sys
 
 from tvmodel._runtime.progress import stage
-from tvmodel.cli.declaring import given
+from tvmodel.cli.declaring import given, listed
 from tvmodel.data.query.table import Table
 from tvmodel.errors import TVModelError
 from tvmodel.io import read
@@ -18,6 +18,5 @@ def read_table(options: argparse.Namespace) -> Table:
     if options.file == "-" and sys.stdin.isatty():
         raise TVModelError("FILE is '-', but nothing is piped in; pipe a table, or give its path.")
     source = sys.stdin.buffer if options.file == "-" else options.file
-    return Table(
-        read(source, **given(options, "encoding", "delimiter", "decimal", "dayfirst", "sheet"))
-    )
+    settings = given(options, "encoding", "delimiter", "decimal", "dayfirst", "sheet", "header")
+    return Table(read(source, **settings, verbatim=options.verbatim, text=listed(options.text)))

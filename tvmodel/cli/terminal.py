@@ -7,6 +7,7 @@ import time
 from typing import Self, TextIO
 
 from tvmodel._runtime.progress import listener
+from tvmodel.errors import visible
 
 _PATIENCE = 1.0
 
@@ -19,6 +20,7 @@ def escape_unprintable(stream: TextIO) -> None:
 
 def write_output(stream: TextIO, text: str, *, as_utf8: bool) -> None:
     """Write text in the stream's own encoding, or as UTF-8 bytes with its line ends unchanged."""
+    text = visible(text, keep="\n") if stream.isatty() else text
     if as_utf8 and hasattr(stream, "buffer"):
         stream.flush()
         remaining = memoryview(text.encode("utf-8", "backslashreplace"))

@@ -19,7 +19,7 @@ from tvmodel.data.noise import CellNoise
 from tvmodel.data.query.grouping import Declared, Grouping
 from tvmodel.data.query.measures import check_range, extremes, measure, numbers
 from tvmodel.data.query.table import Expr, Selection, Table
-from tvmodel.errors import TVModelError, counted
+from tvmodel.errors import TVModelError, counted, visible
 from tvmodel.linalg.sums import divide, sums
 
 _LEAST = {"value": "", "weight": "non-negative", "se": "positive", "offset": ""}
@@ -110,7 +110,7 @@ class Observations:
         return f"Mean of {self.measures['value']}{less}"
 
     def __repr__(self) -> str:
-        return f"<observations: {self.title}>"
+        return f"<observations: {visible(self.title)}>"
 
     def tabulate(self, covariates: Sequence[Declared]) -> Values:
         """Sum up the rows by cell."""

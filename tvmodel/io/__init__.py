@@ -1,22 +1,20 @@
-"""Read CSV, TSV, Parquet and xlsx files as typed, lazy DuckDB relations.
+"""Read tables from files as typed, lazy DuckDB relations.
 
-`read` (in `reader`) opens a file, and `File.scan` then builds a query for some of its columns:
+`read` (in `reader`) opens a file, and `File.scan` then builds a query for some of its columns.
 
-1. `sources` turns a path, a glob or a stream into local files, and detects gzip.
-2. `formats` matches each file's first bytes against the table `FORMATS`, and calls that format's
-   opener. The result is a `FileTable`: the column names, and SQL that reads the rows.
-3. Parquet (`parquet`) stores its types, so its table is ready. An xlsx sheet is exported to CSV
-   (`workbook`) and goes on as text.
-4. For text (`delimited`), `text` detects the encoding and the delimiter, and `layout` finds the
-   header. If DuckDB cannot read the file as it is, `rewrite` makes a clean temporary copy, without
-   titles, empty rows or a totals row (`totals`).
-5. The first scan of a text column infers its type from all its cells. `fast_path` tests a guess
-   from the first rows; if that fails, `classify` classifies every cell. From the resulting profile
-   (`profiles`), `columns` chooses the SQL that parses the column, using `numbers` and `dates`.
+1. Open. `sources` turns a path, a folder, a glob or a stream into local files, and `archives`
+   unpacks them. `formats` matches their first bytes against the table `FORMATS`, and calls that
+   format's opener. Parquet (`parquet`) stores its types, so its table is ready. Other formats are
+   copied to Parquet or CSV (`converted`, `workbook`), and text goes on in `delimited`.
+2. Decode. `text` detects the encoding, with `code_pages`, and the delimiter.
+3. Find the table. `layout` finds the header. If DuckDB cannot read the file as it is, `rewrite`
+   makes a clean temporary copy, with labels filled down (`outline`), and without titles, comments
+   or the rows that sum up others (`totals`, `subtotals`).
+4. Type the columns, at their first scan. `fast_path` tests a guess from the first rows; if that
+   fails, `classify` classifies every cell. From the resulting profile (`profiles`), `columns`
+   chooses the SQL that parses the column, using `numbers` and `dates`.
 
 Queries and temporary files belong to the file's `workspace`.
-
-To add a format, write its opener in a new module and add a row to `formats.FORMATS`.
 """
 
 from tvmodel.io.reader import File, read

@@ -14,7 +14,11 @@ from tvmodel.io.workspace import literal, literals, matches
 if TYPE_CHECKING:
     import duckdb
 
-MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "-nan", "nat", "null", "\\n")
+MISSING = (
+    *("na", "n/a", "#n/a", "<na>", "nan", "-nan", "nat", "null", "\\n", "none", "missing", "n.a."),
+    *("-", "--", "–", "—", ".", "..", "?", "n.a", "(null)", "[null]", "(not set)", "(blank)"),
+    *("#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!", "#nv"),
+)
 TRUE = ("true", "yes")
 FALSE = ("false", "no")
 

@@ -2,44 +2,115 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from tvmodel.errors import counted, listing
 from tvmodel.io import dates, numbers
-from tvmodel.io.classify import FALSE, MISSING, TRUE, trimmed
+from tvmodel.io.classify import FALSE, MISSING, TRUE, profile_columns, trimmed
 from tvmodel.io.options import Options
 from tvmodel.io.profiles import Column, ColumnProfile
-from tvmodel.io.workspace import literals
+from tvmodel.io.workspace import literal, literals
+
+if TYPE_CHECKING:
+    import duckdb
 
 _BOOLEAN = frozenset({"boolean", "NO", "bit"})
+_VERSION = re.compile(r"\d+[.,]0*[1-9]\d*")
+_EXACT_DIGITS = 15
+_FEW_LEVELS, _MOST_LEVELS = 31, 150
+"""Limits on the distinct values among a column's first ones."""
+_DECIMAL_POINTS = {"$", "US$", "£", "¥", "₹", "USD", "GBP"}
+
+
+@dataclass(frozen=True)
+class TextColumn:
+    """The text in `field` of the SQL `table`, with its profile and its first values."""
+
+    name: str
+    field: str
+    profile: ColumnProfile
+    sample: Sequence[str]
+    connection: duckdb.DuckDBPyConnection
+    table: str
+
+    def distinct(self, value: str) -> list[str]:
+        """Some of the values of an expression, in order, without nulls and empty text."""
+        query = f"SELECT DISTINCT {value} AS v FROM {self.table} WHERE v <> '' ORDER BY v LIMIT 9"
+        return [own for (own,) in self.connection.execute(query).fetchall()]
+
+    def merged_by(self, value: str) -> list[tuple[str, str]]:
+        """Pairs of cells that differ, but to which an expression gives one value."""
+        if self.profile.spelt_one_way or len(set(self.sample)) > _MOST_LEVELS:
+            return []
+        return self.connection.execute(
+            f"SELECT min({self.field}) AS a, max({self.field}) AS b "
+            f"FROM (SELECT DISTINCT {self.field} FROM {self.table}) WHERE {value} IS NOT NULL "
+            f"GROUP BY {value} HAVING a <> b ORDER BY a LIMIT 1000"
+        ).fetchall()
 
 
 def choose_type(
-    name: str, field: str, profile: ColumnProfile, options: Options, *, assume_decimal_point: bool
+    column: TextColumn, options: Options, usual_mark: str | None, is_label: bool | None
 ) -> Column:
-    """How to read the text in `field`. A type is chosen only if it fits every cell."""
-    cell = (
-        trimmed(field) if any(summary.padded for summary in profile.summaries.values()) else field
-    )
-    typed = _typed(name, _unless_missing(cell, profile), profile, options, assume_decimal_point)
+    """How to read a column. A type is chosen only if it fits every cell.
+
+    One that is not known to hold amounts never loses a distinction that its text makes.
+    """
+    name, profile = column.name, column.profile
+    padded = any(summary.padded for summary in profile.summaries.values())
+    cell = trimmed(column.field) if padded else column.field
+    typed: Column | str | None = None
+    if name not in options.text:
+        typed = _typed(column, _unless_missing(cell, profile), options, usual_mark, is_label)
+    if isinstance(typed, Column) and is_label is not False:
+        typed = _unless_lossy(column, typed)
     if isinstance(typed, Column):
         return replace(typed, notes=typed.notes + _missing_note(name, profile))
-    notes = (f"Column {name!r} was kept as text, because {typed}.",) if typed else ()
+    notes = (f"Column {name!r} was kept as text, because {typed}.",) * bool(typed)
     text = f"replace(nfc_normalize({cell}), chr(160), ' ')"  # A no-break space looks the same.
-    return Column(f"nullif({text}, '')", notes + _lines_note(name, profile))
+    text = f"nullif({text}, '')"
+    if padded and is_label:
+        notes += _merged_note(name, column.merged_by(text))
+    return Column(text, notes + _lines_note(name, profile))
+
+
+def _unless_lossy(column: TextColumn, typed: Column) -> Column | str:
+    """Versions such as 4.1 and 4.10 are not one value, though 4 and 4.0 are."""
+    kinds = column.profile.kinds
+    if kinds <= _BOOLEAN and kinds != {"bit"}:
+        pairs = column.merged_by(typed.sql)
+        return replace(typed, notes=typed.notes + _merged_note(column.name, pairs))
+    if not kinds <= numbers.KINDS or not kinds & numbers.FRACTIONS:
+        return typed
+    for pair in column.merged_by(typed.sql):
+        one, other = (re.sub(r"\D", "", cell) for cell in pair)
+        are_versions = all(_VERSION.fullmatch(cell.strip()) for cell in pair)
+        if one != other and (are_versions or len(one) == len(other) > _EXACT_DIGITS):
+            return f"{listing(pair)} would otherwise be one"
+    places = {cell: len(cell.partition(".")[2]) for cell in column.sample if "." in cell}
+    for cell, own in places.items() if len(places) <= _FEW_LEVELS else ():
+        if re.fullmatch(r"\d+\.[1-9]0", cell) and own > min(places.values()):
+            said = f"In column {column.name!r}, {cell!r} was read as a number"
+            return replace(typed, notes=(*typed.notes, f"{said}; `text` keeps it, as a version."))
+    return typed
 
 
 def _typed(
-    name: str, cell: str, profile: ColumnProfile, options: Options, assume_decimal_point: bool
+    column: TextColumn, cell: str, options: Options, usual_mark: str | None, is_label: bool | None
 ) -> Column | str | None:
     """A typed column; or, for text, the reason if the reader might expect something else."""
-    kinds = profile.kinds
-    if not kinds:
+    name, profile, kinds = column.name, column.profile, column.profile.kinds
+    levels = len(set(column.sample))
+    if not kinds or (is_label and _has_named_level(profile)):
         return None
     if kinds <= numbers.KINDS:
-        return numbers.number_column(
-            name, cell, profile, options.decimal, assume_decimal_point=assume_decimal_point
-        )
+        return numbers.number_column(name, cell, profile, options.decimal, usual_mark)
+    if kinds <= numbers.KINDS | {"decorated"}:
+        is_few = is_label and levels <= min(_FEW_LEVELS, len(column.sample) / 2)
+        return None if is_few else _amounts(column, cell, options, usual_mark)
     if kinds <= dates.KINDS:
         return dates.date_column(name, cell, profile, options.dayfirst)
     if kinds <= _BOOLEAN and kinds != {"NO"}:  # On its own, NO may well be Norway.
@@ -49,6 +120,37 @@ def _typed(
             f"WHEN lower({cell}) IN ({false}) THEN false END"
         )
     return _why_text(profile)
+
+
+def _has_named_level(profile: ColumnProfile) -> bool:
+    """`None` beside 10 and 20 may well be an arm or a level, and no missing value."""
+    return any(mark.lower() == "none" for mark in profile.examples({"missing"}))
+
+
+def _amounts(
+    column: TextColumn, cell: str, options: Options, usual_mark: str | None
+) -> Column | str:
+    """Numbers with a currency, a percent sign or brackets, profiled again without those."""
+    name, bare = column.name, numbers.undecorated(cell)
+    unit = f"regexp_extract({cell}, {literal(numbers.UNIT)})"
+    units = column.distinct(f"if({unit} = '' AND regexp_matches({cell}, '[1-9]'), ' ', {unit})")
+    if len(named := [own for own in units if own != " "]) > 1:
+        return f"it mixes the units {listing(named)}"
+    if units == [" ", "%"]:
+        return "only some of its numbers are percentages"
+    (profile,) = profile_columns(
+        column.connection, column.table, [f"coalesce({bare}, '')"], small=False
+    )
+    example = column.profile.example({"decorated"})
+    if not profile.kinds <= numbers.KINDS:
+        return f"values such as {profile.example(profile.kinds - numbers.KINDS)!r} are not numbers"
+    mark = usual_mark or ("." if _DECIMAL_POINTS & set(named) else None)
+    typed = numbers.number_column(name, bare, profile, options.decimal, mark)
+    if isinstance(typed, str):
+        return typed
+    sql, how = (f"{typed.sql} / 100", "fractions") if named == ["%"] else (typed.sql, "numbers")
+    note = f"In column {name!r}, values such as {example!r} were read as {how}; `text` keeps them."
+    return Column(sql, (note, *typed.notes))
 
 
 def _unless_missing(cell: str, profile: ColumnProfile) -> str:
@@ -61,15 +163,17 @@ def _why_text(profile: ColumnProfile) -> str | None:
     kinds = profile.kinds
     if "zero-led" in kinds and kinds <= numbers.KINDS | {"zero-led"}:
         return f"{profile.example({'zero-led'})!r} starts with a zero"
-    families = {"numbers": numbers.KINDS, "dates": dates.KINDS, "true or false": _BOOLEAN}
+    families = {
+        "numbers": numbers.KINDS | {"decorated"},
+        "dates": dates.KINDS,
+        "true or false": _BOOLEAN,
+    }
     for what, family in families.items():
         strays = profile.examples(kinds - family)
         fitting, others = profile.count(family - {"NO"}), profile.count(kinds - family)
         if fitting and (fitting >= others or len(strays) == 1):
             shown = f"{'such as ' if len(strays) > 1 else ''}{listing(strays, 4)}"
             return f"its values are {what} except in {counted(others, 'row')}: {shown}"
-    if 2 * profile.count({"decorated"}) > profile.count(kinds):
-        return f"values such as {profile.example({'decorated'})!r} are not plain numbers"
     return None
 
 
@@ -78,6 +182,10 @@ def _missing_note(name: str, profile: ColumnProfile) -> tuple[str, ...]:
         return ()
     marks = listing(profile.examples({"missing"}))
     return (f"Column {name!r} has {counted(count, 'value')} marked as missing, by {marks}.",)
+
+
+def _merged_note(name: str, pairs: Sequence[tuple[str, str]]) -> tuple[str, ...]:
+    return tuple(f"In column {name!r}, {listing(pair)} were read as one." for pair in pairs[:3])
 
 
 def _lines_note(name: str, profile: ColumnProfile) -> tuple[str, ...]:

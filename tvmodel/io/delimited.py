@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import groupby
+from typing import TypeVar
 
 from tvmodel.errors import TVModelError, counted
 from tvmodel.io.classify import profile_columns, trimmed
-from tvmodel.io.columns import choose_type
+from tvmodel.io.code_pages import NotDecodedError
+from tvmodel.io.columns import TextColumn, choose_type
 from tvmodel.io.fast_path import check_guesses, guess
-from tvmodel.io.layout import find_layout
+from tvmodel.io.layout import find_layout, is_furniture
 from tvmodel.io.options import Options
 from tvmodel.io.profiles import Column, ColumnProfile
-from tvmodel.io.rewrite import rewrite
-from tvmodel.io.sources import Source, check_headers
+from tvmodel.io.rewrite import Repairs, find_repairs, rewrite
+from tvmodel.io.sources import Source, check_headers, partition_columns
 from tvmodel.io.text import SPACES, TextFile, open_text
 from tvmodel.io.totals import TOTAL, may_be_totals
 from tvmodel.io.workspace import Workspace, literal, matches, path_list
+
+T = TypeVar("T")
 
 _SMALL_BYTES = 8_000_000
 
@@ -46,18 +50,21 @@ class DelimitedTable:
         notes: Sequence[str] = (),
     ) -> None:
         self._options, self._workspace = options, workspace
-        self._layouts = [find_layout(file) for file in files]
+        self._layouts = [find_layout(file, options) for file in files]
         check_headers([f.source.label for f in files], [layout.names for layout in self._layouts])
-        self.names = self._layouts[0].names
+        self._partitions = partition_columns([f.source for f in files], self._layouts[0].names)
+        self.names = (*self._layouts[0].names, *self._partitions)
         self.notes = (*notes, *(note for layout in self._layouts for note in layout.notes))
-        self._assume_decimal_point = all(
-            file.delimiter == "," and not layout.decimal_commas
-            for file, layout in zip(files, self._layouts, strict=True)
-        )
+        marks = set[str]().union(*(layout.decimal_marks for layout in self._layouts))
+        if not marks and all(file.delimiter == "," for file in files):
+            marks = {"."}
+        self._usual_mark = marks.pop() if len(marks) == 1 else None
         self._files, self._label = list(files), files[0].source.label
         self._read_in_place = set(range(len(files)))
         self._profiles: dict[int, ColumnProfile] = {}
+        self._columns: dict[tuple[int, bool | None], Column] = {}
         self._rows_checked = False
+        self._repairs = [self._decoding(at, self._find_repairs) for at in range(len(files))]
         self._rewrite([at for at in range(len(files)) if not self._looks_clean(at)])
 
     @property
@@ -76,30 +83,62 @@ class DelimitedTable:
         ]
         return f"({' UNION ALL '.join(reads)})"
 
-    def columns(self, positions: Sequence[int]) -> list[Column]:
+    def columns(self, positions: Sequence[int], are_labels: Sequence[bool | None]) -> list[Column]:
         """How to read the columns at these positions. Those not seen before cost one pass."""
         if new := sorted(set(positions) - self._profiles.keys()):
             self._profile(new)
-        return [self._column(at) for at in positions]
+        for key in zip(positions, are_labels, strict=True):
+            if key not in self._columns:
+                self._columns[key] = self._column(*key)
+        return [self._columns[key] for key in zip(positions, are_labels, strict=True)]
 
-    def _column(self, at: int) -> Column:
-        name, profile = self.names[at], self._profiles[at]
-        column = choose_type(
-            name, f"f{at}", profile, self._options, assume_decimal_point=self._assume_decimal_point
+    def _column(self, at: int, is_label: bool | None) -> Column:
+        profile, sample = self._profiles[at], self._sample(at)
+        text = TextColumn(
+            self.names[at], f"f{at}", profile, sample, self._workspace.connection, self.sql
         )
+        column = choose_type(text, self._options, self._usual_mark, is_label)
         totals = _totals_note(profile.count({"total"}), profile.example({"total"}))
         return replace(column, notes=column.notes + totals)
 
+    def _sample(self, at: int) -> Sequence[str]:
+        first = self._layouts[0].sample
+        return first[at] if at < len(first) else [v or "" for v in self._partitions[self.names[at]]]
+
     def _looks_clean(self, at: int) -> bool:
-        file, layout = self._files[at], self._layouts[at]
-        suits = layout.plain and not file.from_sheet and file.suits_duckdb()
-        return suits and not may_be_totals(file.last_row(), layout)
+        file, layout, repairs = self._files[at], self._layouts[at], self._repairs[at]
+        if not (layout.plain and layout.names == self.names and file.suits_duckdb()):
+            return False
+        if file.from_sheet or (last := file.last_row()) is None:
+            return False
+        totals = any(may_be_totals(row, layout.label_columns) for row in (*layout.rows[:1], last))
+        return repairs is None or not (repairs.notes or totals or is_furniture(last, layout.width))
+
+    def _find_repairs(self, at: int) -> Repairs | None:
+        return None if self._options.verbatim else find_repairs(self._files[at], self._layouts[at])
+
+    def _decoding(self, at: int, step: Callable[[int], T]) -> T:
+        """Run a step that reads a file's rows; again in Windows-1252, if they prove not UTF-8."""
+        try:
+            return step(at)
+        except NotDecodedError:
+            if (western := self._files[at].as_western(self._options)) is None:
+                raise
+        self._files[at] = western
+        return step(at)
 
     def _rewrite(self, which: Sequence[int]) -> None:
+        def copy(at: int) -> tuple[TextFile, tuple[str, ...]]:
+            constants = {name: values[at] or "" for name, values in self._partitions.items()}
+            parts = self._files[at], self._layouts[at], self._repairs[at]
+            return rewrite(*parts, self.names, constants, self._workspace.new_path())
+
         for at in which:
-            path = self._workspace.new_path()
-            self._files[at], notes = rewrite(self._files[at], self._layouts[at], path)
-            self.notes += notes
+            file, notes = self._decoding(at, copy)
+            if self._files[at].is_guessed:
+                said = f"{file.source.label} is not UTF-8, and was read as Windows-1252"
+                notes = f"{said}; pass another `encoding` if its letters look wrong.", *notes
+            self._files[at], self.notes = file, self.notes + notes
             self._read_in_place.remove(at)
 
     def _profile(self, positions: Sequence[int]) -> None:
@@ -119,7 +158,7 @@ class DelimitedTable:
 
     def _check_guesses(self, positions: Sequence[int]) -> None:
         """Try the fast path. Its first run also looks for malformed rows and totals rows."""
-        guesses = {at: found for at in positions if (found := guess(self._layouts[0].sample[at]))}
+        guesses = {at: found for at in positions if (found := guess(self._sample(at)))}
         if self._rows_checked and not guesses:
             return
         if self._rows_checked:
@@ -168,7 +207,7 @@ class DelimitedTable:
         cells = ", ".join(f"f{at}" for at in range(len(self.names)))
         empty = f"trim(concat({cells}), {literal(SPACES)}) = ''"
         untidy = f"if(f0 >= '!' AND f0 < '~', false, {empty})"
-        if len(self.names) > 1:
+        if len(self.names) > 1 and not self._options.verbatim:
             first, second = map(literal, self.names[:2])
             untidy += f" OR if(contains(f1, {second}), ({trimmed('f0')}) = {first}, false)"
         return f"if({untidy}, error('untidy row'), {label})"

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     import duckdb
 
 _MISMATCH = "~"  # Sorts after every mark of a missing value.
+_WHOLE = "(?:0|[1-9][0-9]{0,14})"
 _INTEGER = "-?(?:0|[1-9][0-9]{0,17})"
 _DAY = "[0-9]{4}-[0-9]{2}-[0-9]{2}"
 _CLOCK = r"[ T][0-9]{2}:[0-9]{2}:[0-9]{2}(?:\.[0-9]+)?"
@@ -45,23 +46,35 @@ _PATTERNS = {
 }
 
 
+# Narrower patterns, under which no value has two spellings.
+_ONE_WAY = {
+    "point": [
+        rf"-?{_WHOLE}(?:\.[0-9]*[1-9]|\.0)?(?:e[-+][0-9]{{2}})?",
+        *(rf"-?{_WHOLE}\.[0-9]{{{places}}}" for places in range(2, 10)),
+    ],
+    "boolean": ["true|false", "True|False", "TRUE|FALSE", "yes|no", "Yes|No"],
+}
+
+
 @dataclass(frozen=True)
 class Guess:
-    """The kind that a column's first values share, and a value that shows it."""
+    """The kind that a column's first values share, a value that shows it, and their pattern."""
 
     kind: str
     example: str
+    pattern: str
 
 
 def guess(values: Sequence[str]) -> Guess | None:
     """The kind of these values, if they all match one of the common patterns."""
     present = [value for value in dict.fromkeys(values) if value and value.lower() not in MISSING]
     for kind, (every, one) in _PATTERNS.items():
-        if all(re.fullmatch(every, value) for value in present):
-            examples = [value for value in present if re.fullmatch(one, value)]
-            # A few words among dates or booleans are errors, which only `classify` reports.
-            needed = len(present) / 2 if kind == "text" else 0
-            return Guess(kind, examples[0]) if len(examples) > needed else None
+        for pattern in (*_ONE_WAY.get(kind, ()), every):
+            if all(re.fullmatch(pattern, value) for value in present):
+                examples = [value for value in present if re.fullmatch(one, value)]
+                # A few words among dates or booleans are errors, which only `classify` reports.
+                needed = len(present) / 2 if kind == "text" else 0
+                return Guess(kind, examples[0], pattern) if len(examples) > needed else None
     return None
 
 
@@ -72,7 +85,7 @@ def check_guesses(
 
     `label` is an SQL expression that is NULL in most rows.
     """
-    cells = [label, *(_exception(f"f{at}", item.kind) for at, item in guesses.items())]
+    cells = [label, *(_exception(f"f{at}", item) for at, item in guesses.items())]
     named = ", ".join(f"{cell} AS e{at}" for at, cell in enumerate(cells))
     sums = ", ".join(
         f"count(e{at}), count(nullif(e{at}, '')), min(nullif(e{at}, '')), max(e{at})"
@@ -92,9 +105,9 @@ def check_guesses(
     return rows, profiles, labels
 
 
-def _exception(field: str, kind: str) -> str:
+def _exception(field: str, item: Guess) -> str:
     """SQL that is NULL for a cell of this kind, the cell if it is missing, or else `_MISMATCH`."""
-    plain = matches(field, _PATTERNS[kind][0])
+    plain, kind = matches(field, item.pattern), item.kind
     if kind == "integer":
         plain = f"{field} = '0' OR {field} = '1' OR {plain}"
     elif kind == "text":
@@ -107,4 +120,5 @@ def _exception(field: str, kind: str) -> str:
 
 def _profile(item: Guess, count: int, marks: KindSummary) -> ColumnProfile:
     plain = {item.kind: KindSummary(count, item.example, item.example, False)}
-    return ColumnProfile(plain | ({"missing": marks} if marks.count else {}))
+    one_way = item.kind not in _ONE_WAY or item.pattern in _ONE_WAY[item.kind]
+    return ColumnProfile(plain | ({"missing": marks} if marks.count else {}), one_way)

@@ -7,16 +7,30 @@ import statistics
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from tvmodel.errors import TVModelError, counted, listing
+from tvmodel.io.classify import MISSING
 from tvmodel.io.numbers import COMMA, COMMA_GROUPED
+from tvmodel.io.options import Options
 from tvmodel.io.text import SPACES, TextFile
+from tvmodel.io.totals import as_numbers
 
 Rows = Sequence[Sequence[str]]
 
 _MOST_TITLE_ROWS = 30
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
-_DECIMAL_COMMA = re.compile(rf"(?![-+]?[1-9]\d{{0,2}},\d{{3}}$)({COMMA}|{COMMA_GROUPED})")
+_DECIMALS = {
+    ",": re.compile(rf"(?![-+]?[1-9]\d{{0,2}},\d{{3}}$)({COMMA}|{COMMA_GROUPED})"),
+    ".": re.compile(r"(?![-+]?[1-9]\d{0,2}\.\d{3}$)[-+]?\d+(,\d{3})*\.\d+"),
+}
+_UNITS = "$€£¥₹%() \u00a0"
+_RULE = re.compile(r"[-=+:_ ]+")
+_COUNT = re.compile(
+    r"(?i)\(?[\d,.]+ (rows?|records?|row\(s\))\b.*|(total )?(rows|records|row count)\W+[\d,.]+"
+)
+_COMMENT = re.compile(r"(#|--|//)(\s|$|#|\w+\W)")
+_MOST_HEADER_ROWS = 3
 _VALUE = re.compile(rf"{_NUMBER.pattern}|\d+[-/.]\d+[-/.]\d.*|(?i:n/?a|nan|null|true|false)")
 
 
@@ -31,24 +45,51 @@ class TableShape:
     plain: bool  # One header row at the top, with a field for every column and no others.
     sample: tuple[tuple[str, ...], ...]  # The first values of each column.
     notes: tuple[str, ...]
+    header: tuple[str, ...] = ()  # As it stands, to know it if it comes again.
 
     @property
     def label_columns(self) -> list[int]:
         """Columns that label rows: the first and those of text, if they have no empty cells.
 
-        The last sampled row is ignored, since it may be a totals row.
+        The first and the last sampled row are ignored, since either may be a totals row.
         """
         return [
             at
             for at, values in enumerate(self.sample)
-            if all(values[:-1]) and not (at and any(map(_NUMBER.fullmatch, values)))
+            if all(values[1:-1]) and not (at and any(map(as_numbers, values)))
         ]
 
     @property
-    def decimal_commas(self) -> bool:
-        """Whether any of the first values can only be a number with a decimal comma."""
-        cells = (cell for values in self.sample for cell in values if "," in cell)
-        return any(map(_DECIMAL_COMMA.fullmatch, cells))
+    def decimal_marks(self) -> set[str]:
+        """Those that some of the first values can only be read with."""
+        cells = {cell.strip(_UNITS) for values in self.sample for cell in values}
+        return {mark for mark, proof in _DECIMALS.items() if any(map(proof.fullmatch, cells))}
+
+    @property
+    def rows(self) -> list[tuple[str, ...]]:
+        """The first rows of data."""
+        return list(zip(*self.sample, strict=True))
+
+
+def is_furniture(row: Sequence[str], width: int) -> bool:
+    """Whether a row is a rule, a count of rows, or a comment, among rows of this `width`."""
+    if len(row) == width and row[0][:1].isalnum() and row[-1]:
+        return False  # Most rows are settled here.
+    first = next((cell for cell in row if cell), "")
+    if first[:1] in "-=+:_" and all(map(_RULE.fullmatch, filter(None, row))):
+        return max(map(len, row)) > 2
+    is_lone = _filled(row) == 1 and width > 1
+    return bool(
+        (is_lone and _COUNT.fullmatch(first))
+        or (_COMMENT.match(row[0]) and (is_lone or len(row) != width))
+    )
+
+
+def is_remark(row: Sequence[str], columns: int, width: int) -> bool:
+    """Whether a row could be a footnote: a single cell that holds several words."""
+    cells = [cell for cell in row if cell]
+    lone = len(cells) == 1 and (columns > 2 or len(row) < width)
+    return lone and " " in cells[0] and any(letter.isalpha() for letter in cells[0])
 
 
 def tidy_name(name: str) -> str:
@@ -56,17 +97,31 @@ def tidy_name(name: str) -> str:
     return unicodedata.normalize("NFC", name.strip(SPACES)).replace("\u00a0", " ")
 
 
-def find_layout(file: TextFile) -> TableShape:
-    """Find the header among the first rows."""
-    rows, label = file.head(), file.source.label
-    if not any(map(any, rows)):
+def find_layout(file: TextFile, options: Options) -> TableShape:
+    """Find the header among the first rows, unless the options say which it is."""
+    rows, label = file.head(options.header or 0), file.source.label
+    if not any(map(any, rows[(options.header or 1) - 1 :])):
         raise TVModelError(f"{label} is empty; it needs a header and rows of data.")
-    top = _header_row(rows)
+    usual = statistics.mode(len(row) for row in rows if any(row))
+    table = [[] if any(row) and is_furniture(row, usual) else row for row in rows]
+    table = table if any(map(any, table)) else rows
+    top = options.header - 1 if options.header else _header_row(table)
     file.check_decoded(top + 1, rows[top])
-    headless = all(_NUMBER.fullmatch(cell) for cell in rows[top])
+    headless = not options.header and all(_NUMBER.fullmatch(cell) for cell in rows[top])
     header = [""] * len(rows[top]) if headless else rows[top]
     skip = top if headless else top + 1
-    body = [row for row in rows[skip:] if any(row)]
+    extra = 0 if headless or options.verbatim else _further_headers(table[skip:], len(header))
+    notes = _title_note(rows[:top], label) + _extra_note(
+        [*filter(any, table[skip : skip + extra])], label
+    )
+    skip += extra
+    body = [row for row in (rows if options.verbatim else table)[skip:] if any(row)]
+    while len(body) > 1 and is_remark(body[-1], len(header), len(header)):
+        body.pop()
+    has_row_names = not (options.header or options.verbatim) and _has_row_names(file, header, body)
+    if has_row_names:
+        header = ["", *header]
+        notes += (f"The header of {label} is one field short, so rows start with their names.",)
     width = _width(header, body)
     # In a sheet a row simply ends at its last value, so values may lie beyond the header.
     reach = max(map(len, [header, *body])) if file.from_sheet else len(header)
@@ -79,9 +134,10 @@ def find_layout(file: TextFile) -> TableShape:
         positions=tuple(positions),
         width=max(width, reach) if file.from_sheet else width,
         skip=skip,
-        plain=top == 0 and not headless and len(names) == len(header) == width,
+        plain=skip == 1 and top == 0 and table == rows and len(names) == len(rows[0]) == width,
         sample=tuple(tuple(_cell(row, at) for row in body) for at in positions),
-        notes=_title_note(rows[:top], label) + _naming_note(unnamed, headless, label),
+        notes=notes + _naming_note(unnamed, headless, label),
+        header=() if headless else tuple(rows[top]),
     )
 
 
@@ -122,6 +178,53 @@ def _reads_as_names(row: Sequence[str], below: Rows) -> bool:
         return False
     others = (other for other in below if other != row)
     return not any(_cell(other, at) == cell for other in others for at, cell in cells)
+
+
+def _further_headers(below: Rows, width: int) -> int:
+    """How many rows of questions, codes or units follow the header.
+
+    They have words in the columns that otherwise hold numbers, and no value that comes again.
+    """
+    body = [row for row in below[_MOST_HEADER_ROWS:] if any(row)]
+    numeric = [
+        at
+        for at in range(width)
+        if (cells := [cell for row in body if (cell := _cell(row, at))])
+        and sum(map(_is_value, cells)) >= 0.9 * len(cells) > 1
+    ]
+    count = 0
+    for place, row in enumerate(below[:_MOST_HEADER_ROWS], 1):
+        cells = [cell for at in numeric if (cell := _cell(row, at))]
+        words = [c for c in cells if not (_is_value(c) or c.lower() in MISSING)]
+        if cells and words == cells and _reads_as_names(row, body):
+            count = place
+        elif any(row):
+            break
+    return count
+
+
+def _is_value(cell: str) -> bool:
+    return bool(_VALUE.fullmatch(cell) or as_numbers(cell))
+
+
+def _has_row_names(file: TextFile, header: Sequence[str], body: Rows) -> bool:
+    """R writes each row's name first, and no header for it.
+
+    Decimal commas that are not quoted also make rows longer, but R would quote its header.
+    """
+    split = body and any(re.fullmatch(r"-?\d+,\d+", f"{a},{b}") for a, b in pairwise(body[0][1:]))
+    is_quoted = file.source.first_bytes().startswith(b'"')
+    if file.from_sheet or (file.delimiter == "," and split and not is_quoted):
+        return False
+    longer = all(len(row) == len(header) + 1 and row[0] for row in body)
+    distinct = len({row[0] for row in body}) == len(body) > 1
+    return longer and distinct and any(row[-1] for row in body)
+
+
+def _extra_note(rows: Rows, label: str) -> tuple[str, ...]:
+    texts = listing([" ".join(filter(None, row))[:60] for row in rows])
+    note = f"Skipped {counted(len(rows), 'further header row')} of {label}: {texts}."
+    return (f"{note} verbatim=True reads them as data.",) * bool(rows)
 
 
 def _width(header: Sequence[str], body: Rows) -> int:

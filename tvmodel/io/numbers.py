@@ -17,7 +17,10 @@ _BY_COMMAS = f"({_LEAD}(,[0-9]{{3}})+|[1-9][0-9]?(,[0-9]{{2}})+,[0-9]{{3}})"  # 
 
 CANDIDATE = f"{_SIGN}[.,]?[0-9]([-+0-9.,eE]|{_GAP})*"
 INFINITY = f"{_SIGN}(?i:inf|infinity)"
-DECORATED = rf"[-−(]?[$€£¥₹]? ?-?[0-9][0-9.,]*{_GAP}?[$€£¥₹%]?\)?"
+UNIT = "US\\$|R\\$|[AC]\\$|[$€£¥₹₩₽%]|USD|EUR|GBP|JPY|CHF|CAD|AUD|INR|BRL|SEK|NOK|DKK|PLN|kr\\.?|zł"
+_AMOUNT = f"[.,]?[0-9]([0-9.,]|{_GAP})*"
+_WITH_UNIT = rf"({UNIT}){_GAP}*[-−(]?{_AMOUNT}|{_AMOUNT}{_GAP}*({UNIT})"
+DECORATED = rf"[-−+(]?{_GAP}?({_WITH_UNIT})\)?-?|\({_AMOUNT}\)|{_AMOUNT}-"
 POINT_OR_THOUSANDS = rf"{_SIGN}{_LEAD}\.[0-9]{{3}}"
 COMMA = f"{_SIGN}{_WHOLE}?,[0-9]+{_EXPONENT}?"
 COMMA_GROUPED = f"{_SIGN}({_BY_POINTS}|{_BY_GAPS}),[0-9]+"
@@ -43,6 +46,7 @@ _FRACTIONS = {
     ".": {"real", "point", "point grouped", "point or thousands"},
     ",": {"real", "comma", "comma or thousands"},
 }
+FRACTIONS = frozenset(_FRACTIONS["."] | _FRACTIONS[","])
 KINDS = frozenset(_PATTERNS) - {"zero-led"} | {"bit", "long"}
 
 
@@ -59,13 +63,22 @@ def kinds(cell: str) -> str:
     return " ".join([*branches, whole])
 
 
+def undecorated(cell: str) -> str:
+    """SQL for a number without its currency or percent sign, and with a minus for its brackets."""
+    bare = f"regexp_replace({cell}, {literal(f'{_GAP}*({UNIT}){_GAP}*')}, '', 'g')"
+    return f"regexp_replace({bare}, {literal(r'^[(] *(.*)[)]$|^(.+)-$')}, '-\\1\\2')"
+
+
 def number_column(
-    name: str, cell: str, profile: ColumnProfile, decimal: str | None, *, assume_decimal_point: bool
+    name: str, cell: str, profile: ColumnProfile, decimal: str | None, usual: str | None
 ) -> Column | str:
-    """How to read a column of numbers, or the reason why it has to stay text."""
+    """How to read a column of numbers, or the reason why it has to stay text.
+
+    `usual` is the decimal mark that the rest of the file suggests, if it suggests one.
+    """
     if decimal and (odd := profile.example(_COMMAS if decimal == "." else _POINTS)):
         return f"{odd!r} is not a number with decimal={decimal!r}"
-    mark, notes = (decimal, ()) if decimal else _decimal_mark(name, profile, assume_decimal_point)
+    mark, notes = (decimal, ()) if decimal else _decimal_mark(name, profile, usual)
     whole = not profile.kinds & _FRACTIONS[mark]
     if whole and "long" in profile.kinds:
         return f"{profile.example({'long'})!r} is too long for an integer"
@@ -78,7 +91,7 @@ def number_column(
 
 
 def _decimal_mark(
-    name: str, profile: ColumnProfile, assume_decimal_point: bool
+    name: str, profile: ColumnProfile, usual: str | None
 ) -> tuple[str, tuple[str, ...]]:
     point, comma, unsure = (
         profile.example(_POINTS),
@@ -98,12 +111,14 @@ def _decimal_mark(
         )
     if point or not unsure:
         return ".", ()
-    if assume_decimal_point and "comma or thousands" not in profile.kinds:
-        return ".", (
-            f"In column {name!r}, the point in {unsure!r} was read as a decimal point; "
-            "pass decimal=',' if it marks thousands.",
-        )
     own, other = (".", ",") if "." in unsure else (",", ".")
+    if usual:
+        word, rival = {".": "point", ",": "comma"}[own], "," if usual == "." else "."
+        roles = [f"a decimal {word}", "marking thousands"]
+        return usual, (
+            f"In column {name!r}, the {word} in {unsure!r} was read as {roles[own != usual]}; "
+            f"pass decimal={rival!r} if it {'marks thousands' if own == usual else 'is decimal'}.",
+        )
     raise TVModelError(
         f"Column {name!r} has {unsure!r}, which can be read in two ways. Pass decimal={own!r} if "
         f"it is a fraction, or decimal={other!r} if it is {unsure.replace(own, '')}."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from tvmodel.errors import TVModelError, check_choice
+from tvmodel.errors import TVModelError, check_choice, check_count
 
 
 @dataclass(frozen=True)
@@ -16,6 +16,9 @@ class Options:
     decimal: str | None
     dayfirst: bool | None
     sheet: str | int | None
+    header: int | None = None
+    verbatim: bool = False
+    text: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.encoding is not None:
@@ -26,6 +29,8 @@ class Options:
             check_choice("decimal", self.decimal, (".", ","))
         if not isinstance(self.dayfirst, bool | None):
             raise TVModelError(f"dayfirst={self.dayfirst!r} is not known; give True or False.")
+        if self.header is not None:
+            check_count("header", self.header)
         if isinstance(self.sheet, bool) or not isinstance(self.sheet, str | int | None):
             raise TVModelError(f"sheet={self.sheet!r} is not known; give a name or a position.")
 

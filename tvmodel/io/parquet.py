@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,47 +10,88 @@ from tvmodel.errors import TVModelError
 from tvmodel.io.layout import tidy_name
 from tvmodel.io.options import Options
 from tvmodel.io.profiles import Column
-from tvmodel.io.sources import Source, check_headers
-from tvmodel.io.workspace import Workspace, path_list
+from tvmodel.io.sources import Source, check_headers, partition_columns
+from tvmodel.io.subtotals import find_subtotals, may_have_subtotals
+from tvmodel.io.workspace import Workspace, literal, path_list
+
+_SMALL_BYTES, _HEAD_ROWS, _MOST_ROWS = 500_000, 200, 500_000
 
 
 def open_parquet(sources: Sequence[Source], options: Options, workspace: Workspace) -> ParquetTable:
-    """Parquet files as one table. No option applies to them."""
-    return ParquetTable(sources, workspace)
+    """Parquet files as one table."""
+    return ParquetTable(sources, options, workspace)
 
 
 class ParquetTable:
     """One or more Parquet files with the same columns."""
 
-    notes: tuple[str, ...] = ()
-
-    def __init__(self, sources: Sequence[Source], workspace: Workspace) -> None:
+    def __init__(self, sources: Sequence[Source], options: Options, workspace: Workspace) -> None:
         import duckdb
 
         schemas, empties = zip(*map(_footer, sources), strict=True)
-        self._may_be_empty = set().union(*empties)
+        self._may_be_empty = {
+            s.names[at] for s, own in zip(schemas, empties, strict=True) for at in own
+        }
         headers = [tuple(map(tidy_name, schema.names)) for schema in schemas]
         check_headers([source.label for source in sources], headers)
         _check_types(sources, schemas)
-        self.names = tuple(name or f"column{at + 1}" for at, name in enumerate(headers[0]))
+        self._stored, self._text = schemas[0].names, options.text
+        names = [name or f"column{at + 1}" for at, name in enumerate(headers[0])]
+        added = partition_columns(sources, names)
         # Without union_by_name, whole numbers in the first file would round those of the rest.
-        widen = any(schema.types != schemas[0].types for schema in schemas)
+        by_name = any((s.types, s.names) != (schemas[0].types, schemas[0].names) for s in schemas)
+        cells = [f"#{at + 1}" for at in range(len(names))]
+        cells += [f"{_typed_list(values)}[file_index::BIGINT + 1]" for values in added.values()]
+        self.names = (*names, *added)
         self.sql = (
+            f"(SELECT {', '.join(f'{cell} AS f{at}' for at, cell in enumerate(cells))} FROM "
             f"read_parquet({path_list(source.path for source in sources)}, "
-            f"hive_partitioning = false, union_by_name = {widen}) "
-            f"AS stored({', '.join(f'f{at}' for at in range(len(self.names)))})"
+            f"hive_partitioning = false, union_by_name = {by_name}))"
         )
+        self.notes: tuple[str, ...] = ()
         try:
             self._types = workspace.connection.sql(f"FROM {self.sql}").types
-        except duckdb.Error as error:
+            if not options.verbatim and sum(s.path.stat().st_size for s in sources) < _SMALL_BYTES:
+                self._drop_subtotals(sources[0].label, workspace)
+        except (duckdb.Error, UnicodeError) as error:
             raise _unreadable(sources[0], error) from error
 
-    def columns(self, positions: Sequence[int]) -> list[Column]:
+    def columns(self, positions: Sequence[int], are_labels: Sequence[bool | None]) -> list[Column]:
         """How to read the columns at these positions."""
+        empty = {at for at, name in enumerate(self._stored) if name in self._may_be_empty}
         return [
-            _column(self.names[at], f"f{at}", str(self._types[at]), at in self._may_be_empty)
+            Column(f"f{at}::VARCHAR")
+            if self.names[at] in self._text
+            else _column(self.names[at], f"f{at}", str(self._types[at]), at in empty)
             for at in positions
         ]
+
+    def _drop_subtotals(self, label: str, workspace: Workspace) -> None:
+        """As a ROLLUP or a CUBE leaves them."""
+        cells = ", ".join(f"coalesce(f{at}::VARCHAR, '')" for at in range(len(self.names)))
+        text = workspace.connection.sql(f"SELECT {cells} FROM {self.sql}")
+        if not may_have_subtotals(text.limit(_HEAD_ROWS).fetchall(), is_small=True):
+            return
+        rows = dict(enumerate(text.limit(_MOST_ROWS).fetchall(), 1))
+        places, self.notes = find_subtotals(rows, self.names, label, "row")
+        if places:
+            path = workspace.new_path()
+            numbered = f"SELECT *, row_number() OVER () AS place FROM {self.sql}"
+            kept = f"FROM ({numbered}) WHERE place NOT IN (SELECT unnest({sorted(places)}))"
+            workspace.connection.execute(f"COPY ({kept}) TO {literal(str(path))} (FORMAT parquet)")
+            self.sql = f"read_parquet({path_list([path])}, hive_partitioning = false)"
+
+
+def _typed_list(values: Sequence[str | None]) -> str:
+    """Partitions' values in SQL: whole numbers or dates if all are, and otherwise text."""
+    kinds = {
+        "BIGINT": r"-?[1-9]\d{0,17}|0",
+        "DATE": r"\d{4}-(0[1-9]|1[0-2])-([0-2]\d|3[01])",
+        "VARCHAR": ".*",
+    }
+    present = [value for value in values if value is not None]
+    kind = next(k for k, own in kinds.items() if all(re.fullmatch(own, v, re.S) for v in present))
+    return f"([{', '.join('NULL' if v is None else literal(v) for v in values)}]::{kind}[])"
 
 
 def _column(name: str, field: str, stored: str, may_be_empty: bool) -> Column:

@@ -31,6 +31,8 @@ class ColumnProfile:
     """The kinds of cell in a column, such as "integer" or "day first", each with a summary."""
 
     summaries: Mapping[str, KindSummary]
+    spelt_one_way: bool = False
+    """Whether cells that differ are known to be values that differ."""
 
     @property
     def kinds(self) -> frozenset[str]:

@@ -35,6 +35,8 @@ class File:
         table = open_table(sources, options, workspace)
         self._table: FileTable | None = table
         self.columns = table.names
+        for name in options.text:
+            self._position(name)
 
     def __getstate__(self) -> tuple[Any, ...]:
         stored = [(s, s.path.read_bytes() if s.temporary else None) for s in self._sources]
@@ -59,12 +61,19 @@ class File:
         object, so keep it for as long as the relation is in use. Relations made in one thread
         share a connection: they can be joined, but only one thread at a time may use them.
         """
+        return self._scan(columns, [None] * len(columns))
+
+    def _scan(
+        self, columns: Sequence[str], are_labels: Sequence[bool | None]
+    ) -> tuple[duckdb.DuckDBPyRelation, tuple[str, ...]]:
+        """Each column may be known to hold labels, such as arms and levels, or amounts."""
         if isinstance(columns, str) or not columns:
             raise TVModelError(f"columns={columns!r} is not a list of one or more column names.")
         positions = [self._position(name) for name in columns]
         with self._workspace.lock:
             table = self._opened()
-            typed = table.columns(positions)  # This may rewrite the file, and so change `sql`.
+            # This may rewrite the file, and so change `sql`.
+            typed = table.columns(positions, are_labels)
             rows, notes = table.sql, [*table.notes]
         selection = ", ".join(f"{column.sql} AS c{at}" for at, column in enumerate(typed))
         relation = self._workspace.connection.sql(f"SELECT {selection} FROM {rows}")
@@ -86,7 +95,7 @@ class File:
 
     def _dates(self, column: str) -> str | None:
         with self._workspace.lock:
-            return self._opened().columns([self._position(column)])[0].dates
+            return self._opened().columns([self._position(column)], [True])[0].dates
 
     def _opened(self) -> FileTable:
         if self._table is None:
@@ -116,20 +125,29 @@ def read(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     sheet: str | int | None = None,
+    header: int | None = None,
+    verbatim: bool = False,
+    text: str | Sequence[str] = (),
 ) -> File:
-    """Open a CSV, TSV, Parquet or xlsx file, gzipped or not, without loading it.
+    """Open a table without loading it: CSV, TSV, Parquet, xlsx, Feather, JSON lines or Stata.
 
-    The options are needed only where the file is ambiguous, and an error then names the one.
+    It may be compressed, or in an archive. The options are needed only where the file is ambiguous,
+    or to override what a note says was guessed.
 
     Args:
-        source: A local path, a glob of files with the same header, or a stream of bytes.
-        encoding: The code page of a text file that is not Unicode, such as `"cp1252"`.
+        source: A local path, a stream of bytes, or a folder or glob of files with the same columns.
+        encoding: The code page of a text file that is not Unicode, such as `"cp1250"`.
         delimiter: The character between fields.
         decimal: `"."` or `","`. The other one may then mark thousands.
         dayfirst: Whether 01/02/2024 is in February.
         sheet: The name of a workbook's sheet, or its position from 0.
+        header: The row of the header, counted from 1.
+        verbatim: Take every row below the header as data: skip no totals, and fill in no labels.
+        text: Columns to keep as text, whatever they look like.
     """
-    options = Options(encoding, "\t" if delimiter == r"\t" else delimiter, decimal, dayfirst, sheet)
+    delimiter = "\t" if delimiter == r"\t" else delimiter
+    names = (text,) if isinstance(text, str) else tuple(text)
+    options = Options(encoding, delimiter, decimal, dayfirst, sheet, header, bool(verbatim), names)
     workspace = Workspace()
     sources = locate(source, workspace)
     label = repr(os.fspath(source)) if isinstance(source, str | os.PathLike) else sources[0].label

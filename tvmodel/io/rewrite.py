@@ -3,93 +3,87 @@
 from __future__ import annotations
 
 import csv
-from collections import Counter
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
-from tvmodel.errors import TVModelError, counted, listing
+from tvmodel.errors import listing
 from tvmodel.io.layout import TableShape
+from tvmodel.io.outline import filled, holds_labels, outline_columns
+from tvmodel.io.rows import DataRows
 from tvmodel.io.sources import Source
-from tvmodel.io.text import TextFile
-from tvmodel.io.totals import is_totals_row, may_be_totals
+from tvmodel.io.subtotals import find_subtotals, may_have_subtotals
+from tvmodel.io.text import Record, TextFile, trim
+from tvmodel.io.totals import end_totals, may_be_totals
 
-Record = tuple[int, list[str]]
-
-
-def rewrite(file: TextFile, layout: TableShape, path: Path) -> tuple[TextFile, tuple[str, ...]]:
-    """Write the header and the rows of data to `path`, with notes on the other rows."""
-    label = file.source.label
-    copy = TextFile(Source(path, label, temporary=True), "utf-8", ",")
-    notes: list[str] = []
-    with path.open("w", encoding="utf-8", newline="") as out:
-        writer = csv.writer(out)
-        writer.writerow(f"f{at}" for at in range(len(layout.names)))
-        last: Record | None = None
-        for line, row in _data(file, layout, notes):
-            if last:
-                writer.writerow(last[1])
-            last = line, _cells(file, layout, line, row)
-        out.flush()
-        if last and may_be_totals(last[1], layout) and is_totals_row(*last, copy):
-            notes.append(f"Skipped line {last[0]:,} of {label}, which totals the rows above it.")
-        elif last:
-            writer.writerow(last[1])
-    return copy, tuple(notes)
+_SMALL_BYTES, _MOST_BYTES = 1_000_000, 100_000_000
+"""Subtotals are sought in a small table of totals, and in a larger one that starts with some."""
 
 
-def _data(file: TextFile, layout: TableShape, notes: list[str]) -> Iterator[Record]:
-    """Rows other than empty ones, repeats of the header, and remarks set off below the table."""
-    records = file.records()
-    header = [row for _, row in islice(records, layout.skip)][-1:]
-    skipped: Counter[str] = Counter()
-    remarks: list[Record] = []
-    after_gap = False
-    for line, row in records:
-        if not any(row):
-            after_gap = True
-            skipped["empty row"] += len(row) > 1 or len(layout.names) == 1
-        elif len(layout.names) > 1 and row in header:
-            skipped["repeated header"] += 1
-        elif after_gap and _is_remark(row, layout):
-            remarks.append((line, row))
-        else:
-            yield from remarks
-            yield line, row
-            remarks, after_gap = [], False
-    label = file.source.label
-    notes += [f"Skipped {counted(count, what)} in {label}." for what, count in (+skipped).items()]
-    if remarks:
-        texts = listing([max(row)[:60] for _, row in remarks], 3)
-        notes.append(f"Skipped {counted(len(remarks), 'row')} below the table in {label}: {texts}.")
+@dataclass(frozen=True)
+class Repairs:
+    """The `outline` columns to fill down, and the lines of `subtotals` to skip."""
+
+    outline: Sequence[int] = ()
+    subtotals: frozenset[int] = frozenset()
+    notes: tuple[str, ...] = ()
 
 
-def _is_remark(row: list[str], layout: TableShape) -> bool:
-    """Whether the row is a footnote: a single cell that holds several words."""
-    cells = [cell for cell in row if cell]
-    lone = len(cells) == 1 and (len(layout.names) > 2 or len(row) < layout.width)
-    return lone and " " in cells[0] and any(letter.isalpha() for letter in cells[0])
-
-
-def _cells(file: TextFile, layout: TableShape, line: int, row: list[str]) -> list[str]:
-    """The row's value for each column."""
-    if file.from_sheet:
-        row = row + [""] * (layout.width - len(row))
-    elif len(row) != layout.width:
-        raise TVModelError(
-            f"Line {line:,} of {file.source.label} has {counted(len(row), 'field')} where the "
-            f"table has {layout.width}: {file.delimiter.join(row)[:80]!r}. Complete or remove the "
-            f"line, quote values that hold {file.delimiter!r}, or name another delimiter, as in "
-            f"delimiter={',' if file.delimiter == ';' else ';'!r}."
+def find_repairs(file: TextFile, layout: TableShape) -> Repairs:
+    """What the table's structure needs. It is read whole only if its first rows give cause."""
+    rows, label, notes = DataRows(file, layout), file.source.label, list[str]()
+    outline = [at for at in outline_columns(layout.rows) if holds_labels(layout.rows, at)]
+    if outline := outline and sorted({*outline} & {*outline_columns(row for _, row in rows)}):
+        notes.append(
+            f"In {listing(layout.names[at] for at in outline)} of {label}, took a blank for the "
+            "label above it; verbatim=True does not."
         )
-    cells = row
-    if len(row) != len(layout.positions):
-        cells = [row[at] for at in layout.positions]
-        if stray := [cell for at, cell in enumerate(row) if cell and at not in layout.positions]:
-            raise TVModelError(
-                f"Line {line:,} of {file.source.label} has {stray[0]!r} in a column with no "
-                "header; name the column or remove the value."
-            )
-    if not "".join(cells).isascii():
-        file.check_decoded(line, cells, layout.names)
-    return cells
+    head = [row for _, row in filled(enumerate(map(list, layout.rows)), outline)]
+    size, lines = file.source.path.stat().st_size * (10 if file.source.gzipped else 1), set[int]()
+    if size < _MOST_BYTES and may_have_subtotals(head, is_small=size < _SMALL_BYTES):
+        lines, said = find_subtotals(dict(filled(rows, outline)), layout.names, label, "line")
+        notes += said
+    return Repairs(outline, frozenset(lines), tuple(notes))
+
+
+def rewrite(
+    file: TextFile,
+    layout: TableShape,
+    repairs: Repairs | None,
+    names: Sequence[str],
+    constants: Mapping[str, str],
+    path: Path,
+) -> tuple[TextFile, tuple[str, ...]]:
+    """Write the columns `names` to `path`, with notes on the rows that are left out.
+
+    Those that the file lacks are `constants`. With no `repairs`, every row is data.
+    """
+    label, needs = file.source.label, repairs or Repairs()
+    rows = DataRows(file, layout, verbatim=repairs is None, padded=True)
+    order = [[*layout.names, *constants].index(name) for name in names]
+    is_same, added = order == [*range(len(layout.names))], list(constants.values())
+
+    def kept(without: Collection[int] = ()) -> Iterator[Record]:
+        records = filled(rows, needs.outline) if needs.outline else rows
+        return (own for own in records if own[0] not in needs.subtotals and own[0] not in without)
+
+    def write(records: Iterator[Record]) -> list[Record]:
+        """Returns the first record and the last."""
+        first = record = None
+        with path.open("w", encoding="utf-8", newline="") as out:
+            writer = csv.writer(out)
+            writer.writerow(f"f{at}" for at in range(len(names)))
+            for record in records:
+                first, row = first or record, record[1]
+                writer.writerow(row if is_same else [(row + added)[at] for at in order])
+        return [own for own in (first, record) if own]
+
+    ends = {line: trim(row) for line, row in write(kept())}
+    notes = [*rows.notes, *needs.notes]
+    ends = {line: row for line, row in ends.items() if may_be_totals(row, layout.label_columns)}
+    if repairs and ends and (totals := end_totals(ends, kept(), layout.label_columns, label)):
+        write(kept(totals))
+        notes += [
+            f"Skipped line {line:,} of {label}, which totals the other rows." for line in totals
+        ]
+    return TextFile(Source(path, label, temporary=True), "utf-8", ","), tuple(notes)

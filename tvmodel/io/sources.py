@@ -12,21 +12,38 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import BinaryIO, cast
+from urllib.parse import unquote
 
 from tvmodel.errors import TVModelError, listing, suggestion
 from tvmodel.io.workspace import Workspace
 
+_MARKER = re.compile(r"_(SUCCESS|(common_)?metadata|(started|committed)_.*)|.*(\.crc|\$folder\$)")
+
 
 @dataclass(frozen=True)
 class Source:
-    """One local file. `label` is what messages call it. A `temporary` one is in the workspace."""
+    """One local file. `label` is what messages call it. A `temporary` one is in the workspace.
+
+    `name` is its path within a folder or an archive, which may hold Hive partitions.
+    """
 
     path: Path
     label: str
     gzipped: bool = False
     temporary: bool = False
+    name: str = ""
+
+    @property
+    def partitions(self) -> dict[str, str | None]:
+        """The columns that folders such as `year=2024` stand for."""
+        pairs = (part.partition("=") for part in PurePath(self.name).parts[:-1])
+        return {
+            unquote(key): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+            for key, equals, value in pairs
+            if key and equals
+        }
 
     @contextmanager
     def open(self) -> Iterator[BinaryIO]:
@@ -44,7 +61,7 @@ class Source:
     def first_bytes(self) -> bytes:
         """The start of the unpacked content, which shows its format."""
         with self.open() as stream:
-            return stream.read(64)
+            return stream.read(512)
 
 
 def locate(source: str | os.PathLike[str] | BinaryIO, workspace: Workspace) -> list[Source]:
@@ -54,7 +71,13 @@ def locate(source: str | os.PathLike[str] | BinaryIO, workspace: Workspace) -> l
     """
     if not isinstance(source, str | os.PathLike):
         return [_from_stream(source, workspace)]
-    found = [Source(Path(name).absolute(), repr(name)) for name in expand(os.fspath(source))]
+    given = os.fspath(source) if os.path.exists(source) else os.path.expanduser(source)
+    names = expand(given)
+    fixed = given if os.path.exists(given) else os.path.dirname(re.split(r"[*?[]", given)[0])
+    found = [
+        Source(Path(name).absolute(), repr(name), name=os.path.relpath(name, fixed or "."))
+        for name in names
+    ]
     return [item if item.path.is_file() else unpacked_copy(item, workspace) for item in found]
 
 
@@ -68,7 +91,7 @@ def prepare(source: Source, workspace: Workspace) -> Source:
 def unpacked_copy(source: Source, workspace: Workspace) -> Source:
     """A temporary file with the bytes that `source.open` gives."""
     with source.open() as stream:
-        return spool(stream, source.label, workspace)
+        return replace(spool(stream, source.label, workspace), name=source.name)
 
 
 def spool(stream: BinaryIO, label: str, workspace: Workspace) -> Source:
@@ -88,22 +111,40 @@ def check_headers(labels: Sequence[str], headers: Sequence[Sequence[str]]) -> No
             f"{labels[0]} has more than one column named {repeated!r}; give each its own name."
         )
     for label, header in zip(labels, headers, strict=True):
-        if header != first:
+        if sorted(header) != sorted(first):
             odd = sorted(set(first) ^ set(header))
-            difference = f"only one has {listing(odd)}" if odd else "the order differs"
+            difference = f"only one has {listing(odd)}" if odd else "one repeats a name"
             raise TVModelError(
                 f"{labels[0]} and {label} have different headers: {difference}. "
                 "Narrow the pattern to files with the same columns."
             )
 
 
+def partition_columns(
+    sources: Sequence[Source], stored: Sequence[str]
+) -> dict[str, list[str | None]]:
+    """Each file's value of each Hive partition that is not among the `stored` columns."""
+    each = [source.partitions for source in sources]
+    keys = dict.fromkeys(key for own in each for key in own if key not in stored)
+    return {key: [own.get(key) for own in each] for key in keys}
+
+
+def is_marker(name: str) -> bool:
+    """Whether a file is one that tools leave beside data, such as `_SUCCESS` or `.part.crc`."""
+    parts = [part for part in PurePath(name).parts if part not in (".", "..")]
+    return any(part[0] in "._" and "=" not in part for part in parts) or name.endswith("$folder$")
+
+
 def expand(name: str) -> list[str]:
-    """The files that a path or a glob names. It is an error if there are none."""
+    """The files that a path, a folder or a glob names. It is an error if there are none."""
     if not os.path.exists(name):
         name = os.path.expanduser(name)
     if os.path.isdir(name):
-        pattern = os.path.join(name, "*.csv")
-        raise TVModelError(f"{name!r} is a directory; give a file or a pattern like {pattern!r}.")
+        inside = glob.glob("**/*", root_dir=name, recursive=True)
+        paths = (os.path.join(name, own) for own in sorted(inside) if not is_marker(own))
+        if files := list(filter(os.path.isfile, paths)):
+            return files
+        raise TVModelError(f"{name!r} is a directory with no files of data.")
     if os.path.exists(name):
         return [name]
     if re.match(r"\w\w+://", name):
@@ -113,7 +154,7 @@ def expand(name: str) -> list[str]:
         near = suggestion(os.path.basename(name), map(os.path.basename, nearby))
         raise TVModelError(f"The file {name!r} does not exist.{near}")
     if names := sorted(filter(os.path.isfile, glob.glob(name, recursive=True))):
-        return names
+        return [own for own in names if not _MARKER.fullmatch(os.path.basename(own))] or names
     raise TVModelError(f"No file matches {name!r}.")
 
 

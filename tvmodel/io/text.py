@@ -9,16 +9,19 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import TYPE_CHECKING
 
 from tvmodel.errors import TVModelError
+from tvmodel.io.code_pages import NotDecodedError, is_western, likely_encodings
 from tvmodel.io.options import Options
 from tvmodel.io.sources import Source
 
 if TYPE_CHECKING:
     import _csv
+
+Record = tuple[int, list[str]]
 
 SPACES = " \t\r\n\0\u00a0\u2007\u2009\u200b\u202f\u3000\ufeff"
 LONGEST_ROW = 2_000_000
@@ -36,40 +39,45 @@ _UNMARKED = {rb"([^\0]\0){3}": "utf-16-le", rb"(\0[^\0]){3}": "utf-16-be"}
 
 @dataclass(frozen=True)
 class TextFile:
-    """A file and the way to split it into rows of trimmed cells."""
+    """A file and the way to split it into rows of cells."""
 
     source: Source
     encoding: str
     delimiter: str
     from_sheet: bool = False  # Exported from a workbook, so each row ends at its last value.
+    is_guessed: bool = False  # Of the encoding.
 
-    def records(self) -> Iterator[tuple[int, list[str]]]:
-        """Every row with the number of its first line. Broken quoting is an error."""
+    def records(self) -> Iterator[Record]:
+        """Every row, not trimmed, with the number of its first line. Broken quoting is an error."""
         reader, line = _split(_lines(self.source, self.encoding), self.delimiter, strict=True), 1
         try:
             for row in reader:
-                yield line, _trim(row)
+                yield line, row
                 line = reader.line_num + 1
         except csv.Error as error:
+            if "field limit" in str(error):
+                raise too_long(line, self.source) from error
             raise TVModelError(
                 f"Line {line:,} of {self.source.label} has a quotation mark that is not closed "
                 f"where its field ends ({error}); close it, and double any inside the field."
             ) from error
 
-    def head(self) -> list[list[str]]:
-        """The first rows, blank ones included."""
-        return _rows(islice(_lines(self.source, self.encoding), _HEAD_LINES), self.delimiter)
+    def head(self, more: int = 0) -> list[list[str]]:
+        """The first rows, trimmed, blank ones included."""
+        return _rows(islice(_lines(self.source, self.encoding), _HEAD_LINES + more), self.delimiter)
 
-    def last_row(self) -> list[str]:
-        """The last row of a UTF-8 file. For a gzip file this also verifies the checksum."""
+    def last_row(self) -> list[str] | None:
+        """The last row of a UTF-8 file; None if it is very long. This verifies a gzip checksum."""
         tail = b""
         with self.source.open() as stream:
             if not self.source.gzipped:
                 stream.seek(max(0, os.path.getsize(self.source.path) - _TAIL_BYTES))
             while block := stream.read(1 << 20):
                 tail = tail[-_TAIL_BYTES:] + block
-        line = tail[-_TAIL_BYTES:].rstrip().splitlines()[-1:] or [b""]
-        return _rows([line[0].decode(errors="replace")], self.delimiter)[0]
+        lines = tail[-_TAIL_BYTES:].rstrip().splitlines() or [b""]
+        if len(lines) < 2 or (len(tail) >= _TAIL_BYTES and lines[-1].count(b'"') % 2):
+            return None
+        return _rows([lines[-1].decode(errors="replace")], self.delimiter)[0]
 
     def suits_duckdb(self) -> bool:
         """Whether DuckDB would see the same cells. It keeps quotes that follow several spaces."""
@@ -83,19 +91,35 @@ class TextFile:
         for at, cell in enumerate(row):
             if (shown := re.sub("[\ud800-\udfff]", "\ufffd", cell)) != cell:
                 column = f" in column {names[at]!r}" if at < len(names) else ""
-                raise TVModelError(
+                raise NotDecodedError(
                     f"Line {line:,} of {self.source.label} is not {self.encoding.upper()} text: "
-                    f"it has {shown[:60]!r}{column}. Name the file's code page, such as "
-                    "encoding='cp1252' (Western Europe, the Americas) or encoding='cp1251' "
-                    "(Cyrillic)."
+                    f"it has {shown[:60]!r}{column}. {likely_encodings(self.source)}"
                 )
+
+    def as_western(self, options: Options) -> TextFile | None:
+        """The file in Windows-1252, if that reads plausibly and UTF-8 was only assumed."""
+        assumed = options.encoding is None and self.encoding == "utf-8"
+        is_marked = self.source.first_bytes().startswith(codecs.BOM_UTF8)
+        if assumed and not is_marked and is_western(self.source):
+            return replace(self, encoding="cp1252", is_guessed=True)
+        return None
+
+
+def too_long(line: int, source: Source) -> TVModelError:
+    """The error for a row that DuckDB would not read."""
+    return TVModelError(
+        f"The row at line {line:,} of {source.label} is too long: the limit is {LONGEST_ROW:,} "
+        "bytes. Check that its quotation marks are closed, or shorten it."
+    )
 
 
 def open_text(source: Source, options: Options) -> TextFile:
     """Choose the encoding and the delimiter, from the options or else from the file."""
     encoding = _encoding(source, options.encoding)
     lines = list(islice(_lines(source, encoding), _HEAD_LINES))
-    return TextFile(source, encoding, options.delimiter or _delimiter(lines))
+    file = TextFile(source, encoding, options.delimiter or _delimiter(lines))
+    undecoded = any(not line.isascii() and re.search("[\ud800-\udfff]", line) for line in lines)
+    return (undecoded and file.as_western(options)) or file
 
 
 def _encoding(source: Source, given: str | None) -> str:
@@ -106,7 +130,8 @@ def _encoding(source: Source, given: str | None) -> str:
             return encoding
     if given is None and re.search(rb"[\x01-\x08].*\0|\0.*[\x01-\x08]", start, re.DOTALL):
         raise TVModelError(
-            f"{source.label} is not CSV, TSV, Parquet or xlsx; export the table as one of these."
+            f"{source.label} is not CSV, TSV, Parquet or xlsx, nor Feather, JSON lines or "
+            "Stata; export the table as one of these."
         )
     return codecs.lookup(given or "utf-8").name.removesuffix("-sig")
 
@@ -132,13 +157,14 @@ def _split(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> _cs
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def _trim(row: Sequence[str]) -> list[str]:
+def trim(row: Sequence[str]) -> list[str]:
+    """The cells without spaces around them."""
     return [cell.strip(SPACES) for cell in row]
 
 
 def _rows(lines: Iterable[str], delimiter: str) -> list[list[str]]:
     try:
-        return [_trim(row) for row in _split(lines, delimiter)]
+        return [trim(row) for row in _split(lines, delimiter)]
     except csv.Error as error:
         raise TVModelError(
             f"The file has a field of over {LONGEST_ROW:,} characters; check its quotation marks."
@@ -147,6 +173,7 @@ def _rows(lines: Iterable[str], delimiter: str) -> list[list[str]]:
 
 def _delimiter(lines: Sequence[str]) -> str:
     """The delimiter that splits the most rows into the same number of fields."""
+    lines = [line for line in lines if not re.match(r"#\s|[-+=| ]{4,}\s*$", line)] or lines
     filled = [line.strip() for line in lines if line.strip()]
     if filled and (declared := re.fullmatch(r'"?sep=([^"])"?', filled[0])):
         return declared[1]
@@ -155,6 +182,8 @@ def _delimiter(lines: Sequence[str]) -> str:
         return ";" if any("," in line for line in filled) else ","  # A single column.
     agreement = {delimiter: _agreement(lines, delimiter) for delimiter in _DELIMITERS}
     best = max(_DELIMITERS, key=agreement.__getitem__)
+    if filled and re.fullmatch(r'("[^"]*" )+"[^"]*"', filled[0]):
+        return " "  # as R's write.table has it
     return best if agreement[best] > 0.25 or (filled and best in filled[0]) else ","
 
 

@@ -13,7 +13,7 @@ from itertools import islice
 from typing import Any
 
 from tvmodel._runtime.quiet import ignoring_warnings
-from tvmodel.errors import TVModelError, listing, suggestion
+from tvmodel.errors import TVModelError, counted, listing, suggestion
 from tvmodel.io.delimited import DelimitedTable
 from tvmodel.io.numbers import POINT_OR_THOUSANDS
 from tvmodel.io.options import Options
@@ -31,6 +31,7 @@ _CORRUPTION_ERRORS = (
     TypeError,
     ValueError,
 )
+_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3})(\d{1,7}):[A-Z]{1,3}(\d{1,7})["']""")
 
 
 def open_workbook(
@@ -51,17 +52,58 @@ def _export_sheet(
         try:
             title, notes = _choose(book := _load(source, stack), options.sheet, source.label)
             with path.open("w", encoding="utf-8", newline="") as out:
-                csv.writer(out).writerows(
+                rows = (
                     [_as_text(cell, options.decimal or ".") for cell in row]
                     for row in _computed_rows(book[title], source, stack)
                 )
+                merged = {} if options.verbatim else _merged_down(book[title])
+                csv.writer(out).writerows(_filled(rows, merged))
         except (*_CORRUPTION_ERRORS, OSError) as error:
             raise TVModelError(
                 f"{source.label} is a zip archive, but no xlsx workbook that can be read; "
                 "unpack it, or save it again as xlsx or CSV."
             ) from error
     label = f"{source.label} (sheet {title!r})"
-    return TextFile(Source(path, label, temporary=True), "utf-8", ",", from_sheet=True), notes
+    if count := sum(map(len, merged.values())):
+        ranges = counted(count, "merged range")
+        notes += (
+            f"Repeated the value of {ranges} of {label} in each row; verbatim=True does not.",
+        )
+    copy = Source(path, label, temporary=True, name=source.name)
+    return TextFile(copy, "utf-8", ",", from_sheet=True), notes
+
+
+def _merged_down(sheet: Any) -> dict[int, list[tuple[int, int]]]:
+    """By its first row, the column and the last row of each range that spans several, from 0.
+
+    A workbook that is read row by row does not give them, so they are taken from the sheet's XML.
+    """
+    from openpyxl.utils import column_index_from_string
+
+    ranges, tail = set(), b""
+    with sheet._get_source() as stream:
+        while block := stream.read(1 << 20):
+            ranges |= set(_MERGED.findall(tail := tail[-100:] + block))
+    found: dict[int, list[tuple[int, int]]] = {}
+    for letters, first, last in ranges:
+        if int(last) > int(first):
+            column = column_index_from_string(letters.decode()) - 1
+            found.setdefault(int(first) - 1, []).append((column, int(last) - 1))
+    return found
+
+
+def _filled(
+    rows: Iterator[list[str]], merged: dict[int, list[tuple[int, int]]]
+) -> Iterator[list[str]]:
+    """A row with nothing else in it stays empty."""
+    held: dict[int, tuple[str, int]] = {}
+    for number, row in enumerate(rows):
+        for column, (value, last) in held.items() if any(row) else ():
+            if number <= last:
+                row += [""] * (column + 1 - len(row))
+                row[column] = value
+        held |= {at: (row[at], last) for at, last in merged.get(number, ()) if at < len(row)}
+        yield row
 
 
 def _load(source: Source, stack: ExitStack, *, results: bool = False) -> Any:

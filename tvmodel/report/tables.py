@@ -5,6 +5,8 @@ from __future__ import annotations
 import unicodedata
 from collections.abc import Sequence
 
+from tvmodel.errors import visible
+
 
 def width(text: str) -> int:
     """The columns that text takes in a terminal: two for a wide character, none for an accent."""
@@ -16,6 +18,7 @@ def width(text: str) -> int:
 
 def align(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
     """Lines with columns lined up: the first `left` flush left, the others flush right."""
+    rows = [list(map(visible, row)) for row in rows]
     widths = [max(map(width, column)) for column in zip(*rows, strict=True)]
     lines = []
     for row in rows:

@@ -7,6 +7,7 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from tvmodel.errors import visible
 from tvmodel.report.tables import align, width
 from tvmodel.summary.effects import Estimate
 
@@ -55,7 +56,9 @@ def p_text(p_value: float) -> str:
 
 def paragraph(text: str, bullet: str = "") -> list[str]:
     """The text's lines, at the report's width."""
-    return textwrap.wrap(text, WIDTH, initial_indent=bullet, subsequent_indent=" " * len(bullet))
+    return textwrap.wrap(
+        visible(text), WIDTH, initial_indent=bullet, subsequent_indent=" " * len(bullet)
+    )
 
 
 def table(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
@@ -67,7 +70,7 @@ def table(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
     )
     lines = []
     for row, own, line in zip(rows, long, body, strict=True):
-        lines += [*textwrap.wrap(row[0], WIDTH - 2, subsequent_indent="  ") * own, line]
+        lines += [*textwrap.wrap(visible(row[0]), WIDTH - 2, subsequent_indent="  ") * own, line]
     return [f"  {line}" for line in lines]
 
 

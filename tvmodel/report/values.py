@@ -67,7 +67,7 @@ def decode(saved: Any) -> Any:
         return saved
     kind, value = saved["type"], saved["value"]
     if kind == "timestamp":
-        return pd.Timestamp(value, tz=saved["zone"])
+        return pd.Timestamp(value, tz=saved["zone"]) if saved["zone"] else pd.Timestamp(value)
     if kind == "interval":
         return pd.Interval(decode(value[0]), decode(value[1]), saved["closed"])
     if kind == "period":

@@ -10,6 +10,7 @@ import pandas as pd
 from tvmodel.data.levels.coding import Coding
 from tvmodel.dsl.covariates import ORDERED
 from tvmodel.dsl.levels import spelling
+from tvmodel.errors import visible
 from tvmodel.summary.effects import Where
 
 _MOST_LISTED = 12
@@ -21,7 +22,7 @@ def describe(where: Where, codings: Mapping[str, Coding]) -> str:
 
 
 def _condition(coding: Coding, levels: Sequence[Hashable]) -> str:
-    name, present = _visible(coding.name), [level for level in levels if level is not None]
+    name, present = visible(coding.name), [level for level in levels if level is not None]
     if coding.topology in ORDERED and (new := coding.places(present) < 0).any():
         if new.all():  # as on other data than the fit's
             return _condition(Coding(coding.name, "nominal", (*levels, *coding.levels)), levels)
@@ -83,13 +84,6 @@ def _braces(words: list[str]) -> str:
 
 def _word(level: Hashable) -> str:
     """A level, quoted if it could otherwise be misread."""
-    text = _visible(spelling(level))
+    text = visible(spelling(level))
     unclear = not text or text != text.strip() or ", " in text or text == spelling(None)
     return f'"{text}"' if unclear else text
-
-
-def _visible(text: str) -> str:
-    """Line breaks and other control characters, spelt out."""
-    return "".join(
-        c if c.isprintable() or (c.isspace() and c > "\x85") else repr(c)[1:-1] for c in text
-    )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-ARGUMENTS = ("encoding", "delimiter", "decimal", "sheet")
+ARGUMENTS = ("encoding", "delimiter", "decimal", "sheet", "header", "verbatim", "text")
 """The arguments of `read` that have flags of the same name."""
 
 
@@ -13,7 +13,7 @@ def add_file(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "file",
         metavar="FILE",
-        help="CSV, TSV, Parquet or xlsx; a quoted glob; or - for standard input",
+        help="CSV, TSV, Parquet, xlsx, Feather, JSON lines or Stata; a folder; a quoted glob; or -",
     )
     add = command.add_argument_group("reading (needed only where a file is ambiguous)").add_argument
     add("--encoding", help="such as cp1252")
@@ -28,3 +28,6 @@ def add_file(command: argparse.ArgumentParser) -> None:
         help="01/02/2024 is in January",
     )
     add("--sheet", help="a workbook's sheet, by name or counting from 0")
+    add("--header", type=int, metavar="ROW", help="the row of the header, counted from 1")
+    add("--verbatim", action="store_true", help="skip no totals, and fill in no labels")
+    add("--text", action="append", metavar="A,B", help="columns to keep as text")

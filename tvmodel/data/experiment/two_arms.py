@@ -21,7 +21,7 @@ from tvmodel.data.levels.layout import Layout
 from tvmodel.data.levels.matching import match
 from tvmodel.data.query.table import Table
 from tvmodel.dsl.levels import spelling
-from tvmodel.errors import TVModelError, check_choice, check_number, listing
+from tvmodel.errors import TVModelError, check_choice, check_number, listing, visible
 
 EFFECTS = ("absolute", "relative")
 
@@ -121,4 +121,4 @@ class TwoArms:
         return self.metric.relative
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__.lower()}: {self.title}>"
+        return f"<{type(self).__name__.lower()}: {visible(self.title)}>"

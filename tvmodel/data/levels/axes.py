@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
@@ -59,10 +60,10 @@ def resolve(
         levels, extra = _declared(covariate, covariate.levels, present)
     coding = Coding(name, covariate.topology, (*levels, *extra, *missing))
     if covariate.topology == "star":
-        return _star(covariate, coding), []
+        return _star(covariate, coding), _near_twins(name, present)
     if covariate.edges is None:
-        return simple_axis(coding), []
-    edges, notes = covariate.edges, list(covariate.edges.notes)
+        return simple_axis(coding), _near_twins(name, present)
+    edges, notes = covariate.edges, [*covariate.edges.notes, *_near_twins(name, present)]
     if extra:
         notes.append(
             f"The graph of {name} lacks {counted(len(extra), 'level')} that the data have, "
@@ -71,6 +72,18 @@ def resolve(
     graph = Graph(name, "edges", coding.levels, (edges.pairs, edges.weights))
     junctions = range(len(levels) - edges.inner, len(levels))
     return Axis(coding, graph, np.arange(graph.size), junctions), notes
+
+
+def _near_twins(name: str, values: Sequence[Hashable]) -> list[str]:
+    """A note on levels that differ only by case or padding."""
+    texts = [value for value in values if isinstance(value, str)]
+    counts = Counter(text.strip().casefold() for text in texts)
+    twins = sorted(
+        (text.strip().casefold(), text) for text in texts if counts[text.strip().casefold()] > 1
+    )
+    shown = listing(text for _, text in twins)
+    note = f"Kept apart the levels {shown} of {name}, which differ only by case or padding."
+    return [note] * bool(twins)
 
 
 def _ordered(

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime as dt
+import re
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -12,7 +14,7 @@ import pandas as pd
 from tvmodel._types import Ints
 from tvmodel.data.levels.coding import factorize
 from tvmodel.dsl.levels import plain, spelling, stable_order
-from tvmodel.errors import TVModelError, listing, suggestion
+from tvmodel.errors import TVModelError, listing, quoted, suggestion
 
 Spellings = tuple[Hashable, ...]
 """The ways in which one arm or period is written in a column."""
@@ -49,6 +51,8 @@ def match(
     """The labels in a column that stand for `wanted`."""
     gathered, wanted = spellings(values), plain(wanted)
     found = gathered.get(_folded(wanted))
+    if found is None and isinstance(wanted, str):
+        found = _same_number(wanted, gathered)
     if found is None and isinstance(wanted, str | dt.date):
         found = _same_time(wanted, gathered)
     if found is None and truth(wanted) is not None:
@@ -58,18 +62,29 @@ def match(
     if found is None:
         names = [labels[0] for labels in gathered.values()]
         raise TVModelError(
-            f"{role}={wanted!r} is not in column {column!r}; it holds {listing(names)}."
+            f"{role}={quoted(wanted)} is not in column {column!r}; it holds {listing(names)}."
             + suggestion(wanted, names)
         )
     return tuple(sorted(found, key=lambda label: label != wanted))
 
 
+def _same_number(wanted: str, gathered: dict[str, Spellings]) -> Spellings | None:
+    """The number that `wanted` is another spelling of, as `0.0`, `0,50` or `1,000` may be."""
+    readings = set()
+    for text in (wanted.replace(",", "."), wanted.replace(",", "")):
+        with contextlib.suppress(ValueError):
+            readings.add(float(text))
+    found = [own for own in gathered.values() if not isinstance(own[0], str) and own[0] in readings]
+    return found[0] if len(found) == 1 else None
+
+
 def _same_time(
     wanted: Any, gathered: dict[str, tuple[Hashable, ...]]
 ) -> tuple[Hashable, ...] | None:
-    """The date or time that `wanted` is another ISO spelling of."""
+    """The date or time that `wanted` spells in ISO's way, or with its month's name."""
     try:
-        moment = pd.to_datetime(wanted, format="ISO8601")
+        named = isinstance(wanted, str) and re.search(r"[A-Za-z]{3}.*\d{4}", wanted)
+        moment = pd.Timestamp(wanted) if named else pd.to_datetime(wanted, format="ISO8601")
     except (TypeError, ValueError):
         return None
     dated = (

@@ -21,6 +21,12 @@ from tvmodel.io import File, read
 Frame = Any  # a narwhals LazyFrame
 Expr = Any  # a narwhals expression
 
+_LONG_ROLES = ("arm", "period")
+_WIDE = (
+    " If the table is wide, with a column for each {0}, reshape it to a row for each, with "
+    "pandas's melt or a spreadsheet's unpivot."
+)
+
 
 class Table:
     """The user's data. Columns are selected as c0, c1, ..., so that any name is safe in a query."""
@@ -71,7 +77,7 @@ class Table:
         if not found:
             raise TVModelError(
                 f"{role}={name!r} is not a column; the data have {listing(self.columns, 20)}."
-                + suggestion(name, self.columns)
+                + (suggestion(name, self.columns) or _WIDE.format(role) * (role in _LONG_ROLES))
             )
         return found[0]
 
@@ -94,11 +100,15 @@ class Table:
         columns, source = list(dict.fromkeys(columns)), self._source
         aliases = {column: f"c{place}" for place, column in enumerate(columns)}
         if isinstance(source, File):
-            relation, notes = source.scan([str(column) for column in columns])
+            relation, notes = source._scan(
+                [str(column) for column in columns], [column not in measured for column in columns]
+            )
             return Selection(nw.from_native(relation), aliases, notes, holds_nan=False)
         if isinstance(source, pd.DataFrame):
             series = {a: source[c].reset_index(drop=True) for c, a in aliases.items()}
-            series = {alias: without_views_in_pandas(own) for alias, own in series.items()}
+            series = {
+                alias: _ordinary(without_views_in_pandas(own)) for alias, own in series.items()
+            }
             series |= {aliases[column]: _typed(series[aliases[column]]) for column in measured}
             mixed = [column for column in columns if _mixes_booleans(series[aliases[column]])]
             series |= {aliases[column]: _as_numbers(series[aliases[column]]) for column in mixed}
@@ -242,7 +252,17 @@ def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
 
 
 def _folded(name: Hashable) -> str:
-    return str(name).strip().casefold()
+    return " ".join(str(name).split()).casefold()
+
+
+def _ordinary(series: pd.Series[Any]) -> pd.Series[Any]:
+    """With NaN missing also where it is not null, and times with mixed offsets in UTC."""
+    if pd.api.types.is_extension_array_dtype(series) and pd.api.types.is_float_dtype(series):
+        return pd.Series(series.to_numpy(dtype=series.dtype.type, na_value=np.nan))
+    has_times = series.dtype == object and pd.api.types.infer_dtype(series) == "datetime"
+    if has_times and all(value.tzinfo is not None for value in series.dropna()):
+        return pd.to_datetime(series, utc=True)
+    return series
 
 
 def _typed(series: pd.Series[Any]) -> pd.Series[Any]:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from tvmodel.data.checks import Check
-from tvmodel.errors import counted
+from tvmodel.errors import counted, visible
 from tvmodel.report.text import Style, footnotes, p_text, paragraph, percent, table
 from tvmodel.summary.effects import TRIMMED, Family, Segment, Summary
 
@@ -108,7 +108,7 @@ def fit_text(summary: Summary) -> str:
     style, average, plain = style_of(summary), summary.average, summary.plain_average
     name = "Average" if plain is None else "Average, within strata"
     lines = [
-        summary.title,
+        visible(summary.title),
         f"{name}: {style(average.estimate)} (95% interval {style.interval(average)})",
     ]
     if plain is not None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from tvmodel.dsl.levels import spelling
+from tvmodel.errors import visible
 from tvmodel.kpi.attribution import Attribution, Cause
 from tvmodel.report.text import Style, footnotes, paragraph, percent, table
 
@@ -120,7 +121,10 @@ def remainders(found: Attribution) -> list[tuple[str, float]]:
 
 def diagnosis_text(found: Attribution) -> str:
     """The whole report."""
-    lines = [diagnosis_title(found), *(line for own in findings(found) for line in paragraph(own))]
+    lines = [
+        visible(diagnosis_title(found)),
+        *(line for own in findings(found) for line in paragraph(own)),
+    ]
     lines += ["", *table(cause_rows(found), left=2)]
     if found.contributors:
         lines += ["", f"{WITHIN_NOISE}:", *table(contributor_rows(found))]
