@@ -25,5 +25,10 @@ def as_flags(message: str) -> str:
     for library, command in _REWORDED.items():
         message = message.replace(library, command)
     names = "|".join(FLAGS)
-    message = re.sub(rf"(?<![\w'\"-])({names})=", lambda found: f"{FLAGS[found[1]]} ", message)
-    return re.sub(rf"`({names})`", lambda found: FLAGS[found[1]], message)
+    arguments = rf"""(?<!\w)('[^']*'|"[^"]*")|(?<![\w'"-])({names})=|`({names})`"""
+
+    def flag(found: re.Match[str]) -> str:
+        """Quoted text is the user's own, such as a folder named `arm=A`."""
+        return found[1] or (f"{FLAGS[found[2]]} " if found[2] else FLAGS[found[3]])
+
+    return re.sub(arguments, flag, message)

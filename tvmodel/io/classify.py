@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 MISSING = (
     *("na", "n/a", "#n/a", "<na>", "nan", "-nan", "nat", "null", "\\n", "none", "missing", "n.a."),
     *("-", "--", "–", "—", ".", "..", "?", "n.a", "(null)", "[null]", "(not set)", "(blank)"),
-    *("#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!", "#nv"),
+    *("#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!", "#nv", "nil"),
 )
 TRUE = ("true", "yes")
 FALSE = ("false", "no")
@@ -56,17 +56,18 @@ def profile_columns(
 
 def _kind(cell: str) -> str:
     """SQL for a cell's kind. The commonest come first, since a cell stops at its first match."""
+    decorated = matches(cell, numbers.DECORATED)
     return f"""CASE
         WHEN {cell} = '' THEN 'empty'
         WHEN {cell} IN ('0', '1') THEN 'bit'
         WHEN {matches(cell, numbers.CANDIDATE)} THEN CASE {numbers.kinds(cell)}
-            {dates.kinds(cell)} ELSE 'text' END
+            {dates.kinds(cell)} WHEN {decorated} THEN 'decorated' ELSE 'text' END
         WHEN lower({cell}) IN ({literals(MISSING)}) THEN 'missing'
         WHEN {cell} = 'NO' THEN 'NO'
         WHEN lower({cell}) IN ({literals(TRUE + FALSE)}) THEN 'boolean'
         WHEN {matches(cell, numbers.INFINITY)} THEN 'real'
         WHEN {matches(cell, dates.CANDIDATE)} THEN CASE {dates.kinds(cell)} ELSE 'text' END
-        WHEN {matches(cell, numbers.DECORATED)} THEN 'decorated'
+        WHEN {decorated} THEN 'decorated'
         WHEN {matches(cell, TOTAL)} THEN 'total'
         WHEN contains({cell}, chr(10)) THEN 'lines'
         ELSE 'text' END"""

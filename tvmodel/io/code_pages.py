@@ -12,7 +12,8 @@ _WORD = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]{0,40}")
 _MOST_WORDS = 2_000
 _ODD = 0.1
 """Windows-1252 is plausible if no more than this share of the words with accents look wrong."""
-_OTHERS = ("cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gb18030", "cp949")
+_OTHERS = ("cp1250", "mac_roman", "cp850", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256")
+_MULTIBYTE = ("cp932", "gb18030", "cp949")
 
 
 class NotDecodedError(TVModelError):
@@ -26,7 +27,7 @@ def is_western(source: Source) -> bool:
     if None in texts or any(_decoded(word, "utf-8") for word in words):
         return False
     odd = sum(
-        bool(re.search(r"[À-ÿ]{4}|^[À-ÿ]{3}$", t) or _has_stray_symbol(t)) for t in texts if t
+        bool(re.search(r"[^ -~]{4}|^[^ -~]{3}$", t) or _has_stray_symbol(t)) for t in texts if t
     )
     return odd <= _ODD * len(words)
 
@@ -34,18 +35,15 @@ def is_western(source: Source) -> bool:
 def likely_encodings(source: Source) -> str:
     """A sentence that names the code pages under which the words are letters, with a sample."""
     words, found = _words(source), []
-    for encoding in _OTHERS:
+    for encoding in ("cp1252", *_OTHERS, *_MULTIBYTE):
         texts = [_decoded(word, encoding) for word in words]
         if words and all(texts):
             sample = max(filter(None, texts), key=len)
             found.append((sum(_is_odd(text) for text in texts if text), encoding, sample))
-    shown = [
-        f"encoding={e!r} (which gives {s[:20]!r})"
-        for _, e, s in sorted(found, key=lambda own: own[0])[:4]
-    ]
-    return (
-        f"Name the file's code page, such as {', or '.join(shown) or 'encoding=' + repr('cp1252')}."
-    )
+    found.sort(key=lambda own: own[0])
+    shown = [f"encoding={name!r} (which gives {sample[:20]!r})" for _, name, sample in found[:4]]
+    choices = ", or ".join(shown) or "encoding='latin-1'"
+    return f"Name the file's code page, such as {choices}."
 
 
 def _words(source: Source) -> list[bytes]:
@@ -75,13 +73,7 @@ def _has_stray_symbol(text: str) -> bool:
 def _is_odd(text: str) -> int:
     """How far a word is from being letters of one script, in a usual case."""
     scripts = {unicodedata.name(c, "?").split()[0] for c in text} - {"CJK"}
-    mixed = (
-        len(scripts - {"HIRAGANA", "KATAKANA", "KATAKANA-HIRAGANA"}) > 1 or "HALFWIDTH" in scripts
-    )
-    accents = bool(re.search(r"[À-ɏ]{4}", text))
-    return (
-        mixed
-        + accents
-        + (not text.isalpha())
-        + (text[1:] not in (text[1:].lower(), text[1:].upper()))
-    )
+    mixed = len(scripts - {"HIRAGANA", "KATAKANA", "KATAKANA-HIRAGANA"}) > 1
+    cased = text[1:] in (text[1:].lower(), text[1:].upper())
+    faults = mixed, "HALFWIDTH" in scripts, re.search(r"[À-ɏ]{4}", text), not text.isalpha()
+    return sum(map(bool, faults)) + (not cased)

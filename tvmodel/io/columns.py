@@ -41,15 +41,16 @@ class TextColumn:
         query = f"SELECT DISTINCT {value} AS v FROM {self.table} WHERE v <> '' ORDER BY v LIMIT 9"
         return [own for (own,) in self.connection.execute(query).fetchall()]
 
-    def merged_by(self, value: str) -> list[tuple[str, str]]:
-        """Pairs of cells that differ, but to which an expression gives one value."""
+    def spellings(self, value: str) -> list[list[str]]:
+        """The cells, grouped by the value that an expression gives them. None if they are many."""
         if self.profile.spelt_one_way or len(set(self.sample)) > _MOST_LEVELS:
             return []
-        return self.connection.execute(
-            f"SELECT min({self.field}) AS a, max({self.field}) AS b "
+        query = (
+            f"SELECT list({self.field} ORDER BY {self.field}) AS cells "
             f"FROM (SELECT DISTINCT {self.field} FROM {self.table}) WHERE {value} IS NOT NULL "
-            f"GROUP BY {value} HAVING a <> b ORDER BY a LIMIT 1000"
-        ).fetchall()
+            f"GROUP BY {value} ORDER BY len(cells) DESC, cells LIMIT 5000"
+        )
+        return [cells for (cells,) in self.connection.execute(query).fetchall()]
 
 
 def choose_type(
@@ -73,7 +74,7 @@ def choose_type(
     text = f"replace(nfc_normalize({cell}), chr(160), ' ')"  # A no-break space looks the same.
     text = f"nullif({text}, '')"
     if padded and is_label:
-        notes += _merged_note(name, column.merged_by(text))
+        notes += _merged_note(name, column.spellings(text))
     return Column(text, notes + _lines_note(name, profile))
 
 
@@ -81,20 +82,20 @@ def _unless_lossy(column: TextColumn, typed: Column) -> Column | str:
     """Versions such as 4.1 and 4.10 are not one value, though 4 and 4.0 are."""
     kinds = column.profile.kinds
     if kinds <= _BOOLEAN and kinds != {"bit"}:
-        pairs = column.merged_by(typed.sql)
-        return replace(typed, notes=typed.notes + _merged_note(column.name, pairs))
+        merged = _merged_note(column.name, column.spellings(typed.sql))
+        return replace(typed, notes=typed.notes + merged)
     if not kinds <= numbers.KINDS or not kinds & numbers.FRACTIONS:
         return typed
-    for pair in column.merged_by(typed.sql):
-        one, other = (re.sub(r"\D", "", cell) for cell in pair)
-        are_versions = all(_VERSION.fullmatch(cell.strip()) for cell in pair)
-        if one != other and (are_versions or len(one) == len(other) > _EXACT_DIGITS):
-            return f"{listing(pair)} would otherwise be one"
-    places = {cell: len(cell.partition(".")[2]) for cell in column.sample if "." in cell}
-    for cell, own in places.items() if len(places) <= _FEW_LEVELS else ():
-        if re.fullmatch(r"\d+\.[1-9]0", cell) and own > min(places.values()):
-            said = f"In column {column.name!r}, {cell!r} was read as a number"
-            return replace(typed, notes=(*typed.notes, f"{said}; `text` keeps it, as a version."))
+    groups = [sorted({cell.strip() for cell in own}) for own in column.spellings(typed.sql)]
+    for cells in groups:
+        digits = {re.sub(r"\D", "", cell).rstrip("0") for cell in cells}
+        versions = {cell.replace(",", ".") for cell in cells if _VERSION.fullmatch(cell)}
+        if len(versions) > 1 or (len(digits) > 1 and min(map(len, digits)) > _EXACT_DIGITS):
+            return f"{listing(cells, 3)} would otherwise be one"
+    cells = [cell for own in groups for cell in own]
+    for ninth in (cell for cell in cells if re.fullmatch(r"\d+\.9", cell)):
+        if (tenth := f"{ninth[:-1]}10") in cells:
+            return f"{ninth!r} and {tenth!r} look like versions"
     return typed
 
 
@@ -184,8 +185,9 @@ def _missing_note(name: str, profile: ColumnProfile) -> tuple[str, ...]:
     return (f"Column {name!r} has {counted(count, 'value')} marked as missing, by {marks}.",)
 
 
-def _merged_note(name: str, pairs: Sequence[tuple[str, str]]) -> tuple[str, ...]:
-    return tuple(f"In column {name!r}, {listing(pair)} were read as one." for pair in pairs[:3])
+def _merged_note(name: str, groups: Sequence[Sequence[str]]) -> tuple[str, ...]:
+    merged = [listing(cells, 3) for cells in groups if len(cells) > 1]
+    return tuple(f"In column {name!r}, {cells} were read as one." for cells in merged[:3])
 
 
 def _lines_note(name: str, profile: ColumnProfile) -> tuple[str, ...]:

@@ -16,7 +16,7 @@ from tvmodel.io.sources import Source
 from tvmodel.io.text import TextFile
 from tvmodel.io.workspace import Workspace, literal, path_list
 
-_ROWS_AT_A_TIME = 200_000
+_ROWS_AT_A_TIME, _MOST_KEYS = 200_000, 500
 
 
 def open_arrow(sources: Sequence[Source], options: Options, workspace: Workspace) -> ParquetTable:
@@ -47,14 +47,45 @@ def _json_as_csv(source: Source, workspace: Workspace) -> Source:
         "sample_size = -1, hive_partitioning = false)"
     )
     try:
-        names = (name.replace('"', '""') for name in connection.sql(f"FROM {rows}").columns)
-        cells = ", ".join(f"#{at} ->> '$' AS \"{name}\"" for at, name in enumerate(names, 1))
+        columns = {
+            name: f"#{at}" for at, name in enumerate(connection.sql(f"FROM {rows}").columns, 1)
+        }
+        flat = _flattened(columns, rows, source, workspace)
+        cells = ", ".join(f"{sql} ->> '$' AS {_name(name)}" for name, sql in flat.items())
         connection.execute(
             f"COPY (SELECT {cells} FROM {rows}) TO {literal(str(path))} (FORMAT csv)"
         )
     except (duckdb.Error, UnicodeError) as error:
         raise _unreadable(source, "JSON", error) from error
     return replace(source, path=path, temporary=True)
+
+
+def _flattened(
+    columns: dict[str, str], rows: str, source: Source, workspace: Workspace
+) -> dict[str, str]:
+    """Each column's SQL, with a column `user.os` for each key of an object in `user`."""
+    keys = (f"list_distinct(flatten(list(DISTINCT json_keys({sql}))))" for sql in columns.values())
+    [(count, *found)] = workspace.connection.sql(
+        f"SELECT count(*), {', '.join(keys)} FROM {rows}"
+    ).fetchall()
+    if count == 1 and all(found):
+        raise TVModelError(
+            f"{source.label} is JSON with an object for each column; write a record for each row, "
+            "as pandas does with orient='records'."
+        )
+    flat = {}
+    for (name, sql), own in zip(columns.items(), found, strict=True):
+        if not own or len(own) > _MOST_KEYS:
+            flat[name] = sql
+            continue
+        for key in sorted(own):
+            pointer = "/" + key.replace("~", "~0").replace("/", "~1")
+            flat[f"{name}.{key}"] = f"({sql} -> {literal(pointer)})"
+    return flat
+
+
+def _name(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"'
 
 
 def _as_parquet(

@@ -54,7 +54,10 @@ class DelimitedTable:
         check_headers([f.source.label for f in files], [layout.names for layout in self._layouts])
         self._partitions = partition_columns([f.source for f in files], self._layouts[0].names)
         self.names = (*self._layouts[0].names, *self._partitions)
-        self.notes = (*notes, *(note for layout in self._layouts for note in layout.notes))
+        self.notes: tuple[str, ...] = (
+            *notes,
+            *(note for layout in self._layouts for note in layout.notes),
+        )
         marks = set[str]().union(*(layout.decimal_marks for layout in self._layouts))
         if not marks and all(file.delimiter == "," for file in files):
             marks = {"."}
@@ -64,24 +67,14 @@ class DelimitedTable:
         self._profiles: dict[int, ColumnProfile] = {}
         self._columns: dict[tuple[int, bool | None], Column] = {}
         self._rows_checked = False
+        self._lasts = [file.last_row() if file.encoding == "utf-8" else None for file in files]
         self._repairs = [self._decoding(at, self._find_repairs) for at in range(len(files))]
         self._rewrite([at for at in range(len(files)) if not self._looks_clean(at)])
 
     @property
     def sql(self) -> str:
         """The table with every field as text, named f0, f1 and so on."""
-        return self._read_csv(len(self.names), _DIALECT)
-
-    def _read_csv(self, width: int, dialect: str) -> str:
-        fields = ", ".join(f"f{at}: 'VARCHAR'" for at in range(width))
-        runs = groupby(self._files, lambda file: (file.delimiter, file.source.gzipped))
-        reads = [
-            f"FROM read_csv({path_list(file.source.path for file in run)}, columns = {{{fields}}}, "
-            f"delim = {literal(delimiter)}, compression = '{'gzip' if gzipped else 'none'}', "
-            f"{dialect})"
-            for (delimiter, gzipped), run in runs
-        ]
-        return f"({' UNION ALL '.join(reads)})"
+        return _read_csv(self._files, len(self.names), _DIALECT)
 
     def columns(self, positions: Sequence[int], are_labels: Sequence[bool | None]) -> list[Column]:
         """How to read the columns at these positions. Those not seen before cost one pass."""
@@ -109,13 +102,29 @@ class DelimitedTable:
         file, layout, repairs = self._files[at], self._layouts[at], self._repairs[at]
         if not (layout.plain and layout.names == self.names and file.suits_duckdb()):
             return False
-        if file.from_sheet or (last := file.last_row()) is None:
+        if file.from_sheet or (last := self._lasts[at]) is None:
             return False
         totals = any(may_be_totals(row, layout.label_columns) for row in (*layout.rows[:1], last))
         return repairs is None or not (repairs.notes or totals or is_furniture(last, layout.width))
 
     def _find_repairs(self, at: int) -> Repairs | None:
-        return None if self._options.verbatim else find_repairs(self._files[at], self._layouts[at])
+        file, layout = self._files[at], self._layouts[at]
+
+        def any_row(condition: str) -> bool:
+            import duckdb
+
+            if not (layout.plain and file.suits_duckdb()) or file.from_sheet:
+                return True
+            rows = _read_csv([file], layout.width, _DIALECT)
+            query = f"SELECT 1 FROM {rows} WHERE {condition} LIMIT 1"
+            try:
+                return bool(self._workspace.connection.execute(query).fetchall())
+            except duckdb.Error:
+                return True
+
+        return (
+            None if self._options.verbatim else find_repairs(file, layout, self._lasts[at], any_row)
+        )
 
     def _decoding(self, at: int, step: Callable[[int], T]) -> T:
         """Run a step that reads a file's rows; again in Windows-1252, if they prove not UTF-8."""
@@ -186,8 +195,8 @@ class DelimitedTable:
         # DuckDB cannot pad rows in parallel if values hold line breaks.
         cells = (cell for layout in self._layouts for values in layout.sample for cell in values)
         parallel = not any("\n" in cell for cell in cells)
-        padded = self._read_csv(
-            width + 1, f"{_DIALECT}, null_padding = true, parallel = {parallel}"
+        padded = _read_csv(
+            self._files, width + 1, f"{_DIALECT}, null_padding = true, parallel = {parallel}"
         )
         fits = f"f{width - 1} IS NOT NULL AND f{width} IS NULL"
         return f"(FROM {padded} WHERE if({fits}, true, error('wrong number of fields')))"
@@ -211,6 +220,18 @@ class DelimitedTable:
             first, second = map(literal, self.names[:2])
             untidy += f" OR if(contains(f1, {second}), ({trimmed('f0')}) = {first}, false)"
         return f"if({untidy}, error('untidy row'), {label})"
+
+
+def _read_csv(files: Sequence[TextFile], width: int, dialect: str) -> str:
+    fields = ", ".join(f"f{at}: 'VARCHAR'" for at in range(width))
+    runs = groupby(files, lambda file: (file.delimiter, file.source.gzipped))
+    reads = [
+        f"FROM read_csv({path_list(file.source.path for file in run)}, columns = {{{fields}}}, "
+        f"delim = {literal(delimiter)}, compression = '{'gzip' if gzipped else 'none'}', "
+        f"{dialect})"
+        for (delimiter, gzipped), run in runs
+    ]
+    return f"({' UNION ALL '.join(reads)})"
 
 
 def _totals_note(count: int, label: str | None) -> tuple[str, ...]:

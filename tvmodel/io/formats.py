@@ -14,7 +14,7 @@ from tvmodel.io.delimited import open_delimited
 from tvmodel.io.options import Options
 from tvmodel.io.parquet import open_parquet
 from tvmodel.io.profiles import Column
-from tvmodel.io.sources import Source, unpacked_copy
+from tvmodel.io.sources import Source, unpacked_copy, without_companions
 from tvmodel.io.workbook import open_workbook
 from tvmodel.io.workspace import Workspace
 
@@ -22,13 +22,12 @@ from tvmodel.io.workspace import Workspace
 class FileTable(Protocol):
     """What an opener returns. `File` calls it from one thread at a time."""
 
+    notes: tuple[str, ...]
+    """What was skipped or assumed in the table as a whole."""
+
     @property
     def names(self) -> tuple[str, ...]:
         """The column names."""
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What was skipped or assumed in the table as a whole."""
 
     @property
     def sql(self) -> str:
@@ -92,6 +91,7 @@ FORMATS: tuple[Format | Unsupported, ...] = (
 def open_table(sources: Sequence[Source], options: Options, workspace: Workspace) -> FileTable:
     """Open files of one format as one table."""
     sources = [own for source in sources for own in unpack(source, workspace)]
+    sources, notes = without_companions(sources)
     first, *others = map(_detect, sources)
     for source, other in zip(sources[1:], others, strict=True):
         if other != first:
@@ -106,7 +106,9 @@ def open_table(sources: Sequence[Source], options: Options, workspace: Workspace
         )
     if not first.reads_gzip:
         sources = [unpacked_copy(s, workspace) if s.gzipped else s for s in sources]
-    return first.open(sources, options, workspace)
+    table = first.open(sources, options, workspace)
+    table.notes = notes + table.notes
+    return table
 
 
 def _detect(source: Source) -> Format:

@@ -7,13 +7,13 @@ import statistics
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 from tvmodel.errors import TVModelError, counted, listing
 from tvmodel.io.classify import MISSING
 from tvmodel.io.numbers import COMMA, COMMA_GROUPED
 from tvmodel.io.options import Options
-from tvmodel.io.text import SPACES, TextFile
+from tvmodel.io.text import RULE, SPACES, TextFile
 from tvmodel.io.totals import as_numbers
 
 Rows = Sequence[Sequence[str]]
@@ -25,9 +25,9 @@ _DECIMALS = {
     ".": re.compile(r"(?![-+]?[1-9]\d{0,2}\.\d{3}$)[-+]?\d+(,\d{3})*\.\d+"),
 }
 _UNITS = "$€£¥₹%() \u00a0"
-_RULE = re.compile(r"[-=+:_ ]+")
+_RULE = re.compile(f"[{RULE}]+")
 _COUNT = re.compile(
-    r"(?i)\(?[\d,.]+ (rows?|records?|row\(s\))\b.*|(total )?(rows|records|row count)\W+[\d,.]+"
+    r"(?i)\(?[\d,.]+ (rows?|records?|row\(s\))\b.*|(total )?(rows|records|(row )?count)\W+[\d,.]+"
 )
 _COMMENT = re.compile(r"(#|--|//)(\s|$|#|\w+\W)")
 _MOST_HEADER_ROWS = 3
@@ -75,21 +75,19 @@ def is_furniture(row: Sequence[str], width: int) -> bool:
     """Whether a row is a rule, a count of rows, or a comment, among rows of this `width`."""
     if len(row) == width and row[0][:1].isalnum() and row[-1]:
         return False  # Most rows are settled here.
-    first = next((cell for cell in row if cell), "")
-    if first[:1] in "-=+:_" and all(map(_RULE.fullmatch, filter(None, row))):
+    cells = [cell for cell in row if cell]
+    if all(map(_RULE.fullmatch, cells)):
         return max(map(len, row)) > 2
-    is_lone = _filled(row) == 1 and width > 1
-    return bool(
-        (is_lone and _COUNT.fullmatch(first))
-        or (_COMMENT.match(row[0]) and (is_lone or len(row) != width))
-    )
+    is_count = len(cells) < min(width, 3) and _COUNT.fullmatch(" ".join(cells))
+    is_comment = _COMMENT.match(row[0]) and (len(cells) == 1 < width or len(row) != width)
+    return bool(is_count or is_comment)
 
 
 def is_remark(row: Sequence[str], columns: int, width: int) -> bool:
-    """Whether a row could be a footnote: a single cell that holds several words."""
+    """Whether a row could be a footnote: one cell of words, in a short row or several of them."""
     cells = [cell for cell in row if cell]
-    lone = len(cells) == 1 and (columns > 2 or len(row) < width)
-    return lone and " " in cells[0] and any(letter.isalpha() for letter in cells[0])
+    lone = len(cells) == 1 and (len(row) < width or (columns > 2 and " " in cells[0]))
+    return lone and any(letter.isalpha() for letter in cells[0])
 
 
 def tidy_name(name: str) -> str:
@@ -102,13 +100,17 @@ def find_layout(file: TextFile, options: Options) -> TableShape:
     rows, label = file.head(options.header or 0), file.source.label
     if not any(map(any, rows[(options.header or 1) - 1 :])):
         raise TVModelError(f"{label} is empty; it needs a header and rows of data.")
-    usual = statistics.mode(len(row) for row in rows if any(row))
-    table = [[] if any(row) and is_furniture(row, usual) else row for row in rows]
+    comments = _comments(rows)
+    usual = statistics.mode([len(row) for row in rows[comments:] if any(row)] or [1])
+    table = [
+        [] if at < comments or (any(row) and is_furniture(row, usual)) else row
+        for at, row in enumerate(rows)
+    ]
     table = table if any(map(any, table)) else rows
     top = options.header - 1 if options.header else _header_row(table)
     file.check_decoded(top + 1, rows[top])
     headless = not options.header and all(_NUMBER.fullmatch(cell) for cell in rows[top])
-    header = [""] * len(rows[top]) if headless else rows[top]
+    header = [""] * len(rows[top]) if headless else _completed(rows[top], table[:top])
     skip = top if headless else top + 1
     extra = 0 if headless or options.verbatim else _further_headers(table[skip:], len(header))
     notes = _title_note(rows[:top], label) + _extra_note(
@@ -139,6 +141,22 @@ def find_layout(file: TextFile, options: Options) -> TableShape:
         notes=notes + _naming_note(unnamed, headless, label),
         header=() if headless else tuple(rows[top]),
     )
+
+
+def _comments(rows: Rows) -> int:
+    """How many rows at the top start with `# `. The last may be the header, as NumPy writes it."""
+    count = sum(1 for _ in takewhile(lambda row: row and re.match(r"#(\s|#|$)", row[0]), rows))
+    below = [row for row in rows[count:] if any(row)]
+    return count if below and _reads_as_names(below[0], below[1:]) else max(count - 1, 0)
+
+
+def _completed(header: Sequence[str], above: Rows) -> list[str]:
+    """With blanks filled from the rows above, where pandas puts the names of aggregated columns."""
+    upper = list(takewhile(lambda row: len(row) == len(header) and any(row), reversed(above)))
+    return [
+        name or " ".join(row[at] for row in reversed(upper) if at and row[at])
+        for at, name in enumerate(header)
+    ]
 
 
 def _cell(row: Sequence[str], at: int) -> str:

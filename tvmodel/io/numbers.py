@@ -17,10 +17,15 @@ _BY_COMMAS = f"({_LEAD}(,[0-9]{{3}})+|[1-9][0-9]?(,[0-9]{{2}})+,[0-9]{{3}})"  # 
 
 CANDIDATE = f"{_SIGN}[.,]?[0-9]([-+0-9.,eE]|{_GAP})*"
 INFINITY = f"{_SIGN}(?i:inf|infinity)"
-UNIT = "US\\$|R\\$|[AC]\\$|[$€£¥₹₩₽%]|USD|EUR|GBP|JPY|CHF|CAD|AUD|INR|BRL|SEK|NOK|DKK|PLN|kr\\.?|zł"
+_CODES = (
+    "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|INR|BRL|SEK|NOK|DKK|PLN|CZK|HUF|RON|TRY|RUB|UAH|CNY|RMB|HKD|"
+    "TWD|KRW|SGD|MYR|THB|IDR|PHP|VND|MXN|ARS|CLP|COP|ZAR|NGN|EGP|AED|SAR|ILS"
+)
+UNIT = rf"[A-Z]{{0,2}}\$|[%¢-¥₠-₿฿￥円元원]|{_CODES}|(?:kr|Rs|Fr)\.?|zł|Kč|Ft|lei|Rp"
 _AMOUNT = f"[.,]?[0-9]([0-9.,]|{_GAP})*"
 _WITH_UNIT = rf"({UNIT}){_GAP}*[-−(]?{_AMOUNT}|{_AMOUNT}{_GAP}*({UNIT})"
-DECORATED = rf"[-−+(]?{_GAP}?({_WITH_UNIT})\)?-?|\({_AMOUNT}\)|{_AMOUNT}-"
+_NOTHING = f"({UNIT}){_GAP}*-|-{_GAP}*({UNIT})"  # Zero, in a spreadsheet's accounting format.
+DECORATED = rf"[-−–+(]?{_GAP}?({_WITH_UNIT})\)?-?|\({_AMOUNT}\)|{_AMOUNT}-|–{_AMOUNT}|{_NOTHING}"
 POINT_OR_THOUSANDS = rf"{_SIGN}{_LEAD}\.[0-9]{{3}}"
 COMMA = f"{_SIGN}{_WHOLE}?,[0-9]+{_EXPONENT}?"
 COMMA_GROUPED = f"{_SIGN}({_BY_POINTS}|{_BY_GAPS}),[0-9]+"
@@ -65,8 +70,13 @@ def kinds(cell: str) -> str:
 
 def undecorated(cell: str) -> str:
     """SQL for a number without its currency or percent sign, and with a minus for its brackets."""
-    bare = f"regexp_replace({cell}, {literal(f'{_GAP}*({UNIT}){_GAP}*')}, '', 'g')"
-    return f"regexp_replace({bare}, {literal(r'^[(] *(.*)[)]$|^(.+)-$')}, '-\\1\\2')"
+    for pattern, replacement in (
+        (f"{_GAP}*({UNIT}){_GAP}*", ""),
+        (r"^[(] *(.*)[)]$|^(.+)-$|^–(.*)", r"-\1\2\3"),
+        ("^-$", "0"),
+    ):
+        cell = f"regexp_replace({cell}, {literal(pattern)}, {literal(replacement)}, 'g')"
+    return cell
 
 
 def number_column(

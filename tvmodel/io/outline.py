@@ -11,32 +11,33 @@ from tvmodel.io.totals import as_numbers, names_a_total
 
 Row = Sequence[str]
 
-_LEAST_BLANK = 0.4
 
-
-def outline_columns(rows: Iterable[Row]) -> list[int]:
+def outline_columns(rows: Iterable[Row], fewest_groups: int) -> list[int]:
     """The columns that are in outline form.
 
     Such a column has a label in the first row, and in each row where a column on its left starts a
-    group. It is often blank, never repeats the label above, and is not the last.
+    group. It never repeats the label above, half of its labels or more have blanks below them, and
+    it is not the last.
     """
     held: list[str] = []
     possible: set[int] = set()
-    blanks, count = Counter[int](), 0
+    starts, groups, above = Counter[int](), Counter[int](), list[str]()
     for row in dropwhile(lambda row: any(map(names_a_total, row)), rows):
         if not held:
             held, possible = list(row), {at for at, cell in enumerate(row[:-1]) if cell}
+            above = list(row)
         elif not possible:
             break
         elif not any(map(names_a_total, labels := row[: max(possible) + 1])):
-            count, is_new = count + 1, False
+            is_new = False
             for at, cell in enumerate(labels):
                 if cell == ("" if is_new else held[at]):
                     possible.discard(at)
-                blanks[at] += not cell
+                starts[at] += bool(cell)
+                groups[at] += bool(above[at] and not cell)
                 is_new |= cell not in ("", held[at])
-                held[at] = cell or held[at]
-    return sorted(at for at in possible if blanks[at] >= max(_LEAST_BLANK * count, 2))
+                held[at], above[at] = cell or held[at], cell
+    return sorted(at for at in possible if groups[at] >= max(starts[at] / 2, fewest_groups))
 
 
 def holds_labels(head: Sequence[Row], at: int) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 from tvmodel.errors import TVModelError
@@ -14,7 +15,7 @@ from tvmodel.io.sources import Source, check_headers, partition_columns
 from tvmodel.io.subtotals import find_subtotals, may_have_subtotals
 from tvmodel.io.workspace import Workspace, literal, path_list
 
-_SMALL_BYTES, _HEAD_ROWS, _MOST_ROWS = 500_000, 200, 500_000
+_SMALL_BYTES, _HEAD_ROWS = 200_000, 200
 
 
 def open_parquet(sources: Sequence[Source], options: Options, workspace: Workspace) -> ParquetTable:
@@ -51,8 +52,8 @@ class ParquetTable:
         self.notes: tuple[str, ...] = ()
         try:
             self._types = workspace.connection.sql(f"FROM {self.sql}").types
-            if not options.verbatim and sum(s.path.stat().st_size for s in sources) < _SMALL_BYTES:
-                self._drop_subtotals(sources[0].label, workspace)
+            if not options.verbatim:
+                self._drop_subtotals(sources, workspace)
         except (duckdb.Error, UnicodeError) as error:
             raise _unreadable(sources[0], error) from error
 
@@ -66,14 +67,24 @@ class ParquetTable:
             for at in positions
         ]
 
-    def _drop_subtotals(self, label: str, workspace: Workspace) -> None:
+    def _drop_subtotals(self, sources: Sequence[Source], workspace: Workspace) -> None:
         """As a ROLLUP or a CUBE leaves them."""
-        cells = ", ".join(f"coalesce(f{at}::VARCHAR, '')" for at in range(len(self.names)))
-        text = workspace.connection.sql(f"SELECT {cells} FROM {self.sql}")
-        if not may_have_subtotals(text.limit(_HEAD_ROWS).fetchall(), is_small=True):
+        cells = (f"coalesce(f{at}::VARCHAR, '') AS f{at}" for at in range(len(self.names)))
+        text, run = (
+            f"FROM (SELECT {', '.join(cells)} FROM {self.sql})",
+            workspace.connection.execute,
+        )
+
+        def any_row(condition: str) -> bool:
+            return bool(run(f"{text} WHERE {condition} LIMIT 1").fetchall())
+
+        is_small = sum(source.path.stat().st_size for source in sources) < _SMALL_BYTES
+        head = run(f"{text} LIMIT {_HEAD_ROWS}").fetchall()
+        if not may_have_subtotals(head, None, is_small, any_row):
             return
-        rows = dict(enumerate(text.limit(_MOST_ROWS).fetchall(), 1))
-        places, self.notes = find_subtotals(rows, self.names, label, "row")
+        result = run(text)
+        rows = enumerate(chain.from_iterable(iter(lambda: result.fetchmany(10_000), [])), 1)
+        places, self.notes = find_subtotals(rows, self.names, sources[0].label, "row")
         if places:
             path = workspace.new_path()
             numbered = f"SELECT *, row_number() OVER () AS place FROM {self.sql}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import csv
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,8 +16,7 @@ from tvmodel.io.subtotals import find_subtotals, may_have_subtotals
 from tvmodel.io.text import Record, TextFile, trim
 from tvmodel.io.totals import end_totals, may_be_totals
 
-_SMALL_BYTES, _MOST_BYTES = 1_000_000, 100_000_000
-"""Subtotals are sought in a small table of totals, and in a larger one that starts with some."""
+_SMALL_BYTES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -29,19 +28,21 @@ class Repairs:
     notes: tuple[str, ...] = ()
 
 
-def find_repairs(file: TextFile, layout: TableShape) -> Repairs:
+def find_repairs(
+    file: TextFile, layout: TableShape, last: Sequence[str] | None, any_row: Callable[[str], bool]
+) -> Repairs:
     """What the table's structure needs. It is read whole only if its first rows give cause."""
     rows, label, notes = DataRows(file, layout), file.source.label, list[str]()
-    outline = [at for at in outline_columns(layout.rows) if holds_labels(layout.rows, at)]
-    if outline := outline and sorted({*outline} & {*outline_columns(row for _, row in rows)}):
+    outline = [at for at in outline_columns(layout.rows, 1) if holds_labels(layout.rows, at)]
+    if outline := outline and sorted({*outline} & {*outline_columns((row for _, row in rows), 2)}):
         notes.append(
             f"In {listing(layout.names[at] for at in outline)} of {label}, took a blank for the "
             "label above it; verbatim=True does not."
         )
     head = [row for _, row in filled(enumerate(map(list, layout.rows)), outline)]
     size, lines = file.source.path.stat().st_size * (10 if file.source.gzipped else 1), set[int]()
-    if size < _MOST_BYTES and may_have_subtotals(head, is_small=size < _SMALL_BYTES):
-        lines, said = find_subtotals(dict(filled(rows, outline)), layout.names, label, "line")
+    if may_have_subtotals(head, last, size < _SMALL_BYTES, any_row):
+        lines, said = find_subtotals(filled(rows, outline), layout.names, label, "line")
         notes += said
     return Repairs(outline, frozenset(lines), tuple(notes))
 

@@ -31,7 +31,7 @@ class DataRows:
     def __iter__(self) -> Iterator[Record]:
         layout, skipped, after_gap = self._layout, Counter[str](), False
         header = list(layout.header) if len(layout.names) > 1 else None
-        remarks: list[Record] = []
+        remarks, others, count, label = list[Record](), list[str](), 0, self._file.source.label
         for line, raw in islice(self._file.records(), layout.skip, None):
             row = trim(raw)
             if not any(row):
@@ -41,24 +41,32 @@ class DataRows:
                 yield line, self._cells(line, row)
             elif row == header:
                 skipped["repeated header"] += 1
-            elif is_furniture(row, layout.width):
+            elif is_furniture(row, layout.width) or (
+                len(row) < layout.width and row == [str(count)]
+            ):
                 skipped["line"] += 1
             elif after_gap and is_remark(row, len(layout.names), layout.width):
                 remarks.append((line, row))
+            elif after_gap and count and self._is_another_header(row):
+                others.append(f"Left out another table in {label}, from line {line:,} on.")
+                break
             else:
                 yield from ((at, self._cells(at, own)) for at, own in remarks)
                 if self._padded and row != raw:
                     row = [cell and whole for cell, whole in zip(row, raw, strict=True)]
                 yield line, self._cells(line, row)
-                remarks, after_gap = [], False
-        label = self._file.source.label
+                remarks, after_gap, count = [], False, count + 1
         self.notes = [
             f"Skipped {counted(count, what)} in {label}{_FURNITURE * (what == 'line')}."
             for what, count in (+skipped).items()
-        ]
+        ] + others
         if remarks:
             rows, texts = counted(len(remarks), "row"), [max(row)[:60] for _, row in remarks]
             self.notes.append(f"Skipped {rows} below the table in {label}: {listing(texts, 3)}.")
+
+    def _is_another_header(self, row: list[str]) -> bool:
+        names = len(row) > 1 and all(cell[:1].isalpha() for cell in row)
+        return names and len(row) != self._layout.width and not self._file.from_sheet
 
     def _cells(self, line: int, row: list[str]) -> list[str]:
         """The row's value for each column."""

@@ -19,6 +19,7 @@ from urllib.parse import unquote
 from tvmodel.errors import TVModelError, listing, suggestion
 from tvmodel.io.workspace import Workspace
 
+_COMPANION = re.compile(r"(?i)(read_?me|licen[sc]e)(\.\w+)?|manifest(\.json)?|.*\.pdf")
 _MARKER = re.compile(r"_(SUCCESS|(common_)?metadata|(started|committed)_.*)|.*(\.crc|\$folder\$)")
 
 
@@ -127,6 +128,19 @@ def partition_columns(
     each = [source.partitions for source in sources]
     keys = dict.fromkeys(key for own in each for key in own if key not in stored)
     return {key: [own.get(key) for own in each] for key in keys}
+
+
+def without_companions(sources: Sequence[Source]) -> tuple[Sequence[Source], tuple[str, ...]]:
+    """Of several files, those that are not empty or such as a README, and a note on the others."""
+    others = [
+        source
+        for source in sources
+        if _COMPANION.fullmatch(PurePath(source.name).name) or not source.first_bytes()
+    ]
+    if len(others) in (0, len(sources)):
+        return sources, ()
+    note = f"Left out {listing((source.name for source in others), 3)}: empty, or not data."
+    return [source for source in sources if source not in others], (note,)
 
 
 def is_marker(name: str) -> bool:

@@ -9,16 +9,22 @@ from __future__ import annotations
 
 import math
 import re
+import sys
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import combinations, islice
 from typing import NamedTuple
 
 from tvmodel.errors import counted
-from tvmodel.io.totals import AFFIX, as_numbers, names_a_total, places
+from tvmodel.io.totals import AFFIX, TOTAL, as_numbers, names_a_total, places
+from tvmodel.io.workspace import matches
 
 Rows = Sequence[Sequence[str]]
 
-_ALL = re.compile(r"(?i)[(<\[]?(all|any|alle|tous|overall|\*|null|none|nan|na)( \w+)?[)>\]]?|")
+_ALL = r"(?i:[(<\[]?(all|any|alle|tous|overall|\*|null|none|nan|na)( \w+)?[)>\]]?)"
+_MOST_CELLS, _MOST_NUMERIC_LABELS = 10_000_000, 4
+_SPARSEST = 4
+"""A table of totals has a row for at least one in this many combinations of its labels."""
 _FEWEST_SUMS = 3
 """Sums that must agree where no name says that a row is a total."""
 
@@ -36,42 +42,71 @@ class _Measure(NamedTuple):
         return abs(self.values[row] - total) <= max(slack, 1e-9 * abs(total))
 
 
-def may_have_subtotals(head: Rows, is_small: bool) -> bool:
-    """From the first rows: whether a table is one of totals, and worth reading whole to see."""
+def may_have_subtotals(
+    head: Rows, last: Sequence[str] | None, is_small: bool, any_row: Callable[[str], bool]
+) -> bool:
+    """From its first rows and its last, whether a table is worth reading whole to see.
+
+    `any_row` tests an SQL condition on its text, in the fields f0, f1 and so on. A large list of
+    events must not pay for that pass, though some of its labels may be blank.
+    """
     labels, measures = _roles(head)
-    keys = [tuple(row[at] for at in labels) for row in head]
-    if not (labels and measures) or len(set(keys)) < len(keys):
+    if not (labels and measures):
         return False
-    return is_small or any(_is_marked(cell) for key in keys for cell in key)
+    columns = [[row[at] for row in head] for at in labels]
+    is_keyed, levels = _is_key(columns), [len(set(own)) for own in columns]
+    if is_keyed and is_small:
+        return True
+    ends = [*head, *([last] if last and len(last) == len(head[0]) else [])]
+    marked = [[_is_marked(row[at]) for at in labels] for row in ends]
+    signs = (
+        is_small,
+        any(names_a_total(row[at]) for row in ends for at in labels),
+        is_keyed and math.prod(levels) <= len(head) * (1 if len(head) in levels else _SPARSEST),
+        is_keyed and any(map(all, marked)),
+        is_keyed and any(marked[-1]) and not any(map(any, marked[:-1])),
+    )
+    pattern = rf"{TOTAL}|.* (?i:total)|(?i:total) .*|" + (f"{_ALL}|" if is_keyed else "(?i:all)")
+    return any(signs) and any_row(" OR ".join(matches(f"trim(f{at})", pattern) for at in labels))
 
 
 def find_subtotals(
-    numbered: Mapping[int, Sequence[str]], names: Sequence[str], label: str, unit: str
+    numbered: Iterable[tuple[int, Sequence[str]]], names: Sequence[str], label: str, unit: str
 ) -> tuple[set[int], tuple[str, ...]]:
     """The numbers of the subtotal rows, and a note. Rows are numbered in `unit`s, such as lines."""
-    numbers, rows = list(numbered), list(numbered.values())
+    numbers, rows, most = list[int](), list[Sequence[str]](), _MOST_CELLS // len(names)
+    for number, cells in islice(numbered, most + 1):
+        numbers.append(number)
+        rows.append(tuple(map(sys.intern, cells)))
+    if len(rows) > most:
+        return set(), (
+            f"{label} is too large to be searched for rows that total others. Remove any that it "
+            "has, or they count twice; verbatim=True says that it has none.",
+        )
     labels, measures = _roles(rows)
     marks = {at: _marks(rows, at, measures) for at in labels}
-    patterns: dict[tuple[int, ...], list[int]] = defaultdict(list)
+    patterns: dict[tuple[tuple[int, bool], ...], list[int]] = defaultdict(list)
     for place, row in enumerate(rows):
-        patterns[tuple(at for at in labels if row[at] in marks[at])].append(place)
+        marked = tuple((at, bool(_of(row[at]))) for at in labels if row[at] in marks[at])
+        patterns[marked].append(place)
     ordinary, found = patterns.pop((), []), set[int]()
     for marked, own in patterns.items():
         # `iOS Total` is of iOS alone, while `Total` is of every level.
-        kept = [at for at in labels if at not in marked or _of(rows[own[0]][at])]
+        kept = [at for at in labels if (at, False) not in marked]
         groups = defaultdict(list)
         for place in ordinary:
             groups[tuple(rows[place][at] for at in kept)].append(place)
-        parts = {
-            p: groups.get(tuple(_of(rows[p][at]) or rows[p][at] for at in kept), []) for p in own
-        }
-        is_named = any(names_a_total(rows[own[0]][at]) for at in marked)
+        keys = (
+            [_of(rows[p][at]) if (at, True) in marked else rows[p][at] for at in kept] for p in own
+        )
+        parts = {place: groups.get(tuple(key), []) for place, key in zip(own, keys, strict=True)}
+        is_named = any(names_a_total(rows[own[0]][at]) for at, _ in marked)
         found |= _sums_among(parts, measures, 1 if is_named else _FEWEST_SUMS)
     if not found:
         return found, ()
     first = min(found)
-    cells = ((at, rows[first][at]) for at in labels if rows[first][at] in marks[at])
-    where = " and ".join(f"{names[at]!r} is {repr(own) if own else 'blank'}" for at, own in cells)
+    at = next(at for at in labels if rows[first][at] in marks[at])
+    where = f"{names[at]!r} is {repr(rows[first][at]) if rows[first][at] else 'blank'}"
     return {numbers[place] for place in found}, (
         f"Skipped {counted(len(found), 'row')} of totals in {label}, from {unit} "
         f"{numbers[first]:,}, where {where}; verbatim=True keeps such rows.",
@@ -95,19 +130,31 @@ def _sums_among(parts: dict[int, list[int]], measures: Sequence[_Measure], fewes
 
 
 def _roles(rows: Rows) -> tuple[list[int], list[_Measure]]:
-    """Columns of text are labels, and so are those of a few numbers that come first or recur."""
-    labels, measures = list[int](), list[_Measure]()
-    for at, cells in enumerate(zip(*rows, strict=True)):
+    """Columns of text are labels. So are the numeric ones, such as weeks, that complete a key."""
+    columns, measures, levels = list(zip(*rows, strict=True)), dict[int, _Measure](), {}
+    for at, cells in enumerate(columns):
         distinct = {cell: as_numbers(cell) for cell in set(cells) if not _is_marked(cell)}
         marks = [mark for mark in ".," if all(mark in own for own in distinct.values())]
-        recurs = len(distinct) <= len(cells) / 3 and len(labels) == at < len(rows[0]) - 1
-        if not marks or not distinct or recurs or any(map(names_a_total, set(cells))):
-            labels.append(at)
-        else:
+        if marks and distinct and not any(map(names_a_total, set(cells))):
             digits = max(places(cell, marks[0]) for cell in distinct)
             values = [distinct[cell][marks[0]] if cell in distinct else math.nan for cell in cells]
-            measures.append(_Measure(values, 10.0**-digits))
-    return labels, measures
+            measures[at], levels[at] = _Measure(values, 10.0**-digits), len(distinct)
+    texts = [at for at in range(len(columns)) if at not in measures]
+    recurring = sorted((at for at in levels if levels[at] <= len(rows) / 2), key=levels.__getitem__)
+    sizes = range(min(len(measures), _MOST_NUMERIC_LABELS + 1))
+    choices = [
+        own for size in sizes for own in combinations(recurring[:_MOST_NUMERIC_LABELS], size)
+    ]
+    choices.sort(key=lambda own: math.prod(levels[at] for at in own))
+    keys = (own for own in choices if _is_key([columns[at] for at in (*texts, *own)]))
+    labels = sorted([*texts, *next(keys, ())])
+    return labels, [measure for at, measure in measures.items() if at not in labels]
+
+
+def _is_key(columns: Rows) -> bool:
+    """Whether no two rows have the same labels. Blanks may stand for two things, so may recur."""
+    keys = [key for key in zip(*columns, strict=True) if all(key)]
+    return len(set(keys)) == len(keys) > 0
 
 
 def _marks(rows: Rows, at: int, measures: Sequence[_Measure]) -> set[str]:
@@ -129,7 +176,7 @@ def _marks(rows: Rows, at: int, measures: Sequence[_Measure]) -> set[str]:
 
 
 def _is_marked(cell: str) -> bool:
-    return bool(_ALL.fullmatch(cell)) or names_a_total(cell)
+    return not cell or bool(re.fullmatch(_ALL, cell)) or names_a_total(cell)
 
 
 def _of(cell: str) -> str:

@@ -10,7 +10,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import islice, takewhile
 from typing import TYPE_CHECKING
 
 from tvmodel.errors import TVModelError
@@ -23,12 +23,14 @@ if TYPE_CHECKING:
 
 Record = tuple[int, list[str]]
 
-SPACES = " \t\r\n\0\u00a0\u2007\u2009\u200b\u202f\u3000\ufeff"
+SPACES = " \t\r\n\0\x1a\u00a0\u2007\u2009\u200b\u202f\u3000\ufeff"
+RULE = r"-=+:_ \u2500-\u257f"
+"""The characters of a rule, for a class in a regular expression."""
 LONGEST_ROW = 2_000_000
 
-_HEAD_LINES = 200
+_HEAD_LINES, _MOST_COMMENTS = 200, 5_000
 _TAIL_BYTES = 1 << 16
-_DELIMITERS = "\t;|,"  # Ties go to the first: commas are the likeliest to stand inside values.
+_DELIMITERS = "│\t;|,"  # Ties go to the first: commas are the likeliest to stand inside values.
 _ENCODINGS = {
     rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32",
     rb"\xff\xfe|\xfe\xff": "utf-16",
@@ -64,7 +66,7 @@ class TextFile:
 
     def head(self, more: int = 0) -> list[list[str]]:
         """The first rows, trimmed, blank ones included."""
-        return _rows(islice(_lines(self.source, self.encoding), _HEAD_LINES + more), self.delimiter)
+        return _rows(_head(self.source, self.encoding, more), self.delimiter)
 
     def last_row(self) -> list[str] | None:
         """The last row of a UTF-8 file; None if it is very long. This verifies a gzip checksum."""
@@ -116,7 +118,7 @@ def too_long(line: int, source: Source) -> TVModelError:
 def open_text(source: Source, options: Options) -> TextFile:
     """Choose the encoding and the delimiter, from the options or else from the file."""
     encoding = _encoding(source, options.encoding)
-    lines = list(islice(_lines(source, encoding), _HEAD_LINES))
+    lines = _head(source, encoding)
     file = TextFile(source, encoding, options.delimiter or _delimiter(lines))
     undecoded = any(not line.isascii() and re.search("[\ud800-\udfff]", line) for line in lines)
     return (undecoded and file.as_western(options)) or file
@@ -152,7 +154,16 @@ def _lines(source: Source, encoding: str) -> Iterator[str]:
         ) from error
 
 
+def _head(source: Source, encoding: str, more: int = 0) -> list[str]:
+    """The first lines, not counting the comments above them."""
+    start = islice(_lines(source, encoding), _MOST_COMMENTS)
+    comments = sum(1 for _ in takewhile(lambda line: line.startswith("#"), start))
+    return list(islice(_lines(source, encoding), comments + _HEAD_LINES + more))
+
+
 def _split(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> _csv.Reader:
+    if delimiter == " ":  # Aligned columns leave spaces at the end of a line.
+        lines = (re.sub(r"(?<! ) +(?=[\r\n]*$)", "", line) for line in lines)
     csv.field_size_limit(max(csv.field_size_limit(), LONGEST_ROW))
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
@@ -173,7 +184,7 @@ def _rows(lines: Iterable[str], delimiter: str) -> list[list[str]]:
 
 def _delimiter(lines: Sequence[str]) -> str:
     """The delimiter that splits the most rows into the same number of fields."""
-    lines = [line for line in lines if not re.match(r"#\s|[-+=| ]{4,}\s*$", line)] or lines
+    lines = [line for line in lines if not re.match(rf"#\s|[{RULE}|]{{4,}}\s*$", line)] or lines
     filled = [line.strip() for line in lines if line.strip()]
     if filled and (declared := re.fullmatch(r'"?sep=([^"])"?', filled[0])):
         return declared[1]
@@ -184,7 +195,15 @@ def _delimiter(lines: Sequence[str]) -> str:
     best = max(_DELIMITERS, key=agreement.__getitem__)
     if filled and re.fullmatch(r'("[^"]*" )+"[^"]*"', filled[0]):
         return " "  # as R's write.table has it
-    return best if agreement[best] > 0.25 or (filled and best in filled[0]) else ","
+    if agreement[best] > 0.25 or (filled and best in filled[0]):
+        return best
+    return " " if len(filled) > 2 and _agreement(filled, " ") == 1 and _has_numbers(filled) else ","
+
+
+def _has_numbers(lines: Sequence[str]) -> bool:
+    """Whether a column is of numbers, if spaces are taken to separate them."""
+    columns = zip(*_rows(lines[1:], " "), strict=False)
+    return any(all(re.fullmatch(r"-?[\d.]+|NA|NaN", cell) for cell in own) for own in columns)
 
 
 def _agreement(lines: Sequence[str], delimiter: str) -> float:

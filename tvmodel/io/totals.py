@@ -102,8 +102,8 @@ def _add(sums: dict[int, dict[str, float]], row: Sequence[str]) -> None:
 def as_numbers(cell: str) -> dict[str, float]:
     """The number in `cell` under each decimal mark that makes it one."""
     found, cell = dict[str, float](), _DECORATION.sub("", cell).replace("−", "-")
-    if cell[:1] == "(" and cell[-1:] == ")":
-        cell = "-" + cell[1:-1]
+    if cell[-1:] in ")-":
+        cell = re.sub(r"^\((.+)\)$|^(.+)-$", r"-\1\2", cell)
     for mark, other in (".,", ",."):
         if _NUMBERS[mark].fullmatch(cell):
             number = float(cell.replace(other, "").replace(mark, "."))

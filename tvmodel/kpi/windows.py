@@ -118,8 +118,8 @@ def weekday_mix(before: pd.DatetimeIndex, after: pd.DatetimeIndex, as_dates: boo
     excess = counts[1] * len(before) - counts[0] * len(after)
     if not excess.any():
         return []
-    seen = ", and ".join(
-        f"{counts[0, day]} and {counts[1, day]} {WEEKDAYS[day].title()}s"
+    seen = "; ".join(
+        f"{WEEKDAYS[day].title()}s: {counts[0, day]} before, {counts[1, day]} after"
         for day in (int(excess.argmin()), int(excess.argmax()))
     )
     weeks = max(

@@ -58,7 +58,8 @@ def test_bins_levels_and_predictions(both, kind):
 def test_periods_are_named_as_the_session_shows_them(both, kind):
     frame, _ = both(kind, DAYS)
     periods = {"period": "t", "before": "2024-03-09", "after": "2024-03-10"}
-    found = tv.diagnose(frame, tv.Model(tv.nominal("os")), numerator="y", **periods)
+    with pytest.warns(tv.TVModelWarning, match="Saturdays: 1 before, 0 after"):
+        found = tv.diagnose(frame, tv.Model(tv.nominal("os")), numerator="y", **periods)
     assert found.change == pytest.approx(200)
 
 

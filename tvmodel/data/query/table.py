@@ -21,12 +21,6 @@ from tvmodel.io import File, read
 Frame = Any  # a narwhals LazyFrame
 Expr = Any  # a narwhals expression
 
-_LONG_ROLES = ("arm", "period")
-_WIDE = (
-    " If the table is wide, with a column for each {0}, reshape it to a row for each, with "
-    "pandas's melt or a spreadsheet's unpivot."
-)
-
 
 class Table:
     """The user's data. Columns are selected as c0, c1, ..., so that any name is safe in a query."""
@@ -77,7 +71,7 @@ class Table:
         if not found:
             raise TVModelError(
                 f"{role}={name!r} is not a column; the data have {listing(self.columns, 20)}."
-                + (suggestion(name, self.columns) or _WIDE.format(role) * (role in _LONG_ROLES))
+                + (suggestion(name, self.columns) or _wide_hint(role, self.columns))
             )
         return found[0]
 
@@ -252,7 +246,17 @@ def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
 
 
 def _folded(name: Hashable) -> str:
-    return " ".join(str(name).split()).casefold()
+    return " ".join(str(name).lstrip("#").split()).casefold()
+
+
+def _wide_hint(role: str, columns: Sequence[Hashable]) -> str:
+    """A sentence for a table that may have a column for each arm or period."""
+    numbered = sum(any(map(str.isdigit, str(name))) for name in columns) > 1
+    each = {"arm": "arm", "period": "period", "numerator": "period" * numbered}.get(role)
+    return (
+        f" If the table is wide, with a column for each {each}, reshape it to a row for each, with "
+        "pandas's melt or a spreadsheet's unpivot."
+    ) * bool(each and len(columns) > 1)
 
 
 def _ordinary(series: pd.Series[Any]) -> pd.Series[Any]:
