@@ -33,6 +33,15 @@ def column(write):
         ("−1.234|2.5", "DOUBLE", [-1.234, 2.5]),
         ("1,234.5|1,234|1'000.5", "DOUBLE", [1234.5, 1234, 1000.5]),
         ("1.234,5|1.234|0,125|1\u00a0000,5", "DOUBLE", [1234.5, 1234, 0.125, 1000.5]),
+        ("4|4.0|4.00|4.5", "DOUBLE", [4, 4, 4, 4.5]),
+        ("$1,234.50|-$2|$-3|($4.25)|$ -|NA", "DOUBLE", [1234.5, -2, -3, -4.25, 0, None]),
+        ("1.234,50 €|-2,5 €", "DOUBLE", [1234.5, -2.5]),
+        ("HK$12|HK$1,200.5", "DOUBLE", [12, 1200.5]),
+        ("12 Kč|1 200 Kč", "BIGINT", [12, 1200]),
+        ("12.5%|-3 %|0", "DOUBLE", [0.125, -0.03, 0]),
+        ("1.5|(2.5)|3.5-|\u20134.5", "DOUBLE", [1.5, -2.5, -3.5, -4.5]),
+        ("1|-|.|#DIV/0!|n.a.|None", "BIGINT", [1, *[None] * 5]),
+        ("5%|0.05", "VARCHAR", ["5%", "0.05"]),
         ("TRUE|no|1|0|Yes|NA", "BOOLEAN", [True, False, True, False, True, None]),
         ("YES|NO", "BOOLEAN", [True, False]),
         ("NO|NO|NA", "VARCHAR", ["NO", "NO", "NA"]),
@@ -64,8 +73,11 @@ def test_cells_get_the_type_that_fits_them_all(column, cells, kind, values):
         ("1.5|2|pending|NA", "pending"),
         ("2024-01-31|2024-02-30", "2024-02-30"),
         ("true|false|maybe", "maybe"),
-        ("$1.50|$2.50", "$1.50"),
-        ("1.5|(2.5)", "(2.5)"),
+        ("$1.50|€2.50", "€"),
+        ("4.1|4.10|4.2", "4.10"),
+        ("4,1|4,10", "4,10"),
+        ("4.9|4.10|4.11", "4.10"),
+        ("0.12345678901234567890|0.12345678901234567891", "0.12345678901234567891"),
     ],
 )
 def test_a_column_that_stays_text_says_why(column, cells, named):
@@ -87,7 +99,7 @@ def test_the_last_row_of_a_long_file_counts_towards_the_type(column, last, kind,
     ("cells", "options", "message"),
     [
         ("1.234|12", {}, r"'x' has '1.234'.*decimal=','"),
-        ("1,234|12", {"delimiter": ","}, r"'x' has '1,234'.*decimal=','"),
+        ("1,234|12", {}, r"'x' has '1,234'.*decimal=','"),
         ("1.5|2,5", {}, "both '1.5' and '2,5'"),
         ("01/02/2024", {}, "'x' has '01/02/2024'.*dayfirst=True"),
         ("13/02/2024|02/13/2024", {}, "both '13/02/2024'"),
@@ -120,12 +132,25 @@ def test_a_number_against_the_stated_decimal_mark_stays_text(column):
     assert "'1.5' is not a number with decimal=','" in notes
 
 
-def test_between_commas_a_point_is_decimal_with_a_note(column):
-    _, values, notes = column("1.234", delimiter=",")
-    assert values == [1.234]
+@pytest.mark.parametrize(("cell", "value"), [("1.234", 1.234), ("1,234", 1234)])
+def test_between_commas_the_point_is_the_decimal_mark_with_a_note(column, cell, value):
+    _, values, notes = column(cell, delimiter=",")
+    assert values == [value]
     assert "decimal=','" in notes
 
 
-def test_decimal_commas_elsewhere_make_a_point_ambiguous_again(write):
-    with pytest.raises(TVModelError, match="two ways"):
-        read(write('a,b\n1.234,"2,5"\n')).scan(["a"])
+def test_decimal_commas_elsewhere_make_a_point_mark_thousands(write, load):
+    _, rows, notes = load(write('a,b\n1.234,"2,5"\n'))
+    assert rows == [(1234, 2.5)]
+    assert "decimal='.'" in notes
+
+
+def test_a_column_is_kept_as_text_when_asked(column):
+    assert column("$1|NA", text="x") == ("VARCHAR", ["$1", "NA"], "")
+    with pytest.raises(TVModelError, match="'y' is not in"):
+        column("1", text=["y"])
+
+
+def test_a_version_far_down_a_file_is_kept_apart(column):
+    kind, values, _ = column("4.1|4.2|" * 300 + "4.10")
+    assert (kind, values[-1]) == ("VARCHAR", "4.10")

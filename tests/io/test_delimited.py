@@ -30,6 +30,7 @@ LONG = CLEAN + "B,Rome,2\n" * 3000
         CLEAN.replace("\n", ",\n"),
         CLEAN.replace("\n", ",\n", 1),
         CLEAN.replace(",", "|"),
+        CLEAN.replace(",", "   ").replace("\n", "  \n"),
         CLEAN.replace(",", " ,\u00a0"),
         CLEAN.replace(",Rome", ',   "Rome"'),
         CLEAN.replace("ö", "o\u0308"),
@@ -56,6 +57,18 @@ def test_spellings_of_one_table_give_the_same_rows_and_no_note(write, load, cont
         (CLEAN + "All arms,,24.75\n", "line 5"),
         (gzip.compress(f"{CLEAN},Grand Total,24.75\n".encode(), mtime=0), "line 5"),
         (CLEAN + "\nSource: the shop\n", "'Source: the shop'"),
+        (CLEAN + "\nReport\nAcme\n", "'Report' and 'Acme'"),
+        (CLEAN + "\nDay,Users\nMon,5\n", "another table"),
+        (CLEAN.encode("cp1252"), "Windows-1252"),
+        ("# by a tool, v2, today\n" + CLEAN, "'# by a tool v2 today'"),
+        pytest.param("# a comment\n" * 400 + CLEAN, "400 rows above", id="comments"),
+        (CLEAN.replace("B,", "# checked\nB,"), "a comment"),
+        (CLEAN + "3 rows selected.\n", "count of rows"),
+        (CLEAN + "Count,3,\n", "count of rows"),
+        (CLEAN + "3\n", "count of rows"),
+        (CLEAN.replace("\nA", "\n,,EUR\nA", 1), "'EUR'"),
+        (CLEAN.replace("\nA", "\nTotal,,24.75\nA", 1) + "Total,,24.75\n", "line 2"),
+        (CLEAN.replace("\nA", "\n,,24.75,Grand total\nA", 1), "line 2"),
     ],
 )
 def test_what_is_skipped_or_guessed_is_noted(write, load, content, note):
@@ -73,6 +86,10 @@ def test_what_is_skipped_or_guessed_is_noted(write, load, content, note):
         ("a,b,a \n1,2,3\n", "more than one column named 'a'"),
         ("a,b\n1,2,3\n4,5,6\n", "Line 2 .* 3 fields"),
         ("a,b\nx,2,3\ny,5,6\n", "Line 2 .* 3 fields"),
+        (CLEAN + "7\n", "Line 5 .* 1 field"),
+        ("arm,city,spend\nTotal,,99\n" + CLEAN[15:], "Line 2 .* 'Total', but is not the sum"),
+        (CLEAN + "A," + "x" * 2_000_001 + ",1", "too long|over 2,000,000"),
+        (LONG + "A," + "é" * 1_500_000 + ",1", "line 3,005 .* too long"),
         (LONG + "A,Rome\n", "Line 3,005 .* 2 fields"),
         (LONG + "A,Rome,1,5\n", "Line 3,005 .* 4 fields"),
         (LONG + "A,Rome,Italy,\n", "Line 3,005 .* 4 fields"),
@@ -81,12 +98,16 @@ def test_what_is_skipped_or_guessed_is_noted(write, load, content, note):
         (LONG + 'A,"Rome,1\nB,Oslo,2\n', "Line 3,005 .* quotation mark"),
         (LONG.replace("\n", ",\n") + "A,Rome,1,5\n", "'5' in a column with no header"),
         (CLEAN + "Total,,99\n", "Line 5 .* 'Total', but is not the sum"),
-        (CLEAN.encode("cp1252"), "'K.ln' in column 'city'.*encoding='cp1252'"),
+        (CLEAN.replace("Köln", "Москва").encode("cp1251"), "such as encoding='cp1251'"),
+        (CLEAN.replace("Köln", "Wrocław").encode("cp1250"), "such as encoding='cp1250'"),
+        (CLEAN.replace("Köln", "上海").encode("gbk"), "encoding='gb18030'"),
+        (CLEAN.replace("Köln", "Zürich").encode("cp850"), "such as encoding='cp850'"),
         (LONG.encode() + b"A,K\xf6ln,1\n", "Line 3,005 .* in column 'city'"),
         (CLEAN.encode("utf-16")[:-1], "cut short"),
         (gzip.compress(LONG.encode())[:-4], "cut short"),
         (gzip.compress(LONG.encode())[:-8] + bytes(8), "damaged"),
-        ('[{"a": 1}]', "JSON"),
+        ('{"a": {"0": 1}}', "orient='records'"),
+        (b"$FL2@(#) IBM SPSS", "read_spss"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "xls"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\x01", "not CSV"),
     ],
@@ -147,3 +168,27 @@ def test_a_value_of_several_lines_is_noted(write, load):
     _, rows, notes = load(write('a,b\n"x,1\ny",2\nz,3\n'))
     assert rows == [("x,1\ny", 2), ("z", 3)]
     assert "several lines" in notes
+
+
+def test_a_code_page_is_found_far_down_a_file(write, load):
+    _, rows, notes = load(write((LONG.replace("ö", "o") + "A,Köln,1\n").encode("cp1252")))
+    assert (len(rows), rows[-1]) == (3004, ("A", "Köln", 1))
+    assert "Windows-1252" in notes
+
+
+@pytest.mark.parametrize("delimiter", [",", " ", "\t"])
+def test_rows_that_r_has_named_keep_their_columns(write, load, delimiter):
+    content = '"arm","n","m"\n"1","A",5,6\n"2","B",7,8\n'.replace(",", delimiter)
+    names, rows, notes = load(write(content))
+    assert (names, rows) == (("column1", "arm", "n", "m"), [(1, "A", 5, 6), (2, "B", 7, 8)])
+    assert "one field short" in notes
+
+
+def test_the_names_of_aggregated_columns_come_from_the_rows_above(write, load):
+    names, rows, _ = load(write(",,y,y\n,,sum,max\narm,os,,\nA,iOS,3,2\nB,Web,9,7\nB,iOS,1,1\n"))
+    assert (names, len(rows)) == (("arm", "os", "y sum", "y max"), 3)
+
+
+def test_the_header_can_be_named_and_every_row_kept(write, load):
+    path = write("x,y\n2023,2024\n1,2\nTotal,2\n")
+    assert load(path, header=2, verbatim=True)[:2] == (("2023", "2024"), [("1", 2), ("Total", 2)])

@@ -46,12 +46,13 @@ def test_a_glob_joins_files_in_order_and_types_them_together(write, load):
     assert load(path.parent / "*.csv*")[1] == [(1.0, "x"), (2.5, "y"), (3.0, "z")]
 
 
-@pytest.mark.parametrize(("header", "message"), [("a,c", "'b' and 'c'"), ("b,a", "order")])
-def test_files_of_a_glob_need_one_header(write, header, message):
-    write("a,b\n1,2\n", "1.csv")
-    path = write(f"{header}\n1,2\n", "2.csv")
-    with pytest.raises(TVModelError, match=f"different headers.*{message}"):
-        read(path.parent / "*.csv")
+def test_files_of_a_glob_need_the_same_columns_in_any_order(write, load):
+    pattern = write("a,b\n1,2\n", "1.csv").with_name("*.csv")
+    write("b,a\n4,3\n", "2.csv")
+    assert load(pattern)[1] == [(1, 2), (3, 4)]
+    write("a,c\n1,2\n", "3.csv")
+    with pytest.raises(TVModelError, match=r"different headers.*'b' and 'c'"):
+        read(pattern)
 
 
 def test_a_stream_is_spooled_and_cleaned_up_with_the_file(tmp_path, monkeypatch):
@@ -66,7 +67,7 @@ def test_a_stream_is_spooled_and_cleaned_up_with_the_file(tmp_path, monkeypatch)
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("date.csv", "does not exist. Did you mean 'data.csv'"), ("*.tsv", "No file"), ("", "direc")],
+    [("date.csv", "does not exist. Did you mean 'data.csv'"), ("*.tsv", "No file")],
 )
 def test_a_path_that_gives_no_file_is_refused(write, name, message):
     with pytest.raises(TVModelError, match=message):
@@ -80,7 +81,14 @@ def test_a_text_stream_is_refused():
 
 @pytest.mark.parametrize(
     "option",
-    [{"encoding": "klingon"}, {"delimiter": ";;"}, {"decimal": ";"}, {"dayfirst": 1}, {"sheet": 0}],
+    [
+        {"header": 0},
+        {"encoding": "klingon"},
+        {"delimiter": ";;"},
+        {"decimal": ";"},
+        {"dayfirst": 1},
+        {"sheet": 0},
+    ],
 )
 def test_a_bad_option_is_named(write, option):
     with pytest.raises(TVModelError, match=f"{next(iter(option))}="):

@@ -203,7 +203,7 @@ def _further_headers(below: Rows, width: int) -> int:
 
     They have words in the columns that otherwise hold numbers, and no value that comes again.
     """
-    body = [row for row in below[_MOST_HEADER_ROWS:] if any(row)]
+    body = [row for row in below[min(_MOST_HEADER_ROWS, len(below) // 2) :] if any(row)]
     numeric = [
         at
         for at in range(width)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tvmodel.errors import listing
 from tvmodel.io.layout import TableShape
-from tvmodel.io.outline import filled, holds_labels, outline_columns
+from tvmodel.io.outline import filled, outline_columns
 from tvmodel.io.rows import DataRows
 from tvmodel.io.sources import Source
 from tvmodel.io.subtotals import find_subtotals, may_have_subtotals
@@ -33,8 +33,7 @@ def find_repairs(
 ) -> Repairs:
     """What the table's structure needs. It is read whole only if its first rows give cause."""
     rows, label, notes = DataRows(file, layout), file.source.label, list[str]()
-    outline = [at for at in outline_columns(layout.rows, 1) if holds_labels(layout.rows, at)]
-    if outline := outline and sorted({*outline} & {*outline_columns((row for _, row in rows), 2)}):
+    if outline := outline_columns(layout.rows, (row for _, row in rows)):
         notes.append(
             f"In {listing(layout.names[at] for at in outline)} of {label}, took a blank for the "
             "label above it; verbatim=True does not."

@@ -57,7 +57,8 @@ class Source:
                 f"{self.label} is a gzip file that is cut short or damaged; copy it again."
             ) from error
         except OSError as error:
-            raise TVModelError(f"{self.label} cannot be read: {error.strerror}.") from error
+            reason = error.strerror or "it is cut short or damaged"
+            raise TVModelError(f"{self.label} cannot be read: {reason}.") from error
 
     def first_bytes(self) -> bytes:
         """The start of the unpacked content, which shows its format."""

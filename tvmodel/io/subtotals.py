@@ -22,7 +22,7 @@ from tvmodel.io.workspace import matches
 Rows = Sequence[Sequence[str]]
 
 _ALL = r"(?i:[(<\[]?(all|any|alle|tous|overall|\*|null|none|nan|na)( \w+)?[)>\]]?)"
-_MOST_CELLS, _MOST_NUMERIC_LABELS = 10_000_000, 4
+_MOST_CELLS, _MOST_NUMERIC_LABELS, _MOST_TWINS = 10_000_000, 4, 3
 _SPARSEST = 4
 """A table of totals has a row for at least one in this many combinations of its labels."""
 _FEWEST_SUMS = 3
@@ -85,23 +85,33 @@ def find_subtotals(
         )
     labels, measures = _roles(rows)
     marks = {at: _marks(rows, at, measures) for at in labels}
-    patterns: dict[tuple[tuple[int, bool], ...], list[int]] = defaultdict(list)
-    for place, row in enumerate(rows):
-        marked = tuple((at, bool(_of(row[at]))) for at in labels if row[at] in marks[at])
-        patterns[marked].append(place)
-    ordinary, found = patterns.pop((), []), set[int]()
-    for marked, own in patterns.items():
+    masks = [
+        frozenset((at, bool(_of(row[at]))) for at in labels if row[at] in marks[at]) for row in rows
+    ]
+    singles = {frozenset([own]) for mask in set(masks) for own in mask}
+    found = set[int]()
+    for mask in sorted({*masks, *singles} - {frozenset()}, key=lambda own: (len(own), sorted(own))):
         # `iOS Total` is of iOS alone, while `Total` is of every level.
-        kept = [at for at in labels if (at, False) not in marked]
-        groups = defaultdict(list)
-        for place in ordinary:
-            groups[tuple(rows[place][at] for at in kept)].append(place)
-        keys = (
-            [_of(rows[p][at]) if (at, True) in marked else rows[p][at] for at in kept] for p in own
-        )
-        parts = {place: groups.get(tuple(key), []) for place, key in zip(own, keys, strict=True)}
-        is_named = any(names_a_total(rows[own[0]][at]) for at, _ in marked)
-        found |= _sums_among(parts, measures, 1 if is_named else _FEWEST_SUMS)
+        kept = [at for at in labels if (at, False) not in mask]
+        candidates, others = defaultdict(list), defaultdict(list)
+        for place, row in enumerate(rows):
+            if place not in found and mask <= masks[place]:
+                key = tuple(_of(row[at]) if (at, True) in mask else row[at] for at in kept)
+                candidates[key].append(place)
+            elif place not in found:
+                others[tuple(row[at] for at in kept)].append(place)
+        groups = [(own, others[key]) for key, own in candidates.items() if len(own) <= _MOST_TWINS]
+        is_named = any(names_a_total(rows[own[0]][at]) for own, _ in groups for at, _ in mask)
+        # After a ROLLUP, a subtotal has the same blanks as the row of a level that is missing.
+        for with_twins in (False,) if is_named else (True, False):
+            parts = {
+                place: rest + [twin for twin in own if with_twins and twin != place]
+                for own, rest in groups
+                for place in own
+                if rest and not found.intersection(own)
+            }
+            enough = sum(own[0] in parts for own, _ in groups) / 2
+            found |= _sums_among(parts, measures, enough, 1 if is_named else _FEWEST_SUMS)
     if not found:
         return found, ()
     first = min(found)
@@ -113,14 +123,15 @@ def find_subtotals(
     )
 
 
-def _sums_among(parts: dict[int, list[int]], measures: Sequence[_Measure], fewest: int) -> set[int]:
-    """The rows that are the sums of their `parts` in every column that adds up."""
+def _sums_among(
+    parts: dict[int, list[int]], measures: Sequence[_Measure], enough: float, fewest: int
+) -> set[int]:
+    """The rows that are the sums of their `parts` in every column in which `enough` rows are."""
     agreeing = [{row for row, own in parts.items() if own and m.is_sum(row, own)} for m in measures]
     proofs, found = 0, set(parts)
     for measure, rows in zip(measures, agreeing, strict=True):
         own = sum(len(parts[row]) > 1 and measure.values[row] != 0 for row in rows)
-        # Blanks may be subtotals in half of the rows, and levels that are missing in the rest.
-        if own and len(rows) >= len(parts) / 2:
+        if own and len(rows) >= enough:
             proofs += own + 2 * any(
                 len(parts[row]) > 3 and abs(measure.values[row]) > 999 * measure.unit
                 for row in rows

@@ -38,7 +38,8 @@ def default_covariates(table: Table, roles: Mapping[str, Hashable]) -> tuple[lis
     rows, periods = int(collect(counted)["n"].iloc[0]), combinations(*period)
     recur = periods <= rows / 2  # unlike the times of single events
     derived = [c for c in levels if recur and 1 < levels[c] <= periods == combinations(*period, c)]
-    kept = [column for column in levels if column not in derived]
+    unique = [c for c in levels if recur and periods > 1 and levels[c] == rows]  # as row numbers
+    kept = [column for column in levels if column not in derived + unique]
     kept.sort(key=lambda column: (-selection.dtype(column).is_numeric(), -levels[column]))
     is_keyed = recur and combinations(*period, *kept) == rows
     for column in list(kept):
@@ -55,6 +56,8 @@ def default_covariates(table: Table, roles: Mapping[str, Hashable]) -> tuple[lis
             kept, derived = rest, [*derived, column]
     names = [str(column) for column in others if column in kept]
     notes = [f"Took {', '.join(names) or 'no columns'} as the covariates."]
+    if unique:
+        notes.append(f"Left out {', '.join(map(str, unique))}, in which no value recurs.")
     if derived:
         notes.append(
             f"Left out {', '.join(map(str, derived))}, which follow the period or the metric."
