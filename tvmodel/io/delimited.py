@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import groupby
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from tvmodel.errors import TVModelError, counted
 from tvmodel.io.classify import profile_columns, trimmed
@@ -110,20 +110,19 @@ class DelimitedTable:
     def _find_repairs(self, at: int) -> Repairs | None:
         file, layout = self._files[at], self._layouts[at]
 
-        def any_row(condition: str) -> bool:
+        def query(select: str) -> list[Any] | None:
             import duckdb
 
             if not (layout.plain and file.suits_duckdb()) or file.from_sheet:
-                return True
+                return None
             rows = _read_csv([file], layout.width, _DIALECT)
-            query = f"SELECT 1 FROM {rows} WHERE {condition} LIMIT 1"
             try:
-                return bool(self._workspace.connection.execute(query).fetchall())
+                return self._workspace.connection.execute(f"FROM {rows} {select}").fetchall()
             except duckdb.Error:
-                return True
+                return None
 
         return (
-            None if self._options.verbatim else find_repairs(file, layout, self._lasts[at], any_row)
+            None if self._options.verbatim else find_repairs(file, layout, self._lasts[at], query)
         )
 
     def _decoding(self, at: int, step: Callable[[int], T]) -> T:

@@ -67,7 +67,7 @@ FORMATS: tuple[Format | Unsupported, ...] = (
     Format("xlsx", rb"PK\x03\x04", open_workbook, has_sheets=True),
     Format("Arrow", rb"ARROW1\0|\xff{4}..\0\0", open_arrow),
     Format("Stata", rb"<stata_dta>|[\x6e-\x73][\x01\x02]\x01\0", open_stata),
-    Format("JSON", rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"', open_json),
+    Format("JSON", rb'(\xef\xbb\xbf)?((#|//|```)[^\n]*\n)*\s*(\[\s*)?\{\s*"', open_json),
     Unsupported(
         rb"\xd0\xcf\x11\xe0",
         "an xls or password-protected workbook; open it, and save it as plain xlsx or CSV",

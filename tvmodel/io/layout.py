@@ -213,8 +213,8 @@ def _further_headers(below: Rows, width: int) -> int:
     count = 0
     for place, row in enumerate(below[:_MOST_HEADER_ROWS], 1):
         cells = [cell for at in numeric if (cell := _cell(row, at))]
-        words = [c for c in cells if not (_is_value(c) or c.lower() in MISSING)]
-        if cells and words == cells and _reads_as_names(row, body):
+        words = [cell for cell in cells if cell.lower() not in MISSING]
+        if words and not any(map(_is_value, cells)) and _reads_as_names(row, body):
             count = place
         elif any(row):
             break

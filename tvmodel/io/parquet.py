@@ -70,21 +70,21 @@ class ParquetTable:
     def _drop_subtotals(self, sources: Sequence[Source], workspace: Workspace) -> None:
         """As a ROLLUP or a CUBE leaves them."""
         cells = (f"coalesce(f{at}::VARCHAR, '') AS f{at}" for at in range(len(self.names)))
-        text, run = (
-            f"FROM (SELECT {', '.join(cells)} FROM {self.sql})",
-            workspace.connection.execute,
-        )
+        text = f"FROM (SELECT {', '.join(cells)} FROM {self.sql})"
 
-        def any_row(condition: str) -> bool:
-            return bool(run(f"{text} WHERE {condition} LIMIT 1").fetchall())
+        def query(rest: str) -> list[Any]:
+            return workspace.connection.execute(f"{text} {rest}").fetchall()
 
-        is_small = sum(source.path.stat().st_size for source in sources) < _SMALL_BYTES
-        head = run(f"{text} LIMIT {_HEAD_ROWS}").fetchall()
-        if not may_have_subtotals(head, None, is_small, any_row):
+        head = query(f"LIMIT {_HEAD_ROWS}")
+        last = head[-1:]
+        if len(head) == _HEAD_ROWS and sum(s.path.stat().st_size for s in sources) < _SMALL_BYTES:
+            last = query(f"OFFSET (SELECT count(*) - 1 FROM {self.sql})")
+        if not (head and may_have_subtotals(head, last[0], query)):
             return
-        result = run(text)
-        rows = enumerate(chain.from_iterable(iter(lambda: result.fetchmany(10_000), [])), 1)
-        places, self.notes = find_subtotals(rows, self.names, sources[0].label, "row")
+        with workspace.connection.cursor() as cursor:
+            result = cursor.execute(text)
+            rows = enumerate(chain.from_iterable(iter(lambda: result.fetchmany(10_000), [])), 1)
+            places, self.notes = find_subtotals(rows, self.names, sources[0].label, "row")
         if places:
             path = workspace.new_path()
             numbered = f"SELECT *, row_number() OVER () AS place FROM {self.sql}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import csv
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,11 +12,9 @@ from tvmodel.io.layout import TableShape
 from tvmodel.io.outline import filled, outline_columns
 from tvmodel.io.rows import DataRows
 from tvmodel.io.sources import Source
-from tvmodel.io.subtotals import find_subtotals, may_have_subtotals
+from tvmodel.io.subtotals import Query, find_subtotals, may_have_subtotals
 from tvmodel.io.text import Record, TextFile, trim
 from tvmodel.io.totals import end_totals, may_be_totals
-
-_SMALL_BYTES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -29,7 +27,7 @@ class Repairs:
 
 
 def find_repairs(
-    file: TextFile, layout: TableShape, last: Sequence[str] | None, any_row: Callable[[str], bool]
+    file: TextFile, layout: TableShape, last: Sequence[str] | None, query: Query
 ) -> Repairs:
     """What the table's structure needs. It is read whole only if its first rows give cause."""
     rows, label, notes = DataRows(file, layout), file.source.label, list[str]()
@@ -39,8 +37,8 @@ def find_repairs(
             "label above it; verbatim=True does not."
         )
     head = [row for _, row in filled(enumerate(map(list, layout.rows)), outline)]
-    size, lines = file.source.path.stat().st_size * (10 if file.source.gzipped else 1), set[int]()
-    if may_have_subtotals(head, last, size < _SMALL_BYTES, any_row):
+    lines = set[int]()
+    if may_have_subtotals(head, last, query):
         lines, said = find_subtotals(filled(rows, outline), layout.names, label, "line")
         notes += said
     return Repairs(outline, frozenset(lines), tuple(notes))

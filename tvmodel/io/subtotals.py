@@ -7,22 +7,24 @@ that share its other labels, in a column in which its fellows are too.
 
 from __future__ import annotations
 
+import functools
 import math
 import re
 import sys
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import combinations, islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from tvmodel.errors import counted
-from tvmodel.io.totals import AFFIX, TOTAL, as_numbers, names_a_total, places
-from tvmodel.io.workspace import matches
+from tvmodel.io.totals import AFFIX, as_numbers, names_a_total, places
 
 Rows = Sequence[Sequence[str]]
+Query = Callable[[str], Sequence[Any] | None]
+"""Runs a SELECT with no FROM on the table's text, in fields f0, f1 and so on. None if it cannot."""
 
 _ALL = r"(?i:[(<\[]?(all|any|alle|tous|overall|\*|null|none|nan|na)( \w+)?[)>\]]?)"
-_MOST_CELLS, _MOST_NUMERIC_LABELS, _MOST_TWINS = 10_000_000, 4, 3
+_MOST_CELLS, _MOST_NUMERIC_LABELS, _MOST_MEASURES, _MOST_TWINS = 10_000_000, 4, 3, 3
 _SPARSEST = 4
 """A table of totals has a row for at least one in this many combinations of its labels."""
 _FEWEST_SUMS = 3
@@ -30,44 +32,60 @@ _FEWEST_SUMS = 3
 
 
 class _Measure(NamedTuple):
-    """A numeric column, with NaN where it is blank, and the size of its last digit."""
+    """The numeric column `at`, with NaN where it is blank, and the size of its last digit."""
 
+    at: int
     values: list[float]
     unit: float
 
+    def sum(self, rows: Sequence[int]) -> float:
+        return math.fsum(value for row in rows if (value := self.values[row]) == value)
+
     def is_sum(self, row: int, parts: Sequence[int]) -> bool:
         """Each part may have been rounded, unless that would excuse too much."""
-        total = math.fsum(value for part in parts if (value := self.values[part]) == value)
+        total = self.sum(parts)
         slack = min(self.unit * (len(parts) + 1) / 2, 1e-3 * abs(total))
         return abs(self.values[row] - total) <= max(slack, 1e-9 * abs(total))
 
 
-def may_have_subtotals(
-    head: Rows, last: Sequence[str] | None, is_small: bool, any_row: Callable[[str], bool]
-) -> bool:
+def may_have_subtotals(head: Rows, last: Sequence[str] | None, query: Query) -> bool:
     """From its first rows and its last, whether a table is worth reading whole to see.
 
-    `any_row` tests an SQL condition on its text, in the fields f0, f1 and so on. A large list of
-    events must not pay for that pass, though some of its labels may be blank.
+    Only one that starts like a table of totals pays for a `query`. A list of events does not,
+    though some of its labels may be blank.
     """
     labels, measures = _roles(head)
     if not (labels and measures):
         return False
-    columns = [[row[at] for row in head] for at in labels]
-    is_keyed, levels = _is_key(columns), [len(set(own)) for own in columns]
-    if is_keyed and is_small:
-        return True
     ends = [*head, *([last] if last and len(last) == len(head[0]) else [])]
+    if any(names_a_total(cell) for at in labels for cell in {row[at] for row in ends}):
+        return True
+    columns = [[row[at] for row in head] for at in labels]
+    if not _is_key(columns):
+        return False
     marked = [[_is_marked(row[at]) for at in labels] for row in ends]
-    signs = (
-        is_small,
-        any(names_a_total(row[at]) for row in ends for at in labels),
-        is_keyed and math.prod(levels) <= len(head) * (1 if len(head) in levels else _SPARSEST),
-        is_keyed and any(map(all, marked)),
-        is_keyed and any(marked[-1]) and not any(map(any, marked[:-1])),
+    if any(map(all, marked)) or _subtotals(head, labels, measures):
+        return True
+    levels = [len(set(own)) for own in columns]
+    is_crossing = math.prod(levels) <= len(head) * (1 if len(head) in levels else _SPARSEST)
+    starts_marks = any(marked[-1]) and not any(map(any, marked[:-1])) and len(head) not in levels
+    return starts_marks or (is_crossing and _any_marks(labels, measures, query))
+
+
+def _any_marks(labels: Sequence[int], measures: Sequence[_Measure], query: Query) -> bool:
+    """Whether any level in the whole table may stand for all the others."""
+    fields = ", ".join(f"f{at}" for at in labels)
+    sums = ", ".join(
+        f"coalesce(sum(TRY_CAST(f{own.at} AS DOUBLE)), 0)" for own in measures[:_MOST_MEASURES]
     )
-    pattern = rf"{TOTAL}|.* (?i:total)|(?i:total) .*|" + (f"{_ALL}|" if is_keyed else "(?i:all)")
-    return any(signs) and any_row(" OR ".join(matches(f"trim(f{at})", pattern) for at in labels))
+    found = query(
+        f"SELECT list_position([{fields}], coalesce({fields})), coalesce({fields}), {sums} "
+        f"GROUP BY GROUPING SETS ({fields})"
+    )
+    totals: dict[int, dict[str, Sequence[float]]] = defaultdict(dict)
+    for at, level, *own in found or ():
+        totals[at][level] = own
+    return found is None or any(map(_marks, totals.values()))
 
 
 def find_subtotals(
@@ -83,13 +101,27 @@ def find_subtotals(
             f"{label} is too large to be searched for rows that total others. Remove any that it "
             "has, or they count twice; verbatim=True says that it has none.",
         )
-    labels, measures = _roles(rows)
-    marks = {at: _marks(rows, at, measures) for at in labels}
+    found = _subtotals(rows, *_roles(rows))
+    if not found:
+        return set(), ()
+    at, cell = found[first := min(found)]
+    return {numbers[place] for place in found}, (
+        f"Skipped {counted(len(found), 'row')} of totals in {label}, from {unit} "
+        f"{numbers[first]:,}, where {names[at]!r} is {repr(cell) if cell else 'blank'}; "
+        "verbatim=True keeps such rows.",
+    )
+
+
+def _subtotals(
+    rows: Rows, labels: Sequence[int], measures: Sequence[_Measure]
+) -> dict[int, tuple[int, str]]:
+    """By each subtotal's place, a column that it sums over, and its label there."""
+    marks = {at: _marks(_level_totals(rows, at, measures)) for at in labels}
     masks = [
         frozenset((at, bool(_of(row[at]))) for at in labels if row[at] in marks[at]) for row in rows
     ]
     singles = {frozenset([own]) for mask in set(masks) for own in mask}
-    found = set[int]()
+    found: dict[int, tuple[int, str]] = {}
     for mask in sorted({*masks, *singles} - {frozenset()}, key=lambda own: (len(own), sorted(own))):
         # `iOS Total` is of iOS alone, while `Total` is of every level.
         kept = [at for at in labels if (at, False) not in mask]
@@ -108,19 +140,12 @@ def find_subtotals(
                 place: rest + [twin for twin in own if with_twins and twin != place]
                 for own, rest in groups
                 for place in own
-                if rest and not found.intersection(own)
+                if rest and found.keys().isdisjoint(own)
             }
             enough = sum(own[0] in parts for own, _ in groups) / 2
-            found |= _sums_among(parts, measures, enough, 1 if is_named else _FEWEST_SUMS)
-    if not found:
-        return found, ()
-    first = min(found)
-    at = next(at for at in labels if rows[first][at] in marks[at])
-    where = f"{names[at]!r} is {repr(rows[first][at]) if rows[first][at] else 'blank'}"
-    return {numbers[place] for place in found}, (
-        f"Skipped {counted(len(found), 'row')} of totals in {label}, from {unit} "
-        f"{numbers[first]:,}, where {where}; verbatim=True keeps such rows.",
-    )
+            sums = _sums_among(parts, measures, enough, 1 if is_named else _FEWEST_SUMS)
+            found |= {place: (min(mask)[0], rows[place][min(mask)[0]]) for place in sums}
+    return found
 
 
 def _sums_among(
@@ -144,12 +169,15 @@ def _roles(rows: Rows) -> tuple[list[int], list[_Measure]]:
     """Columns of text are labels. So are the numeric ones, such as weeks, that complete a key."""
     columns, measures, levels = list(zip(*rows, strict=True)), dict[int, _Measure](), {}
     for at, cells in enumerate(columns):
-        distinct = {cell: as_numbers(cell) for cell in set(cells) if not _is_marked(cell)}
+        if not as_numbers(next((cell for cell in cells if not _is_marked(cell)), "")):
+            continue
+        found = {cell: as_numbers(cell) for cell in set(cells)}
+        distinct = {cell: own for cell, own in found.items() if own or not _is_marked(cell)}
         marks = [mark for mark in ".," if all(mark in own for own in distinct.values())]
-        if marks and distinct and not any(map(names_a_total, set(cells))):
+        if marks and not any(map(names_a_total, found.keys() - distinct.keys())):
             digits = max(places(cell, marks[0]) for cell in distinct)
             values = [distinct[cell][marks[0]] if cell in distinct else math.nan for cell in cells]
-            measures[at], levels[at] = _Measure(values, 10.0**-digits), len(distinct)
+            measures[at], levels[at] = _Measure(at, values, 10.0**-digits), len(distinct)
     texts = [at for at in range(len(columns)) if at not in measures]
     recurring = sorted((at for at in levels if levels[at] <= len(rows) / 2), key=levels.__getitem__)
     sizes = range(min(len(measures), _MOST_NUMERIC_LABELS + 1))
@@ -168,24 +196,24 @@ def _is_key(columns: Rows) -> bool:
     return len(set(keys)) == len(keys) > 0
 
 
-def _marks(rows: Rows, at: int, measures: Sequence[_Measure]) -> set[str]:
-    """The column's values that may stand for all of its levels."""
-    levels = defaultdict(list)
+def _level_totals(rows: Rows, at: int, measures: Sequence[_Measure]) -> dict[str, list[float]]:
+    places = defaultdict(list)
     for place, row in enumerate(rows):
-        levels[row[at]].append(place)
-    found = set(filter(_is_marked, levels))
-    for measure in measures if len(levels) > 2 and not found else ():
-        totals = {
-            level: math.fsum(v for p in own if (v := measure.values[p]) == v)
-            for level, own in levels.items()
-        }
-        half = math.fsum(totals.values()) / 2
-        found |= {
-            level for level, own in totals.items() if own and math.isclose(own, half, rel_tol=1e-4)
-        }
+        places[row[at]].append(place)
+    return {level: [m.sum(own) for m in measures] for level, own in places.items()}
+
+
+def _marks(totals: Mapping[str, Sequence[float]]) -> set[str]:
+    """The levels that may stand for all the others: by their names, or else by holding half."""
+    found = set(filter(_is_marked, totals))
+    for sums in zip(*totals.values(), strict=True) if len(totals) > 2 and not found else ():
+        half = sum(sums) / 2
+        pairs = zip(totals, sums, strict=True)
+        found |= {level for level, own in pairs if own and math.isclose(own, half, rel_tol=1e-4)}
     return found
 
 
+@functools.lru_cache(maxsize=4096)
 def _is_marked(cell: str) -> bool:
     return not cell or bool(re.fullmatch(_ALL, cell)) or names_a_total(cell)
 

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 Record = tuple[int, list[str]]
 
 SPACES = " \t\r\n\0\x1a\u00a0\u2007\u2009\u200b\u202f\u3000\ufeff"
-RULE = r"-=+:_ \u2500-\u257f"
+RULE = r"-=+:_` \u2500-\u257f"
 """The characters of a rule, for a class in a regular expression."""
 LONGEST_ROW = 2_000_000
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -99,7 +100,8 @@ def _add(sums: dict[int, dict[str, float]], row: Sequence[str]) -> None:
             running[mark] += number
 
 
-def as_numbers(cell: str) -> dict[str, float]:
+@functools.lru_cache(maxsize=4096)
+def as_numbers(cell: str) -> Mapping[str, float]:
     """The number in `cell` under each decimal mark that makes it one."""
     found, cell = dict[str, float](), _DECORATION.sub("", cell).replace("−", "-")
     if cell[-1:] in ")-":
