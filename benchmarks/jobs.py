@@ -71,6 +71,14 @@ def files(folder: Path, rows: int) -> Iterator[Row]:
     yield _row(f"`fit` on {rows // 10:,} Parquet rows of 20 covariates", own["fit"], memory)
 
 
+def texts(folder: Path, rows: int) -> Iterator[Row]:
+    """Reading a clean CSV file, with every cell checked, against DuckDB's unchecked reading."""
+    for kind in ("events", "totals"):
+        found, _ = _task("read_text", folder / "rows.csv", kind)
+        job = f"`read` and group 2,000,000 CSV rows of {kind}"
+        yield _row(job, found["read"], "", "DuckDB's group-by", found["group_by"])
+
+
 def graphs(folder: Path, rows: int) -> Iterator[Row]:
     """Compiling, solving and certifying from the coefficients alone, at two sizes."""
     for name, nodes in [("chain", 1_000_000), ("neighbours", 200_000), ("grid", 1_000_000)]:
@@ -99,7 +107,7 @@ def starts(folder: Path, rows: int) -> Iterator[Row]:
     yield _row("`tvmodel demo`, first run, read-only install", first, "", "its second run", later)
 
 
-JOBS = {job.__name__: job for job in (fits, files, graphs, starts)}
+JOBS = {job.__name__: job for job in (fits, files, texts, graphs, starts)}
 
 
 def main() -> None:

@@ -75,6 +75,26 @@ def bare(path: str) -> dict[str, float]:
     }
 
 
+def read_text(path: str, kind: str) -> dict[str, float]:
+    """Sum up a CSV file of events, which have an identifier, or of totals by three labels."""
+    labels = ("'A' || (range % 2)", "'B' || (range // 2 % 1000)", "'C' || (range // 2000)")
+    if kind == "events":
+        labels = ("'u' || range", "'B' || (hash(range) % 2)", "'C' || (hash(-range) % 20)")
+    cells = ", ".join(f"{label} AS {name}" for label, name in zip(labels, "abc", strict=True))
+    rows = f"SELECT {cells}, hash(range) % 9999 / 100 AS y FROM range(2000000)"
+    duckdb.execute(f"COPY ({rows}) TO '{path}'")
+
+    def read() -> None:
+        file = tv.read(path)
+        file.scan(["b", "c", "y"])[0].aggregate("c0, c1, sum(c2) AS y").sum("y").fetchall()
+
+    query = f"SELECT sum(y) FROM (SELECT b, c, sum(y) AS y FROM read_csv('{path}') GROUP BY ALL)"
+    return {
+        "read": median_seconds(read),
+        "group_by": median_seconds(lambda: duckdb.execute(query).fetchall()),
+    }
+
+
 def graph(name: str, nodes: str) -> dict[str, float]:
     """From a model and its data to a solution that `certify` has passed."""
     size = math.isqrt(int(nodes)) if name == "grid" else int(nodes)
