@@ -107,6 +107,15 @@ def test_a_version_2_file_opens_whole(tmp_path):
     assert sum(segment.rows for segment in loaded[0].segments) == 3000
 
 
+def test_a_version_2_diagnosis_opens_whole(tmp_path):
+    loaded = tv.load(path := SAVED / "diagnosis-v2.json")
+    loaded.save(tmp_path / "again.json")
+    saved, again = (json.loads(own.read_text()) for own in (path, tmp_path / "again.json"))
+    kept = saved.keys() - {"version", "written_by", "checksum"}
+    assert {key: again[key] for key in kept} == {key: saved[key] for key in kept}
+    assert (loaded.moved_at, loaded.causes[0].label) == (pd.Timestamp("2024-03-21"), "a = a0")
+
+
 @pytest.mark.parametrize(
     ("damage", "message"),
     [

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import csv
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -20,8 +19,11 @@ from tvmodel.model import Model
 
 def listed(values: Iterable[str] | None) -> list[str]:
     """The items of a repeatable, comma-separated flag. Double quotes protect a comma."""
-    rows = csv.reader((re.sub(r"[\r\n]+", " ", own) for own in values or []), skipinitialspace=True)
-    return [item.strip() for row in rows for item in row if item.strip()]
+    # The reader would end a row at a line break, so noncharacters stand in for those.
+    hide, show = str.maketrans("\r\n", "\ufdd0\ufdd1"), str.maketrans("\ufdd0\ufdd1", "\r\n")
+    rows = csv.reader((own.translate(hide) for own in values or []), skipinitialspace=True)
+    items = (item.translate(show).strip() for row in rows for item in row)
+    return list(filter(None, items))
 
 
 def declare(

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 from tvmodel.dsl.covariates import Covariate
 from tvmodel.dsl.penalties.base import Penalty, check_penalty
-from tvmodel.errors import TVModelError, check_count
+from tvmodel.errors import TVModelError, check_count, visible
 from tvmodel.limits import check_terms
 
 
@@ -81,7 +81,7 @@ class Terms:
 
     def __repr__(self) -> str:
         return " + ".join(
-            term.name + (f"[{term.penalty!r}]" if term.penalty else "") for term in self
+            visible(term.name) + (f"[{term.penalty!r}]" if term.penalty else "") for term in self
         )
 
 
