@@ -34,7 +34,8 @@ def assert_reads_as(path, expected, **options):
 @pytest.mark.parametrize("label", ["All", "Total", "", "World", "All countries"])
 @pytest.mark.parametrize("order", [1, -1])
 def test_subtotals_are_told_by_their_sums(write, label, order):
-    table = with_sums(totals(), country=label).assign(rate=lambda own: own.orders / own.visits)
+    table = with_sums(totals(), country=label).reset_index(drop=True)
+    table["rate"] = table.orders / table.visits
     path = write(table.iloc[:, ::order].to_csv())
     assert "6 rows of totals" in assert_reads_as(path, totals())
     assert_reads_as(path, table, verbatim=True)
@@ -57,6 +58,16 @@ def test_rows_that_a_database_adds_go_and_a_missing_level_stays(
     query = f"SELECT week, os, country, {sums} FROM frame GROUP BY {grouping} (week, os, country)"
     duckdb.connect().execute(f"COPY ({query} ORDER BY ALL) TO '{path}'")
     assert_reads_as(path, frame)
+
+
+@pytest.mark.parametrize("control", ["control", "None"])
+@pytest.mark.parametrize("ending", ["csv", "parquet"])
+def test_an_arm_with_half_of_the_rows_by_design_is_no_subtotal(tmp_path, control, ending):
+    frame = pd.DataFrame({"arm": [control, "B", "C"] * 4, "os": np.repeat(list("abcd"), 3)})
+    frame["visits"] = np.outer([1, 2, 3, 7], [5000, 3000, 2000]).ravel()
+    frame["orders"] = np.random.default_rng(0).binomial(frame.visits, 0.1)
+    getattr(frame, f"to_{ending}")(tmp_path / "data", index=False)
+    assert assert_reads_as(tmp_path / "data", frame) == ""
 
 
 def test_subtotals_among_rows_of_events_are_skipped(write, load):

@@ -13,7 +13,7 @@ import re
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import combinations, islice
+from itertools import combinations, islice, pairwise
 from typing import Any, NamedTuple
 
 from tvmodel.errors import counted
@@ -47,6 +47,19 @@ class _Measure(NamedTuple):
         slack = min(self.unit * (len(parts) + 1) / 2, 1e-3 * abs(total))
         return abs(self.values[row] - total) <= max(slack, 1e-9 * abs(total))
 
+    def fits_totals(self, parts: Mapping[int, Sequence[int]]) -> bool:
+        """Whether each row is its parts' sum, or each lies among them as a rate does.
+
+        This tells a level such as `World` from a control arm that has half of the rows by design.
+        """
+        values = self.values
+        spans = ((values[row], [values[part] for part in own]) for row, own in parts.items())
+        return (
+            all(self.is_sum(row, own) for row, own in parts.items())
+            or all(min(own) <= value <= max(own) for value, own in spans)
+            or all(after == before + 1 for before, after in pairwise(values))  # row numbers
+        )
+
 
 def may_have_subtotals(head: Rows, last: Sequence[str] | None, query: Query) -> bool:
     """From its first rows and its last, whether a table is worth reading whole to see.
@@ -58,14 +71,16 @@ def may_have_subtotals(head: Rows, last: Sequence[str] | None, query: Query) -> 
     if not (labels and measures):
         return False
     ends = [*head, *([last] if last and len(last) == len(head[0]) else [])]
-    if any(names_a_total(cell) for at in labels for cell in {row[at] for row in ends}):
-        return True
     columns = [[row[at] for row in head] for at in labels]
-    if not _is_key(columns):
-        return False
-    marked = [[_is_marked(row[at]) for at in labels] for row in ends]
-    if any(map(all, marked)) or _subtotals(head, labels, measures):
+    is_keyed, named = _is_key(columns), any(map(names_a_total, set().union(*columns)))
+    for at, own in zip(labels, columns, strict=True):
+        if names_a_total(ends[-1][at]) and own.count(ends[-1][at]) < 2:
+            return True
+    if (is_keyed or named) and _subtotals(head, labels, measures):
         return True
+    marked = [[_is_marked(row[at]) for at in labels] for row in ends]
+    if not is_keyed or any(map(all, marked)):
+        return is_keyed
     levels = [len(set(own)) for own in columns]
     is_crossing = math.prod(levels) <= len(head) * (1 if len(head) in levels else _SPARSEST)
     starts_marks = any(marked[-1]) and not any(map(any, marked[:-1])) and len(head) not in levels
@@ -144,6 +159,9 @@ def _subtotals(
             }
             enough = sum(own[0] in parts for own, _ in groups) / 2
             sums = _sums_among(parts, measures, enough, 1 if is_named else _FEWEST_SUMS)
+            said = all(_says_all(rows[place][at]) for place in parts for at, _ in mask)
+            if sums and not (said or all(own.fits_totals(parts) for own in measures)):
+                continue
             found |= {place: (min(mask)[0], rows[place][min(mask)[0]]) for place in sums}
     return found
 
@@ -216,6 +234,11 @@ def _marks(totals: Mapping[str, Sequence[float]]) -> set[str]:
 @functools.lru_cache(maxsize=4096)
 def _is_marked(cell: str) -> bool:
     return not cell or bool(re.fullmatch(_ALL, cell)) or names_a_total(cell)
+
+
+def _says_all(cell: str) -> bool:
+    """`None`, `NA` and `any` are likelier to be levels."""
+    return _is_marked(cell) and not re.match(r"(?i)\W*(none|na|any)", cell)
 
 
 def _of(cell: str) -> str:
