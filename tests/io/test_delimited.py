@@ -86,6 +86,7 @@ def test_what_is_skipped_or_guessed_is_noted(write, load, content, note):
         ("a,b,a \n1,2,3\n", "more than one column named 'a'"),
         ("a,b\n1,2,3\n4,5,6\n", "Line 2 .* 3 fields"),
         ("a,b\nx,2,3\ny,5,6\n", "Line 2 .* 3 fields"),
+        ("a,b,\n1,2\n3,4\n5,6,7,8\n", "Line 2 .* 2 fields"),
         (CLEAN + "7\n", "Line 5 .* 1 field"),
         ("arm,city,spend\nTotal,,99\n" + CLEAN[15:], "Line 2 .* 'Total', but is not the sum"),
         (CLEAN + "A," + "x" * 2_000_001 + ",1", "too long|over 2,000,000"),

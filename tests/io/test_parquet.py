@@ -1,3 +1,4 @@
+import contextlib
 import gzip
 import math
 from datetime import UTC, datetime
@@ -64,3 +65,11 @@ def test_a_truncated_file_is_refused(tmp_path, write):
     content = save(tmp_path / "x", {"a": [1]}).read_bytes()
     with pytest.raises(TVModelError, match="cut short"):
         read(write(content[:-20]))
+
+
+def test_no_damage_to_the_footer_ends_the_process(tmp_path, write, load):
+    content = save(tmp_path / "x", {"a": ["x", None]}).read_bytes()
+    required = content.replace(b"\x15\x0c\x25\x02", b"\x15\x0c\x25\x00")  # The column's repetition.
+    assert required != content
+    with contextlib.suppress(TVModelError):
+        assert len(read(write(required)).to_pandas()) == 2

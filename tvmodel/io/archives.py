@@ -20,10 +20,11 @@ Members = Iterator[tuple[str, Any]]
 """Each file's name within its archive, which is empty for a compressed file, and its stream."""
 
 _DEEPEST = 3
-_DAMAGE = (
-    *(OSError, EOFError, ValueError, RuntimeError, NotImplementedError, OverflowError),
+DAMAGE = (
+    *(OSError, EOFError, ValueError, RuntimeError, OverflowError),
     *(zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError),
 )
+"""What the standard library raises for an archive that it cannot unpack."""
 _DOCUMENTS = {"[Content_Types].xml", "xl/workbook.xml", "mimetype"}
 
 
@@ -42,7 +43,7 @@ def unpack(source: Source, workspace: Workspace, depth: int = 0) -> list[Source]
             for name, member in _KINDS[kind][1](stream):
                 label = f"{name!r} in {source.label}" if name else source.label
                 found.append(replace(spool(member, label, workspace), name=name or source.name))
-    except _DAMAGE as error:
+    except DAMAGE as error:
         raise TVModelError(
             f"{source.label} is a {kind} archive that is cut short, damaged or locked: {error}."
         ) from error
@@ -57,7 +58,7 @@ def _is_document(source: Source) -> bool:
     try:
         with source.open() as stream, zipfile.ZipFile(stream) as archive:
             return bool(_DOCUMENTS & set(archive.namelist()))
-    except (*_DAMAGE, TVModelError):
+    except (*DAMAGE, TVModelError):
         return bool(re.search(rb"\.xml|_rels/", source.first_bytes()))
 
 

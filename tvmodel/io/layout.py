@@ -134,7 +134,7 @@ def find_layout(file: TextFile, options: Options) -> TableShape:
     return TableShape(
         names=names,
         positions=tuple(positions),
-        width=max(width, reach) if file.from_sheet else width,
+        width=max(width, reach if file.from_sheet else max(positions, default=0) + 1),
         skip=skip,
         plain=skip == 1 and top == 0 and table == rows and len(names) == len(rows[0]) == width,
         sample=tuple(tuple(_cell(row, at) for row in body) for at in positions),

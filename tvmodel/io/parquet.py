@@ -29,10 +29,7 @@ class ParquetTable:
     def __init__(self, sources: Sequence[Source], options: Options, workspace: Workspace) -> None:
         import duckdb
 
-        schemas, empties = zip(*map(_footer, sources), strict=True)
-        self._may_be_empty = {
-            s.names[at] for s, own in zip(schemas, empties, strict=True) for at in own
-        }
+        schemas = [_schema(source) for source in sources]
         headers = [tuple(map(tidy_name, schema.names)) for schema in schemas]
         check_headers([source.label for source in sources], headers)
         _check_types(sources, schemas)
@@ -52,6 +49,7 @@ class ParquetTable:
         self.notes: tuple[str, ...] = ()
         try:
             self._types = workspace.connection.sql(f"FROM {self.sql}").types
+            self._filled = _filled_columns(sources, workspace)
             if not options.verbatim:
                 self._drop_subtotals(sources, workspace)
         except (duckdb.Error, UnicodeError) as error:
@@ -59,7 +57,7 @@ class ParquetTable:
 
     def columns(self, positions: Sequence[int], are_labels: Sequence[bool | None]) -> list[Column]:
         """How to read the columns at these positions."""
-        empty = {at for at, name in enumerate(self._stored) if name in self._may_be_empty}
+        empty = {at for at, name in enumerate(self._stored) if name not in self._filled}
         return [
             Column(f"f{at}::VARCHAR")
             if self.names[at] in self._text
@@ -120,33 +118,28 @@ def _column(name: str, field: str, stored: str, may_be_empty: bool) -> Column:
     return Column(field)
 
 
-def _footer(source: Source) -> tuple[Any, set[int]]:
-    """The schema, and the positions of the columns that may hold empty text.
-
-    Testing every row for it slows a group-by, and the statistics can mostly rule it out.
-    """
+def _schema(source: Source) -> Any:
     import pyarrow
     import pyarrow.parquet
 
     try:
         with source.open() as stream:
-            file = pyarrow.parquet.ParquetFile(stream)
-            schema, metadata = file.schema_arrow, file.metadata
+            return pyarrow.parquet.ParquetFile(stream).schema_arrow
     except (pyarrow.ArrowException, ValueError) as error:
         raise _unreadable(source, error) from error
-    empties = set(range(len(schema)))
-    if not any(pyarrow.types.is_nested(field.type) for field in schema):  # One chunk to a column.
-        groups = [metadata.row_group(at) for at in range(metadata.num_row_groups)]
-        for at, field in enumerate(schema):
-            if _family(field.type) == "string" and all(_is_filled(g.column(at)) for g in groups):
-                empties.remove(at)
-    return schema, empties
 
 
-def _is_filled(chunk: Any) -> bool:
-    """Whether a column chunk's statistics show that it holds no empty string."""
-    statistics = chunk.statistics
-    return statistics is not None and statistics.has_min_max and bool(statistics.min_raw)
+def _filled_columns(sources: Sequence[Source], workspace: Workspace) -> set[str]:
+    """Those whose statistics show that they hold no empty text. Testing each row slows a group-by.
+
+    DuckDB reads the statistics, since damaged ones make PyArrow end the process.
+    """
+    files = path_list(source.path for source in sources)
+    query = (
+        f"SELECT path_in_schema FROM parquet_metadata({files}) "
+        "GROUP BY 1 HAVING bool_and(coalesce(stats_min_value, '') <> '')"
+    )
+    return {name for (name,) in workspace.connection.execute(query).fetchall()}
 
 
 def _unreadable(source: Source, error: Exception) -> TVModelError:

@@ -5,8 +5,6 @@ from __future__ import annotations
 import csv
 import datetime
 import re
-import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from itertools import islice
@@ -14,6 +12,7 @@ from typing import Any
 
 from tvmodel._runtime.quiet import ignoring_warnings
 from tvmodel.errors import TVModelError, counted, listing, suggestion
+from tvmodel.io.archives import DAMAGE
 from tvmodel.io.delimited import DelimitedTable
 from tvmodel.io.numbers import POINT_OR_THOUSANDS
 from tvmodel.io.options import Options
@@ -21,16 +20,8 @@ from tvmodel.io.sources import Source
 from tvmodel.io.text import TextFile
 from tvmodel.io.workspace import Workspace
 
-# What zipfile, the XML parsers and openpyxl raise for an archive that is not a valid workbook.
-_CORRUPTION_ERRORS = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    LookupError,
-    SyntaxError,
-    TypeError,
-    ValueError,
-)
+# The last four are what the XML parsers and openpyxl raise for an archive that is no workbook.
+_CORRUPTION_ERRORS = (*DAMAGE, LookupError, SyntaxError, TypeError, AttributeError)
 _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3})(\d{1,7}):[A-Z]{1,3}(\d{1,7})["']""")
 
 
@@ -58,7 +49,7 @@ def _export_sheet(
                 )
                 merged = {} if options.verbatim else _merged_down(book[title])
                 csv.writer(out).writerows(_filled(rows, merged))
-        except (*_CORRUPTION_ERRORS, OSError) as error:
+        except _CORRUPTION_ERRORS as error:
             raise TVModelError(
                 f"{source.label} is a zip archive, but no xlsx workbook that can be read; "
                 "unpack it, or save it again as xlsx or CSV."
