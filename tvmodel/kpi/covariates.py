@@ -7,18 +7,23 @@ from the period or from the metric, and so would explain every move.
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from tvmodel.data.levels.coding import factorize
 from tvmodel.data.query.measures import measure, numbers
 from tvmodel.data.query.table import Selection, Table, collect
+from tvmodel.kpi.timeline import Timeline
 
 _MOST_NUMBERS, _SAMPLED = 100, 2_000
 _AMOUNT = re.compile(r"\W*\d[\d.,' ]*\W*")
 _MARKED = re.compile(r"[%$€£¥₹]|\d,\d")
 _RECURRING = 0.75
+_UNEVEN = 31.5 / 28
+"""Months count as evenly spaced."""
 _ROWS_TO_TELL, _ABUTTING = 100, 0.02
 
 
@@ -36,24 +41,23 @@ def default_covariates(table: Table, roles: Mapping[str, Hashable]) -> tuple[lis
 
     counted = selection.frame.select(n=nw.len())
     rows, periods = int(collect(counted)["n"].iloc[0]), combinations(*period)
-    recur = periods <= rows / 2  # unlike the times of single events
+    is_series = periods == rows and bool(period) and _is_regular(selection, period[0], rows)
+    recur = is_series or periods <= rows / 2  # unlike the times of single events
     derived = [c for c in levels if recur and 1 < levels[c] <= periods == combinations(*period, c)]
-    unique = [c for c in levels if recur and periods > 1 and levels[c] == rows]  # as row numbers
+    unique = [c for c in levels if recur and 1 < periods < rows == levels[c]]  # as row numbers
     kept = [column for column in levels if column not in derived + unique]
-    kept.sort(key=lambda column: (-selection.dtype(column).is_numeric(), -levels[column]))
-    is_keyed = recur and combinations(*period, *kept) == rows
-    for column in list(kept):
-        rest = [other for other in kept if other != column]
-        if is_keyed and rest and combinations(*period, *rest) == rows:
-            # Of a table of totals, a true dimension tells rows apart, or is fixed by those that do.
-            cells = combinations(*rest)
-            moves = cells <= _RECURRING * rows and combinations(*kept) > cells
-            is_derived = moves or (not period and selection.dtype(column).is_numeric())
-        else:
-            can_tell = not is_keyed and rows >= _ROWS_TO_TELL
-            is_derived = can_tell and _bins_the_metric(selection, column, roles)
-        if is_derived:
-            kept, derived = rest, [*derived, column]
+    if recur and combinations(*period, *kept) == rows:
+        # Of a table of totals, a true dimension tells rows apart, or is fixed by those that do.
+        numeric = [column for column in kept if selection.dtype(column).is_numeric()]
+        key = _key({c: levels[c] for c in kept}, numeric, rows, partial(combinations, *period))
+        spare = [column for column in kept if column not in key]
+        if not period:
+            derived += [column for column in spare if column in numeric]
+        elif spare and (cells := combinations(*key)) <= _RECURRING * rows:
+            derived += [column for column in spare if combinations(*key, column) > cells]
+    elif rows >= _ROWS_TO_TELL:
+        derived += [column for column in kept if _bins_the_metric(selection, column, roles)]
+    kept = [column for column in kept if column not in derived]
     names = [str(column) for column in others if column in kept]
     notes = [f"Took {', '.join(names) or 'no columns'} as the covariates."]
     if unique:
@@ -63,6 +67,40 @@ def default_covariates(table: Table, roles: Mapping[str, Hashable]) -> tuple[lis
             f"Left out {', '.join(map(str, derived))}, which follow the period or the metric."
         )
     return names, notes
+
+
+def _key(
+    levels: Mapping[Hashable, int],
+    numeric: Sequence[Hashable],
+    rows: int,
+    groups: Callable[..., int],
+) -> list[Hashable]:
+    """Columns that tell a period's rows apart, with none to spare. `groups` counts in all periods.
+
+    Numbers are the first to go, starting with those whose values recur least from period to period.
+    """
+    key = list(levels)
+
+    def is_spare(column: Hashable) -> bool:
+        return len(key) > 1 and groups(*(other for other in key if other != column)) == rows
+
+    spare = [column for column in key if is_spare(column)]
+    for column in sorted(
+        spare, key=lambda c: (c not in numeric, groups(c) / levels[c], -levels[c])
+    ):
+        if is_spare(column):
+            key.remove(column)
+    return key
+
+
+def _is_regular(selection: Selection, period: Hashable, rows: int) -> bool:
+    """Whether periods of one row each are evenly spaced times, or too few to be single events."""
+    if rows < _ROWS_TO_TELL and selection.dtype(period) != nw.Datetime:
+        return True
+    first = selection.frame.select(time=selection.column(period)).sort("time").head(_SAMPLED)
+    times = Timeline.of(period, factorize(collect(first)["time"])[1], None).times
+    gaps = np.zeros(0) if times is None else np.diff(times.to_numpy()).astype(float)
+    return bool(len(gaps) and np.median(gaps) <= _UNEVEN * gaps.min())
 
 
 def _may_be_levels(selection: Selection, column: Hashable) -> bool:

@@ -26,6 +26,7 @@ from tvmodel.kpi.breaks import Denoiser
 from tvmodel.kpi.periods import Kinds, Periods, weekdays_of
 from tvmodel.kpi.timeline import Timeline
 from tvmodel.kpi.windows import (
+    WHOLE_WEEKS,
     Windows,
     found_windows,
     given_windows,
@@ -228,8 +229,8 @@ def _with_weekdays(
         return _weekdays_from_rows(periods)
     counts = np.array([np.bincount(own.day_of_week, minlength=7) for own in days], dtype=float)
     sides = days[: periods.before], days[periods.before :]
-    before, after = (pd.DatetimeIndex(np.unique(np.concatenate(own))) for own in sides)
-    return replace(periods, days=counts), weekday_mix(before, after, timeline.is_daily)
+    before, after = (pd.DatetimeIndex(np.sort(np.concatenate(own))) for own in sides)
+    return replace(periods, days=counts), weekday_mix(before, after, timeline)
 
 
 def _days(
@@ -276,7 +277,7 @@ def _weekdays_from_rows(periods: Periods) -> tuple[Periods, list[str]]:
             if seen.min() > 1 and np.ptp(seen, axis=1).max() == 1 and np.ptp(halves[1] / halves[0]):
                 note = (
                     f"The periods have an unequal mix of weekdays in {axis.name}, which may move "
-                    "the KPI by itself. For a matched baseline, compare whole weeks."
+                    f"the KPI by itself. {WHOLE_WEEKS}"
                 )
                 return replace(periods, days=days), [note]
     return periods, []

@@ -18,6 +18,7 @@ from tvmodel.dsl.levels import natural_order, plain, spelling, stable_order
 from tvmodel.errors import TVModelError, listing
 
 _NUMERIC_DATE = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)\b(.*)")
+_COMPACT_DATE = re.compile(r"(19|20)\d{6}")
 _SHORTEST_DATE = 6
 DAY = pd.Timedelta(days=1)
 
@@ -79,7 +80,9 @@ class Timeline:
     def name(self, place: int) -> str:
         """One period, as it is printed."""
         own = self.periods[place][0]
-        return spelling(own if self.times is None or isinstance(own, str) else self.times[place])
+        return spelling(
+            own if self.times is None or isinstance(own, str | int) else self.times[place]
+        )
 
     def _named(self, role: str, wanted: Any) -> Sequence[int]:
         values = [value for own in self.periods for value in own]
@@ -156,12 +159,16 @@ class Timeline:
         return readings[int(present[1] and not present[0])]
 
 
-def _numbered(names: Sequence[Hashable]) -> dict[Hashable, int]:
-    """The number in each of labels that differ in nothing else, such as `Week 9` and `Week 10`."""
-    parts = [re.fullmatch(r"(\D*)(\d+)(\D*)", str(name)) for name in names]
-    if not all(parts) or len({own.group(1, 3) for own in parts if own}) > 1:
+def _numbered(names: Sequence[Hashable]) -> dict[Hashable, list[int]]:
+    """The numbers in labels that differ in nothing else, such as `Week 9`, or `Q1 2020`.
+
+    A year comes first.
+    """
+    parts = [re.fullmatch(r"(\D*)(\d+)(\D*)((?<=\D)\d{4})?", str(name)) for name in names]
+    if not all(parts) or len({(own.group(1, 3), not own[4]) for own in parts if own}) > 1:
         return {}
-    return {name: int(own[2]) for name, own in zip(names, parts, strict=True) if own}
+    pairs = zip(names, parts, strict=True)
+    return {name: [int(own[4] or 0), int(own[2])] for name, own in pairs if own}
 
 
 def _as_times(names: Sequence[Any]) -> tuple[pd.DatetimeIndex | None, bool | None]:
@@ -169,6 +176,9 @@ def _as_times(names: Sequence[Any]) -> tuple[pd.DatetimeIndex | None, bool | Non
     if names and all(isinstance(name, dt.date | pd.Period) for name in names):
         starts = (name.start_time if isinstance(name, pd.Period) else name for name in names)
         return pd.DatetimeIndex([pd.Timestamp(own).tz_localize(None) for own in starts]), None
+    if names and all(_COMPACT_DATE.fullmatch(str(name)) for name in names):
+        times = pd.to_datetime([*map(str, names)], format="%Y%m%d", errors="coerce")
+        return None if times.hasnans else times, None
     if not names or not all(
         isinstance(name, str) and len(name) >= _SHORTEST_DATE for name in names
     ):

@@ -13,8 +13,10 @@ from tvmodel._types import Floats, Ints
 from tvmodel.dsl.levels import WEEKDAYS
 from tvmodel.errors import TVModelError, counted, listing
 from tvmodel.kpi.breaks import FEWEST_PERIODS, Denoiser, find_break
+from tvmodel.kpi.cycles import WEEK, Cycle, cycles, matched
 from tvmodel.kpi.timeline import Timeline
 
+WHOLE_WEEKS = "For a matched baseline, compare whole weeks."
 _WEEK = 7
 _INCOMPLETE, _ROWS_TO_JUDGE = 0.7, 20
 """The last period may be incomplete if it has under this share of the usual rows."""
@@ -56,7 +58,7 @@ def given_windows(timeline: Timeline, before: Any, after: Any) -> Windows:
 def found_windows(
     timeline: Timeline, values: Floats, rows: Floats, level: float, denoise: Denoiser
 ) -> Windows:
-    """The steady stretches on both sides of the largest step in the KPI's `values`."""
+    """The steady stretches on both sides of the clearest shift in the KPI's `values`."""
     places = np.flatnonzero(np.isfinite(values))
     if not timeline.is_ordered or len(places) < 2:
         raise TVModelError(
@@ -75,20 +77,26 @@ def found_windows(
         return Windows(
             places[:-1].tolist(), places[-1:].tolist(), notes=(note,) * (len(places) > 2)
         )
-    weekday = _weekdays(timeline)[places] if timeline.is_daily else None
-    step, slope = find_break(values[places], weekday, level, denoise)
-    notes += ["The KPI has a steady slope, which is no step."] * slope
-    if step is None:
-        earlier, later = places[: len(places) // 2], places[len(places) // 2 :]
-    else:
-        earlier, later = places[step.start : step.at], places[step.at : step.stop]
-        if step.others:
-            others = ", ".join(timeline.name(places[at]) for at in step.others)
-            notes.append(f"The KPI also moved, by less, at {others}.")
-    moved_at = None if step is None else timeline.periods[later[0]][0]
-    if timeline.is_daily:
-        earlier, later = _matched(timeline, earlier, later)
-    return Windows(earlier.tolist(), later.tolist(), True, moved_at, tuple(notes))
+    possible = cycles(timeline)
+    seen_twice = [own for own in possible if own.span(places) >= 2 * own.length]
+    course = find_break(values[places], [own.columns[places] for own in seen_twice], level, denoise)
+    kept = [seen_twice[at].name for at in course.cycles]
+    notes += [f"Allowed for the KPI's pattern over {' and '.join(kept)}."] * bool(kept)
+    notes += ["The KPI has a steady slope, which is no step."] * course.has_slope
+    # Segments may have weekly patterns that the total does not show.
+    felt = [own for own in possible if own.name in (*kept, WEEK)]
+    if (step := course.step) is None:
+        half = len(places) // 2
+        return Windows(
+            *_alike(felt, places[:half], places[half:], len(places)), True, None, tuple(notes)
+        )
+    if step.returns:
+        notes.append(f"The KPI moved back at {timeline.name(places[step.stop])}.")
+    if step.others:
+        others = ", ".join(timeline.name(places[at]) for at in step.others)
+        notes.append(f"The KPI also moved at {others}.")
+    sides = _alike(felt, places[step.start : step.at], places[step.at : step.stop], step.reach)
+    return Windows(*sides, True, timeline.periods[places[step.at]][0], tuple(notes))
 
 
 def incomplete_periods(
@@ -112,25 +120,33 @@ def incomplete_periods(
     return notes
 
 
-def weekday_mix(before: pd.DatetimeIndex, after: pd.DatetimeIndex, as_dates: bool) -> list[str]:
-    """A note if these days hold the days of the week in unlike shares, with a matched baseline."""
+def weekday_mix(before: pd.DatetimeIndex, after: pd.DatetimeIndex, timeline: Timeline) -> list[str]:
+    """A note if these days hold the days of the week in unlike shares, with a matched baseline.
+
+    A day is listed once for each period in it.
+    """
     counts = np.array([np.bincount(days.day_of_week, minlength=_WEEK) for days in (before, after)])
     excess = counts[1] * len(before) - counts[0] * len(after)
     if not excess.any():
         return []
+    counts = counts / np.bincount(pd.factorize(before.append(after))[0]).max()
     seen = "; ".join(
-        f"{WEEKDAYS[day].title()}s: {counts[0, day]} before, {counts[1, day]} after"
+        f"{WEEKDAYS[day].title()}s: {counts[0, day]:.3g} before, {counts[1, day]:.3g} after"
         for day in (int(excess.argmin()), int(excess.argmax()))
     )
     weeks = max(
         round((after[0] - before[0]).days / _WEEK), -(-((after[-1] - after[0]).days + 1) // _WEEK)
     )
-    matched = after - pd.Timedelta(weeks=weeks if after[0] > before[0] else -weeks)
-    dates = "..".join(dict.fromkeys(f"{day:%Y-%m-%d}" for day in matched[[0, -1]]))
-    offer = f"before='{dates}'" if as_dates else f"the days {dates}"
+    shifted = after - pd.Timedelta(weeks=weeks if after[0] > before[0] else -weeks)
+    dates = "..".join(dict.fromkeys(f"{day:%Y-%m-%d}" for day in shifted[[0, -1]]))
+    offer = f"A matched baseline is the days {dates}."
+    if timeline.is_daily:
+        assert timeline.times is not None
+        inside = timeline.times[0].normalize() <= shifted[0] and shifted[-1] <= timeline.times[-1]
+        offer = f"A matched baseline is before='{dates}'." if inside else WHOLE_WEEKS
     return [
         f"The periods have an unequal mix of weekdays ({seen}), which may move the KPI by itself. "
-        f"A matched baseline is {offer}."
+        + offer
     ]
 
 
@@ -156,15 +172,14 @@ def _is_incomplete(timeline: Timeline, rows: Floats, last: int) -> bool:
     return bool(short and rows[last - 1] >= _INCOMPLETE * _usual(timeline, rows, last - 1))
 
 
-def _matched(timeline: Timeline, earlier: Ints, later: Ints) -> tuple[Ints, Ints]:
-    """Whole weeks on both sides; or, if one is shorter, the same days of the week."""
-    assert timeline.times is not None
-    days, weekday = timeline.times.normalize(), _weekdays(timeline)
-    kept = []
-    for places, end in ((earlier, earlier[-1]), (later, later[0])):
-        away = np.abs((days[places] - days[end]).days)
-        kept.append(places[away < ((away.max() + 1) // _WEEK * _WEEK or _WEEK)])
-    shared = np.intersect1d(weekday[kept[0]], weekday[kept[1]])
-    if len(shared):
-        kept = [places[np.isin(weekday[places], shared)] for places in kept]
-    return kept[0], kept[1]
+def _alike(
+    felt: list[Cycle], earlier: Ints, later: Ints, reach: int
+) -> tuple[list[int], list[int]]:
+    """The two sides, matched in the longest cycle that allows it."""
+    for cycle in reversed(felt):
+        if min(cycle.span(earlier), cycle.span(later)) < cycle.least:
+            # A few days are better compared with the weeks beside them than with another year.
+            reach = min(reach, max(cycle.least // cycle.span(later[:1]), 1))
+        elif len((sides := matched(cycle, earlier, later, reach))[0]):
+            return sides[0].tolist(), sides[1].tolist()
+    return earlier[-reach:].tolist(), later[:reach].tolist()

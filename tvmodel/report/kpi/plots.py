@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import datetime as dt
+import itertools
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -71,14 +74,15 @@ def series(found: Attribution, figure: Figure) -> None:
     panels = figure.subplots(len(found.series), sharex=True, squeeze=False)[:, 0]
     places, split = np.arange(len(found.times)), found.first_after
     marker = "." if len(places) <= 60 else ""
+    gaps = _gaps(found.times)
+    xs = np.insert(places.astype(float), gaps, np.nan)
     for axes, own in zip(panels, found.series, strict=True):
         lines = [(own.inside, "this segment", DOWN), (own.outside, "the rest", UNSURE)]
         for values, name, colour in lines if own.outside else [(own.inside, "", UP)]:
             # Totals of very different sizes can be compared only as ratios to their own past.
             base = abs(np.mean(values[:split])) if own.outside and not found.is_ratio else 1.0
-            axes.plot(
-                places, np.divide(values, base or 1.0), marker=marker, color=colour, label=name
-            )
+            ys = np.insert(np.divide(values, base or 1.0), gaps, np.nan)
+            axes.plot(xs, ys, marker=marker, color=colour, label=name)
         axes.axvline(split - 0.5, color=FAINT, zorder=0)
         axes.set_title(wrapped(own.label, 80, 2), loc="left", fontsize=10)
         if own.outside:
@@ -86,5 +90,14 @@ def series(found: Attribution, figure: Figure) -> None:
             axes.set_ylabel("" if found.is_ratio else "× mean before", fontsize=9)
     step = -(-len(places) // 6)
     ticks = places[split % step :: step]
-    panels[-1].set_xticks(ticks, [shortened(spelling(found.times[at]), 20) for at in ticks])
+    names = (shortened(spelling(found.times[at]), 20).replace(" ", "\n", 1) for at in ticks)
+    panels[-1].set_xticks(ticks, [*names])
     figure.suptitle(wrapped(text.diagnosis_title(found), 80), fontsize=11)
+
+
+def _gaps(times: Sequence[Hashable]) -> list[int]:
+    """The places that follow a longer gap in time than a weekend makes in a series of days."""
+    moments = [own for own in times if isinstance(own, dt.date)]
+    steps = [later - earlier for earlier, later in itertools.pairwise(moments)]
+    longest = 3 * min(steps, default=dt.timedelta())
+    return [at for at, step in enumerate(steps, 1) if step > longest]

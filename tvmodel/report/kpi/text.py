@@ -39,10 +39,11 @@ def headline(found: Attribution) -> str:
 
 def findings(found: Attribution) -> list[str]:
     """When the KPI moved, if that was found; by how much; and the main cause."""
-    if found.searched and found.moved_at is None:
+    if _stood_still(found):
         return [
             f"{found.name} did not move at any one time: its series has no step beyond the noise.",
-            headline(found),
+            f"From its first half to its second, {headline(found)}",
+            "No causes were sought. To seek them, give `before` and `after`.",
         ]
     when = [f"{found.name} moved at {spelling(found.moved_at)}."] * found.searched
     return [*when, headline(found), finding(found)]
@@ -112,7 +113,8 @@ def contributor_rows(found: Attribution) -> list[list[str]]:
 
 def remainders(found: Attribution) -> list[tuple[str, float]]:
     """The unexplained part; what all segments share stands apart if it is a tenth or more."""
-    if abs(found.common) <= max(0.1 * abs(found.change), 10.0 ** -style_of(found).decimals):
+    least = max(0.1 * abs(found.change), 10.0 ** -style_of(found).decimals)
+    if abs(found.common) <= least or _stood_still(found):
         return [("unexplained", found.unexplained)]
     rest = found.unexplained - found.common
     shown = round(rest, style_of(found).decimals + 2) != 0
@@ -129,6 +131,10 @@ def diagnosis_text(found: Attribution) -> str:
     if found.contributors:
         lines += ["", f"{WITHIN_NOISE}:", *table(contributor_rows(found))]
     return "\n".join([*lines, *footnotes(found.notes)])
+
+
+def _stood_still(found: Attribution) -> bool:
+    return found.searched and found.moved_at is None
 
 
 def _levels(cause: Cause) -> list[str]:
