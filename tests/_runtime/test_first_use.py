@@ -98,6 +98,7 @@ def compiled(compiled_once):
         path.write_bytes(content)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decorator", ["inner_loop", "kernel"])
 def test_an_upgrade_of_a_callee_alone_renews_its_callers_code(installed, decorator):
     installed.upgrade(1, decorator)
@@ -133,6 +134,7 @@ def test_a_read_only_install_caches_where_it_can(installed):
     assert runs == [(2, True), (2, True), (2, False)]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
 @pytest.mark.parametrize(
     ("workers", "helpers"), [("threads", 1), ("fork", 0), ("spawn", 0), ("joblib", 0)]

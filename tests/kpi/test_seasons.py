@@ -56,6 +56,7 @@ def test_whole_numbers_with_no_noise_have_their_step(days):
     assert diagnosed(frame).moved_at == frame["t"][days // 2]
 
 
+@pytest.mark.slow
 def test_rare_events_and_heavy_tails_are_seldom_a_move():
     rare = (daily(np.random.default_rng(seed).poisson(0.2, 8)) for seed in range(20))
     assert_rate((diagnosed(frame).moved_at is not None for frame in rare), 0.05, 0.5, 20)

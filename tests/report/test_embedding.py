@@ -8,6 +8,7 @@ import matplotlib
 import matplotlib.pyplot as plt
 import nbclient
 import nbformat
+import pytest
 
 matplotlib.use("Agg")
 
@@ -31,6 +32,7 @@ PLOTS = [
 ]
 
 
+@pytest.mark.slow
 def test_each_plot_shows_once_in_a_notebook_and_so_do_later_ones(tmp_path, monkeypatch, request):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     for name in ("IPYTHONDIR", "JUPYTER_DATA_DIR"):  # Keep out the developer's own settings.

@@ -163,6 +163,7 @@ def test_the_product_of_two_identifiers_is_refused_before_allocating():
         MODEL.compile(data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [1, 2])
 def test_one_or_two_rows_in_each_cell_and_arm_seldom_make_an_effect(rows):
     rng, model = np.random.default_rng(0), tv.Model(tv.nominal("a"))

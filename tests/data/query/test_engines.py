@@ -104,6 +104,7 @@ def test_experiments(convert):
     assert wheres(own) == [{ODD: ("x",)}]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -128,6 +129,7 @@ def test_a_diagnosis_with_no_model_finds_its_covariates_and_periods(convert):
     assert planned.change == pytest.approx((frame["y"] - 1000.5).sum())
 
 
+@pytest.mark.slow
 def test_the_routes_for_very_large_data(convert, monkeypatch):
     model, table = tv.Model(tv.ordinal("age", bins=4)), convert(ROWS)
     exact = model.fit(ab(ROWS, unit="unit"))
@@ -199,6 +201,7 @@ def test_screening_and_inference(convert):
     assert numbers(own) == pytest.approx(numbers(expected))
 
 
+@pytest.mark.slow
 def test_screening_of_very_many_rows_collects_only_small_tables(convert, monkeypatch):
     trial = scenarios.wide(0, rows=8000, covariates=7, strength=1)
     table, model, sizes = convert(trial.frame), tv.Model(trial.terms), collected(monkeypatch)

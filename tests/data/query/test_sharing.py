@@ -83,6 +83,7 @@ def assert_same(frames, expected):
         assert frame.attrs == expected.attrs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", SOURCES)
 def test_threads_share_an_experiment(source):
     data, alone = (ab(SOURCES[source](), unit="unit") for _ in range(2))
@@ -95,6 +96,7 @@ def test_threads_share_the_first_scan_of_a_file_and_of_its_copy(source):
     assert_same(at_once(file.to_pandas) + at_once(copy.deepcopy(file).to_pandas), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", SOURCES)
 def test_a_pickle_outlives_the_original_and_the_working_directory(source, tmp_path, monkeypatch):
     frame = SOURCES[source]()
@@ -135,6 +137,7 @@ def test_relations_of_one_file_can_be_joined_after_their_thread_has_ended():
     assert a.join(b, "a.c0 = b.c0").fetchall() == [(2, 2)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["loky", "spawn", pytest.param("fork", marks=needs_fork)])
 def test_other_processes_fit_the_same(start):
     datas = [ab(FILES[name]()) for name in ("csv", "xlsx", "parquet", "stream")]
