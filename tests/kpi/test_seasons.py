@@ -116,3 +116,10 @@ def test_the_picture_of_hours_shows_the_gap_and_keeps_its_labels_apart():
     assert np.isnan(figure.axes[0].lines[0].get_ydata()).sum() == 1
     boxes = [label.get_window_extent() for label in figure.axes[-1].get_xticklabels()]
     assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
+
+
+def test_the_picture_keeps_its_lines_if_the_baseline_is_the_later_stretch():
+    frame = causes.series(np.random.default_rng(0))[0]
+    found = diagnosed(frame, before="2024-03-04..2024-03-17", after="2024-01-01..2024-01-14")
+    drawn = found.plot("series").axes[0].lines[0].get_ydata()
+    assert np.flatnonzero(np.isnan(drawn)).tolist() == [14]

@@ -98,6 +98,6 @@ def series(found: Attribution, figure: Figure) -> None:
 def _gaps(times: Sequence[Hashable]) -> list[int]:
     """The places that follow a longer gap in time than a weekend makes in a series of days."""
     moments = [own for own in times if isinstance(own, dt.date)]
-    steps = [later - earlier for earlier, later in itertools.pairwise(moments)]
+    steps = [abs(later - earlier) for earlier, later in itertools.pairwise(moments)]
     longest = 3 * min(steps, default=dt.timedelta())
     return [at for at, step in enumerate(steps, 1) if step > longest]
