@@ -56,16 +56,17 @@ class Course(NamedTuple):
 
 def find_break(values: Floats, cycles: Sequence[Floats], level: float, denoise: Denoiser) -> Course:
     """Each of `cycles` has the columns of a seasonal pattern. It is kept if an F test passes."""
+    from scipy.linalg import orth
     from scipy.special import fdtri
 
     series = _Series.of(values, level, denoise)
     count = len(values)
-    seasons, kept = _orthonormal(np.ones((count, 1))), list[int]()
+    seasons, kept = orth(np.ones((count, 1))), list[int]()
     best = series.best(seasons)
     while True:
         rivals = []
         for number, columns in enumerate(cycles):
-            wider = _orthonormal(np.hstack([seasons, columns]))
+            wider = orth(np.hstack([seasons, columns]), rcond=1e-6)
             added, freedom = wider.shape[1] - seasons.shape[1], count - wider.shape[1] - 2
             if added and freedom > 2:
                 cost = math.log1p(added / freedom * fdtri(added, freedom, 1 - _CYCLE_LEVEL))
@@ -199,8 +200,3 @@ def _clearest(fit: _Fit, count: int) -> Break | None:
     reach = min(_SLOPE_SHARE * abs(jumps[at] / fit.slope), count) if fit.slope else count
     others = tuple(edge for edge in edges[1:-1] if edge != at and not (returns and edge == stop))
     return Break(start, at, stop, returns, math.ceil(reach) or 1, others)
-
-
-def _orthonormal(columns: Floats) -> Floats:
-    left, sizes, _ = np.linalg.svd(columns, full_matrices=False)
-    return np.asarray(left[:, sizes > 1e-6 * sizes[0]])

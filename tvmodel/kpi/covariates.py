@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -35,6 +35,7 @@ def default_covariates(table: Table, roles: Mapping[str, Hashable]) -> tuple[lis
     levels = {c: len(own) for c, own in sampled.items() if _are_levels(own)}
     period = [roles["period"]] if "period" in roles else []
 
+    @cache
     def combinations(*columns: Hashable) -> int:
         keys = {f"k{at}": selection.column(column) for at, column in enumerate(columns)}
         return selection.count_groups(keys) if keys else 1

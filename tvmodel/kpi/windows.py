@@ -129,7 +129,7 @@ def weekday_mix(before: pd.DatetimeIndex, after: pd.DatetimeIndex, timeline: Tim
     excess = counts[1] * len(before) - counts[0] * len(after)
     if not excess.any():
         return []
-    counts = counts / np.bincount(pd.factorize(before.append(after))[0]).max()
+    counts = counts / before.append(after).value_counts().max()
     seen = "; ".join(
         f"{WEEKDAYS[day].title()}s: {counts[0, day]:.3g} before, {counts[1, day]:.3g} after"
         for day in (int(excess.argmin()), int(excess.argmax()))
