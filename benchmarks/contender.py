@@ -15,7 +15,7 @@ import numpy as np
 
 import tvmodel as tv
 from benchmarks.timing import median_seconds
-from tvmodel.solvers.maxflow.network import UNIT_NETWORKS
+from tvmodel.compiler.networks import UNIT_NETWORKS
 
 _WITH_CVXPY = ", with CVXPY"
 _TOLERANCES = {
@@ -36,19 +36,19 @@ def set_up(
     and the centred response. They are restored, so that the time is that of `path` after `compile`.
     """
     UNIT_NETWORKS.update(cached)
-    _ = problem._objective.design.centred
+    _ = problem._objective.quadratic.centred
     if name.endswith(_WITH_CVXPY):
         peer = name.removesuffix(_WITH_CVXPY)
         return lambda: set_up(peer, problem, cached, lams, tolerance)()
     if name in _TOLERANCES:
-        from tvmodel.solvers.reference import Reference
+        from tvmodel.solving.reference import Reference
 
         reference = Reference(problem._objective, name, dict.fromkeys(_TOLERANCES[name], tolerance))
         reference.compile()
         return lambda: [reference.solve(lam, {}) for lam in lams]
     plain = {"accelerate": False, "relative_tolerance": tolerance, "absolute_tolerance": 0}
     options = {} if name == "tvmodel" else {"solver": "admm", **plain}
-    return lambda: [s._result.coefficients for s in problem.path(lams, **options)]
+    return lambda: [s._coefficients for s in problem.path(lams, **options)]
 
 
 def main(name: str, source: str, tolerance: float, cap: int, target: str) -> None:

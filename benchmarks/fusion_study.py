@@ -13,6 +13,7 @@ import math
 import multiprocessing
 import os
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
@@ -22,23 +23,22 @@ import numpy as np
 
 import tvmodel as tv
 from benchmarks.scenarios import WITH_EFFECTS
-from tvmodel.solvers.duality.certificate import Certifier
-from tvmodel.solvers.nonconvex import CONCAVE, local_optimum
-from tvmodel.solvers.options import Result
-from tvmodel.solvers.request import Backend
+from tvmodel.solvers.run import Result
+from tvmodel.solving.certifier import Certifier
+from tvmodel.statistics.nonconvex import CONCAVE, local_optimum
 
 PENALTIES = ("TV", "OSCAR", "mcp", "log")
 
 
-def _nonconvex(shape: str, certifier: Certifier, *_: Any) -> Backend:
+def _nonconvex(shape: str, certifier: Certifier, *_: Any) -> Callable[[float], Result]:
     """Its scale is three standard errors of a typical level's mean, in the finest term."""
     objective, last = certifier.original, [None]
-    least = min(np.median(objective.loss.diagonal[c.nodes]) for c in objective.design.components)
+    least = min(np.median(objective.quadratic.diagonal[c.nodes]) for c in objective.components)
 
     def solve(lam: float) -> Result:
         options = {"gap_tolerance": 1e-6}
         last[0] = local_optimum(
-            objective, lam, CONCAVE[shape], 3 / math.sqrt(least), options, last[0]
+            objective, lam, CONCAVE[shape], 3 / math.sqrt(least), options, last[0] and last[0].start
         )[0]
         return last[0]
 
@@ -50,7 +50,7 @@ def outcome(scenario: str, penalty: str, seed: int) -> tuple[bool, int]:
     warnings.simplefilter("ignore", tv.TVModelWarning)
     trial = WITH_EFFECTS[scenario](seed)
     if penalty in CONCAVE:
-        with mock.patch("tvmodel.solvers.backends.backend", partial(_nonconvex, penalty)):
+        with mock.patch("tvmodel.summary.path.Backend", partial(_nonconvex, penalty)):
             fit = trial.fit(method="paper")
     else:
         fit = trial.fit(tv.GraphOscar() if penalty == "OSCAR" else tv.TV(), method="paper")

@@ -16,17 +16,17 @@ from benchmarks.timing import median_seconds
 def pose(problem: Any, lams: list[float], folder: Path) -> Path:
     """Save a logistic `tvmodel.Problem` as cells, each with its trials and share of successes."""
     objective, target = problem._objective, folder / "posed.npz"
-    design, terms = objective.design, objective.design.components
+    design, terms = objective.design, objective.components
     sizes, is_lasso = [term.graph.size for term in terms], objective.is_total_variation
     np.savez(
         target,
         index=design.index,
-        share=objective.likelihood.y,
-        trials=objective.likelihood.weights,
-        groups=np.arange(design.size) if is_lasso else [term.nodes.start for term in terms],
+        share=objective.loss.y,
+        trials=objective.loss.weights,
+        groups=np.arange(design.width) if is_lasso else [term.nodes.start for term in terms],
         weights=np.repeat(objective.weights, sizes) if is_lasso else objective.weights,
-        size=design.size,
-        lams=np.array(lams) / objective.likelihood.weights.sum(),  # the peers' loss is a mean
+        size=design.width,
+        lams=np.array(lams) / objective.loss.weights.sum(),  # the peers' loss is a mean
     )
     return target
 

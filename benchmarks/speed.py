@@ -24,7 +24,7 @@ import numpy as np
 
 from benchmarks import adelie, instances, likelihoods, processes, regressions
 from tvmodel._runtime.threads import thread_count
-from tvmodel.solvers.maxflow.network import UNIT_NETWORKS
+from tvmodel.compiler.networks import UNIT_NETWORKS
 
 INSTANCES = instances.INSTANCES | regressions.INSTANCES
 
@@ -117,7 +117,7 @@ class Race:
             command = [sys.executable, "-m", "benchmarks.contender", name, self.folder / role]
         elif not (python := self.pythons[environment]):
             return "not installed"
-        elif self.problem._objective.likelihood is not None:
+        elif not self.problem.program.loss.is_quadratic:
             posed = likelihoods.pose(self.problem, self.lams[role], self.folder)
             command = [python, "-m", "benchmarks.likelihoods", name, posed]
         elif name == "adelie":
@@ -140,14 +140,14 @@ class Race:
         """The signal in the chain's order. Each node has one observation of unit weight."""
         objective = self.problem._objective
         lams = objective.weights[0] * np.array(self.lams["peer"])
-        np.savez(self.folder / "posed.npz", signal=objective.loss.linear[:-1], lams=lams)
+        np.savez(self.folder / "posed.npz", signal=objective.quadratic.linear[:-1], lams=lams)
         return self.folder / "posed.npz"
 
     def _for_cut_pursuit(self) -> Path:
         """The edges by their first node, and a factor of the Gram matrix, which it handles best."""
         objective, arrays = self.problem._objective, self.problem.arrays
         heads, tails, capacities, sparsity = [], [], [], []
-        for term, weight in zip(objective.design.components, objective.weights, strict=True):
+        for term, weight in zip(objective.components, objective.weights, strict=True):
             fusion, shrinkage = term.total_variation.fusion, term.total_variation.sparsity
             heads.append(term.graph.edges[:, 0] + term.nodes.start)
             tails.append(term.graph.edges[:, 1] + term.nodes.start)
@@ -160,7 +160,7 @@ class Race:
             design = (vectors[:, kept] * np.sqrt(values[kept])).T
             response = arrays.linear @ vectors[:, kept] / np.sqrt(values[kept])
         order = np.argsort(np.concatenate(heads), kind="stable")
-        first = np.searchsorted(np.concatenate(heads)[order], np.arange(objective.design.size + 1))
+        first = np.searchsorted(np.concatenate(heads)[order], np.arange(objective.design.width + 1))
         np.savez(
             self.folder / "posed.npz",
             design=design,

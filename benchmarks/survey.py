@@ -24,7 +24,7 @@ import numpy as np
 import tvmodel as tv
 from benchmarks import instances
 from benchmarks.random_problems import Hinge, LargestJump
-from tvmodel.solvers.reference import Reference
+from tvmodel.solving.reference import Reference
 
 _TOLERANCES = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-8)
 _LAMS = (0.5, 5.0)

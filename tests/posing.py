@@ -87,3 +87,24 @@ def glm(terms, loss, penalty=None, frame=None, offset="o", **model):
     data = tv.observations(frame, value="y", weight="w", offset=offset)
     model = {"weights": "equal", "penalty": penalty or tv.TV(), **model}
     return tv.Model(terms, loss=loss, **model).compile(data)
+
+
+class PrimalDual(tv.Solver):
+    """Chambolle and Pock's method, which takes the loss and each block by its prox."""
+
+    def __init__(self, duals=True):
+        self.duals = duals
+
+    def steps(self, program, lam, x):
+        maps = [program.design, *(block.operator for block in program.blocks)]
+        proxes = [program.loss.prox]
+        proxes += [lambda z, t, block=block: block.prox(z, lam * t) for block in program.blocks]
+        v = np.cos(np.arange(program.size))
+        for _ in range(30):
+            v = sum(m.T @ (m @ v) for m in maps) / np.linalg.norm(v)
+        step, ys = 0.95 / np.linalg.norm(v) ** 0.5, [np.zeros(m.shape[0]) for m in maps]
+        while True:
+            before, x = x, x - step * sum(m.T @ y for m, y in zip(maps, ys, strict=True))
+            vs = [y + step * (m @ (2 * x - before)) for m, y in zip(maps, ys, strict=True)]
+            ys = [v - step * prox(v / step, 1 / step) for v, prox in zip(vs, proxes, strict=True)]
+            yield (x, ys[1:]) if self.duals else x

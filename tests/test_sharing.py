@@ -16,7 +16,7 @@ import pytest
 import tvmodel as tv
 from tests.posing import SOLVERS, regression
 from tvmodel._runtime import sharing
-from tvmodel.solvers.gram import GramRows
+from tvmodel.program.gram import GramRows
 
 PATIENCE = 60
 """Seconds after which a wait fails, so that a deadlock does not hang the suite."""
@@ -115,7 +115,7 @@ def test_a_solve_that_is_overtaken_while_it_forms_gram_rows_is_unharmed(monkeypa
 
 def test_threads_do_not_evaluate_a_penalty_at_each_others_coefficients(monkeypatch):
     """The first thread pauses after it has set the variable, for the second to set it too."""
-    part = posed("prox")._objective.design.components[0].parts[-1]
+    part = posed("prox").program.blocks[1]
     evaluate, found = cp.atoms.atom.Atom.value.fget, []
     other = threading.Thread(target=lambda: found.append(part.value(np.full(9, -2.0))))
 

@@ -29,8 +29,11 @@ from tvmodel.io import read
 from tvmodel.kpi.attribution import Cause
 from tvmodel.model import Model
 from tvmodel.problem import Problem
+from tvmodel.program.program import Program
+from tvmodel.race import Race
 from tvmodel.selection.search import Selection
 from tvmodel.solution import Certificate, Solution
+from tvmodel.solving.own_solver import Solver
 from tvmodel.summary.effects import Effect, Estimate, Segment, Step
 from tvmodel.verification import Verification
 
@@ -65,10 +68,13 @@ __all__ = [
     "Penalty",
     "Poisson",
     "Problem",
+    "Program",
     "Quantile",
+    "Race",
     "Segment",
     "Selection",
     "Solution",
+    "Solver",
     "Squared",
     "Step",
     "TVModelError",

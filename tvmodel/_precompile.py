@@ -5,11 +5,11 @@ The main process gets them from numba's cache, or compiles them itself if they c
 
 import numpy as np
 
+from tvmodel.compiler.networks import graph_network
 from tvmodel.dsl.graphs import Graph
 from tvmodel.linalg.csr import from_scipy
 from tvmodel.solvers.cut_pursuit.contraction import Contraction, GraphTVProblem
 from tvmodel.solvers.cut_pursuit.polish import polish
-from tvmodel.solvers.maxflow.network import graph_network
 from tvmodel.summary.stepwise.ascent import CoordinateAscent
 from tvmodel.summary.stepwise.priors import side_prior
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tvmodel._types import Floats
+from tvmodel.compiler.filling import HarmonicFill
 from tvmodel.data.observations import observations
 from tvmodel.dsl.declare import graph, ordinal
 from tvmodel.dsl.losses import Loss, Squared
@@ -16,7 +17,6 @@ from tvmodel.dsl.penalties.fusion import TV
 from tvmodel.dsl.terms import Terms
 from tvmodel.errors import TVModelError
 from tvmodel.model import Model
-from tvmodel.solvers.filling import HarmonicFill
 
 
 def denoise(
@@ -61,8 +61,8 @@ def denoise(
     weight = None if weights is None else "weights"
     problem = model.compile(observations(frame, value="values", weight=weight))
     solution = problem.select(lam).solution if isinstance(lam, str) else problem.solve(lam)
-    u, objective = solution._result.coefficients, problem._objective
-    u = u if objective.loss.diagonal.all() else HarmonicFill(objective)(u)
+    u, objective = solution._coefficients, problem._objective
+    u = u if objective.quadratic.diagonal.all() else HarmonicFill(objective)(u)
     return model.loss.predict(solution.intercept + u).reshape(signal.shape)
 
 

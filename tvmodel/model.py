@@ -116,5 +116,5 @@ class Model:
             weight = "balanced" if term.weight is None else f"{term.weight:g}"
             rows.append([term.name, topology, repr(term.penalty), weight])
         heading = f"Model with {'an' if self.intercept else 'no'} intercept"
-        heading += "" if type(self.loss) is Squared else f", under the loss {self.loss!r}"
+        heading += "" if self._specification.has_squared_loss else f", under the loss {self.loss!r}"
         return "\n  ".join([heading, *align(rows, left=4)])

@@ -5,15 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from tvmodel.compiler.design import (
-    Component,
-    Design,
-    build_design,
-    cell_index,
-    indicator_components,
-)
+from tvmodel.compiler.components import Component, indicator_components, indicator_design
 from tvmodel.compiler.labels import Labels
 from tvmodel.compiler.numeric_terms import (
     conditioning_notes,
@@ -21,20 +13,22 @@ from tvmodel.compiler.numeric_terms import (
     numeric_columns,
     numeric_components,
 )
+from tvmodel.compiler.objective import Objective, on_cells
 from tvmodel.data.levels.layout import Layout
 from tvmodel.data.observations import Observations
 from tvmodel.data.query.counting import ROWS_TO_SEE, count_levels
 from tvmodel.data.sample import Sample, rows_of_data, sample_of
 from tvmodel.data.tabulation import Data
-from tvmodel.dsl.losses import Loss, Squared
 from tvmodel.dsl.penalties.trend import spacing_notes
 from tvmodel.dsl.specification import Specification
 from tvmodel.errors import TVModelError
 from tvmodel.limits import check_unknowns
-from tvmodel.solvers.duality.weights import balanced_weights
-from tvmodel.solvers.likelihood import Likelihood
-from tvmodel.solvers.loss import QuadraticLoss
-from tvmodel.solvers.objective import Objective, piloted
+from tvmodel.program.design import Design
+from tvmodel.program.family import Family
+from tvmodel.program.fit import DataFit
+from tvmodel.program.loss import Loss
+from tvmodel.program.row_loss import loss_on
+from tvmodel.statistics.weights import balanced_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,87 +57,62 @@ class Posed:
     count: float
     scaled: bool
     has_rows: bool
+    family: Family
 
 
 def pose(model: Specification, data: Data) -> Posed:
     """The problem on these data, with its terms' weights."""
     _refuse_early(model, data)
-    if model.is_plain:
+    extremes = data.ranges["value"] if isinstance(data, Observations) else ()
+    family = Family(model.loss, tuple(extremes))
+    if family.is_squared_error and not model.numeric:
         tabulation = data.tabulate(model.covariates)
         cells = tabulation.cells()
-        design = build_design(model.penalties, cells, model.intercept)
-        objective = Objective(QuadraticLoss(design), ())
+        objective = on_cells(model.penalties, cells, model.intercept)
         layout, notes, scaled = cells.layout, [*tabulation.notes, *cells.notes], cells.scaled
         count = len(cells.response) + cells.repeats
     elif isinstance(data, Observations):
-        sample = sample_of(data, model.discrete, model.numeric, model.loss)
+        sample = sample_of(data, model.discrete, model.numeric, family)
         layout, count = sample.layout, sample.count
         components = (
             numeric_components(model, sample)
             if model.numeric
             else indicator_components(model.penalties, layout)
         )
-        objective = objective_on(sample, components, (), model.loss, model.intercept)
+        objective = Objective(components, fit_on(sample, components, family, model.intercept))
         notes = [*sample.notes, *conditioning_notes(components, sample)]
-        scaled = (
-            "se" in data.measures
-            if objective.likelihood is None
-            else objective.likelihood.fixes_noise
-        )
+        scaled = "se" in data.measures if family.is_squared_error else family.fixes_noise
     else:
         raise TVModelError(
             f"{model.beyond_summaries} is for tv.observations, but these data are the effects of "
             "an experiment. Fit its rows as observations, with the arm as a covariate."
         )
-    weights = model.weights or balanced_weights(_information(objective), model.samples)
-    components = objective.design.components
+    weights = model.weights or balanced_weights(objective, model.samples)
+    components = objective.components
     notes += [note for c in components for note in spacing_notes(c.penalty, c.graph)]
     labels = _labels(model, data, components, layout)
     has_rows = isinstance(data, Observations)
-    return Posed(
-        replace(objective, weights=tuple(weights)), labels, tuple(notes), count, scaled, has_rows
-    )
+    objective = replace(objective, weights=tuple(weights))
+    return Posed(objective, labels, tuple(notes), count, scaled, has_rows, family)
 
 
 def design_on(sample: Sample, components: tuple[Component, ...], intercept: bool) -> Design:
-    """The terms on a sample's pieces, under squared error."""
-    columns, index = None, np.empty((len(sample.value), 0), dtype=np.int32)
+    """The terms' columns on a sample's pieces."""
     if sample.numbers:
-        columns = numeric_columns(components, sample, centred=intercept)
-    else:
-        index = cell_index(components, sample.layout)
-    response = sample.value - sample.offset
-    return Design(components, index, response, sample.weight, intercept, sample.constant, columns)
+        return numeric_columns(components, sample, intercept)
+    return indicator_design(components, sample.layout, intercept)
 
 
-def likelihood_of(sample: Sample, loss: Loss) -> Likelihood:
+def loss_of(sample: Sample, family: Family) -> Loss:
     """The loss on a sample's pieces."""
-    return Likelihood(loss, sample.value, sample.weight, sample.offset, sample.constant)
+    return loss_on(family, sample.value, sample.weight, sample.offset, sample.constant)
 
 
-def objective_on(
-    sample: Sample,
-    components: tuple[Component, ...],
-    weights: tuple[float, ...],
-    loss: Loss,
-    intercept: bool,
-) -> Objective:
-    """The terms, with their weights, on a sample."""
-    design = design_on(sample, components, intercept)
-    if type(loss) is Squared:
-        return Objective(QuadraticLoss(design), weights)
-    return piloted(design, weights, likelihood_of(sample, loss))
-
-
-def _information(objective: Objective) -> QuadraticLoss:
-    """Least squares whose precisions are the Fisher information at the fit of no terms."""
-    likelihood, design = objective.likelihood, objective.design
-    if likelihood is None:
-        return objective.loss
-    precision = likelihood.weights
-    if likelihood.fixes_noise:
-        precision = likelihood.derivatives(objective.predictor(np.zeros(design.size)))[1]
-    return QuadraticLoss(replace(design, precision=precision))
+def fit_on(
+    sample: Sample, components: tuple[Component, ...], family: Family, intercept: bool
+) -> DataFit:
+    """The loss of the terms on a sample."""
+    return DataFit.of(design_on(sample, components, intercept), loss_of(sample, family))
 
 
 def _labels(

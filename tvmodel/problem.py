@@ -15,6 +15,7 @@ import numpy as np
 from tvmodel._runtime.progress import tracked
 from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats
+from tvmodel.compiler.arrays import Arrays
 from tvmodel.compiler.reweighting import penalty_on, reweighted_graphs
 from tvmodel.dsl.graphs import Graph
 from tvmodel.errors import (
@@ -26,21 +27,25 @@ from tvmodel.errors import (
     counted,
 )
 from tvmodel.posing import Posed, Source
+from tvmodel.program.bound import NO_BOUND
+from tvmodel.program.program import Program
+from tvmodel.race import Race, race
 from tvmodel.selection.criteria import CRITERIA, InformationCriterion
 from tvmodel.selection.cross_validation import CrossValidation
 from tvmodel.selection.folds import make_folds
 from tvmodel.selection.search import RULES, Scorer, Selection, search
 from tvmodel.solution import Certificate, Solution, solution_of, warn_unless_converged
-from tvmodel.solvers import backends
-from tvmodel.solvers.arrays import Arrays
-from tvmodel.solvers.duality.certificate import Certifier
-from tvmodel.solvers.nonconvex import CONCAVE, local_optimum
-from tvmodel.solvers.options import OPTIMAL_GAP, Result
-from tvmodel.solvers.routes import default_solver
-from tvmodel.solvers.separation import SeparationGuard
-from tvmodel.verification import Verification, verify
+from tvmodel.solvers.options import OPTIMAL_GAP, Options
+from tvmodel.solvers.run import Result, Start
+from tvmodel.solving.backends import Backend, solver_name, takes_options
+from tvmodel.solving.certifier import Certifier
+from tvmodel.solving.own_solver import Solver
+from tvmodel.statistics.lambda_max import LambdaMax
+from tvmodel.statistics.nonconvex import CONCAVE, local_optimum
+from tvmodel.statistics.separation import SeparationGuard
+from tvmodel.verification import Attempt, Verification, verify
 
-Solver = str | Callable[[Arrays, float], Any]
+AnySolver = str | Solver | Callable[[Arrays, float], Any]
 
 _REFERENCES = ("osqp", "ecos", "clarabel")
 _PATH_LENGTH = 50
@@ -70,6 +75,10 @@ class Problem(Shareable):
     def _separation(self) -> SeparationGuard:
         return SeparationGuard(self._objective)
 
+    @cached
+    def _threshold(self) -> LambdaMax:
+        return LambdaMax(self._certifier)
+
     @property
     def weights(self) -> dict[str, float]:
         """Each term's weight."""
@@ -85,26 +94,31 @@ class Problem(Shareable):
     def lambda_max(self) -> float:
         """The smallest λ at which every penalty is zero at the solution."""
         self._separation.check(1.0)
-        return self._certifier.lambda_max.exact
+        return self._threshold.exact
+
+    @property
+    def program(self) -> Program:
+        """The problem as a loss and some blocks, which is what a `Solver` sees."""
+        return self._objective.program
 
     @cached
     def arrays(self) -> Arrays:
         """The paper's matrices."""
         return Arrays(self._objective)
 
-    def solve(self, lam: float, solver: Solver = "auto", **options: Any) -> Solution:
+    def solve(self, lam: float, solver: AnySolver = "auto", **options: Any) -> Solution:
         """The minimiser at `lam`.
 
-        `solver` is "auto", "admm", the name of one of CVXPY's, or a function `(arrays, lam)` that
-        returns coefficients. `options` go to the solver. A named one also takes `start`: a
-        `Solution` of this or a similar problem, or coefficients, from which to begin.
+        `solver` is "auto", "admm", the name of a route or of one of CVXPY's solvers, a `Solver`, or
+        a function `(arrays, lam)` that returns coefficients. `options` go to the solver. All but a
+        function also take `start`: a `Solution` of this or a similar problem, or coefficients.
         """
         (solution,) = self._solutions([check_number("lam", lam)], solver, options)
         warn_unless_converged([solution])
         return solution
 
     def path(
-        self, lams: Iterable[float] | None = None, solver: Solver = "auto", **options: Any
+        self, lams: Iterable[float] | None = None, solver: AnySolver = "auto", **options: Any
     ) -> list[Solution]:
         """The minimiser at each of `lams`, in that order; each starts from the next larger."""
         given = self._lams(lams)
@@ -122,7 +136,7 @@ class Problem(Shareable):
         lams: Iterable[float] | None = None,
         seed: int = 0,
         groups: Any = None,
-        solver: str = "auto",
+        solver: str | Solver = "auto",
         **options: Any,
     ) -> Selection:
         """Choose λ by cross-validation ("cv"), or by "sure", "aic" or "bic".
@@ -135,8 +149,10 @@ class Problem(Shareable):
         check_choice("criterion", criterion, ["cv", *CRITERIA])
         check_choice("rule", rule, RULES)
         check_count("seed", seed, 0)
-        if not isinstance(solver, str):
-            raise TVModelError(f"solver={solver!r} is not a name; select takes no function.")
+        if callable(solver) and not isinstance(solver, type | Solver):
+            raise TVModelError(
+                f"solver={solver!r} is not a name or a tv.Solver; select takes no function."
+            )
         if rule != "min" and criterion != "cv":
             raise TVModelError(f"rule={rule!r} needs a standard error, which only 'cv' has.")
         falling = sorted(set(self._lams(lams)), reverse=True)
@@ -150,7 +166,7 @@ class Problem(Shareable):
         scorer: Scorer
         if criterion == "cv":
             made = make_folds(posed, self._source, folds, groups, seed)
-            scorer = CrossValidation(made, solver.lower(), options)
+            scorer = CrossValidation(made, solver, options)
         else:
             solve = self._backend(solver, options)
             scorer = InformationCriterion(
@@ -173,7 +189,7 @@ class Problem(Shareable):
         if isinstance(nodes, Mapping):
             nodes = {name: self._labels.aligned(name, given) for name, given in nodes.items()}
         graphs = reweighted_graphs(self._graphs, *({} if x is None else x for x in (edges, nodes)))
-        terms = (c for c in self._objective.design.components if c.name in graphs)
+        terms = (c for c in self._objective.components if c.name in graphs)
         other = copy.copy(self)
         other._objective = self._objective.with_penalties(
             {c.name: penalty_on(c, graphs[c.name]) for c in terms}
@@ -203,7 +219,7 @@ class Problem(Shareable):
 
     def to_cvxpy(self) -> Any:
         """A DPP `cvxpy.Problem` with a parameter "lam" and a variable named after each term."""
-        from tvmodel.solvers.reference import formulate
+        from tvmodel.compiler.formulation import formulate
 
         return formulate(self._objective).problem
 
@@ -212,12 +228,14 @@ class Problem(Shareable):
 
         Additions change what is optimal, so `gap` is then NaN and `converged` is CVXPY's verdict.
         """
-        from tvmodel.solvers.reference import read_back
+        from tvmodel.compiler.formulation import read_back
 
         lam, u, intercept, changed = read_back(self._objective, solved)
         result = self._certifier.judge(u, lam)
         if changed:
-            result = Result(u, float(solved.value), math.nan, solved.status == "optimal")
+            result = Result(
+                result.x, float(solved.value), NO_BOUND, math.nan, solved.status == "optimal"
+            )
         name = str(solved.solver_stats.solver_name).lower()
         result = replace(result, route="CVXPY", solver=name)
         return self._solution(lam, result, intercept if changed else None)
@@ -228,29 +246,69 @@ class Problem(Shareable):
         self._separation.check(lam)
         result = self._certifier.judge(u, lam)
         optimal = bool(result.gap <= check_number("tolerance", tolerance))
-        return Certificate(float(result.objective), float(result.gap), optimal, result.gap_kind)
+        return Certificate(float(result.objective), float(result.gap), optimal, result.bound.kind)
 
     def verify(
-        self, lam: float, solver: Solver = "auto", *, references: Sequence[Solver] | None = None
+        self,
+        lam: float,
+        solver: AnySolver = "auto",
+        *,
+        references: Sequence[AnySolver] | None = None,
+        **options: Any,
     ) -> Verification:
-        """Solve with `solver` and with each reference: ADMM, OSQP, ECOS and Clarabel by default."""
-        lam, own = check_number("lam", lam), self._name(solver)
+        """Solve with `solver` and with each reference: ADMM, OSQP, ECOS and Clarabel by default.
+
+        `options` go to `solver`. A `gap_tolerance` above 1e-6 is also what counts as optimal.
+        """
+        lam, own = check_number("lam", lam), solver_name(self._certifier, solver)
         self._separation.check(lam)
         if references is None:
             references = [name for name in ("admm", *_REFERENCES) if name != own]
+        width, tolerance = self._objective.design.width, OPTIMAL_GAP
+        if takes_options(self._certifier, solver):
+            tolerance = max(Options.of(_without_start(options)).gap_tolerance, OPTIMAL_GAP)
 
-        def attempt(one: Solver) -> Callable[[], Floats]:
-            return lambda: self._backend(one, {})(lam).coefficients
+        def attempt(one: AnySolver, given: Mapping[str, Any]) -> Attempt:
+            if isinstance(one, Solver):  # it need not go on to more digits than are looked at
+                given = {"gap_tolerance": OPTIMAL_GAP / 2, **given}
+            return solver_name(self._certifier, one), lambda: self._backend(one, given)(lam).x[
+                :width
+            ]
 
-        solvers = [solver, *([references] if isinstance(references, str) else references)]
-        return verify(self._certifier, lam, [(self._name(one), attempt(one)) for one in solvers])
+        attempts = [attempt(solver, options), *(attempt(one, {}) for one in _listed(references))]
+        return verify(self._certifier, lam, attempts, tolerance)
+
+    def compare(
+        self, lam: float, solvers: Sequence[AnySolver], *, time_limit: float = 10.0, **options: Any
+    ) -> Race:
+        """Run each solver from the same start, and record its excess objective against time.
+
+        Each has `time_limit` seconds. `options` go to the built-in routes and to each `Solver`.
+        """
+        lam, time_limit = check_number("lam", lam), check_number("time_limit", time_limit)
+        Options.of(_without_start(options))
+        self._separation.check(lam)
+        entrants = _listed(solvers)
+        if not entrants:
+            raise TVModelError("solvers is empty; give at least one to compare.")
+
+        def run(one: AnySolver, seconds: float) -> Result:
+            given = {}
+            if takes_options(self._certifier, one):
+                given = {**options, "time_limit": seconds}
+            elif solver_name(self._certifier, one) in ("clarabel", "osqp") and isinstance(one, str):
+                given = {"time_limit": seconds}
+            return self._backend(one, given)(lam, audited=True)
+
+        names = [solver_name(self._certifier, one) for one in entrants]
+        return race(self._certifier, lam, names, entrants, run, time_limit)
 
     def __repr__(self) -> str:
         design = self._objective.design
         sizes = [
-            (len(design.components), "term"),
-            (design.size, "unknown"),
-            (len(design.response), "cell" if design.columns is None else "row"),
+            (len(self._objective.components), "term"),
+            (design.width, "unknown"),
+            (design.height, "cell" if design.is_partitioned else "row"),
         ]
         lines = [f"Problem: {', '.join(counted(*size) for size in sizes)}", *self.notes]
         return "\n  ".join(lines)
@@ -264,53 +322,61 @@ class Problem(Shareable):
                 )
             return [check_number("lam", x) for x in lams]
         self._separation.check(1.0)
-        top = self._certifier.lambda_max.norms_only
-        if top == 0 and not self._certifier.lambda_max.has_norms:
+        top = self._threshold.norms_only
+        if top == 0 and not self._threshold.has_norms:
             raise TVModelError("No penalty here is a norm, so λ has no natural range; pass `lams`.")
         bottom = min(0.5, top / 2) if self._noise_enters_at_one else top / 100
         return np.geomspace(top, bottom, _PATH_LENGTH).tolist() if top else [0.0]
 
     def _solutions(
-        self, lams: Sequence[float], solver: Solver, options: Mapping[str, Any]
+        self, lams: Sequence[float], solver: AnySolver, options: Mapping[str, Any]
     ) -> Iterator[Solution]:
         solve = self._backend(solver, options)
         for lam in lams:
             self._separation.check(lam)
         return (self._solution(lam, solve(lam)) for lam in tracked(lams, "λ"))
 
-    def _name(self, solver: Solver) -> str:
-        if callable(solver):
-            return str(getattr(solver, "__name__", type(solver).__name__))
-        if not isinstance(solver, str):
-            raise TVModelError(f"solver={solver!r} is neither a solver's name nor a function.")
-        is_auto = solver.lower() == "auto"
-        return default_solver(self._objective) if is_auto else solver.lower()
+    def _backend(self, solver: AnySolver, options: Mapping[str, Any]) -> Backend:
+        name = solver_name(self._certifier, solver)
+        if isinstance(solver, str | Solver):
+            start = self._start(options.get("start"))
+            return Backend(self._certifier, solver, _without_start(options), start)
 
-    def _backend(self, solver: Solver, options: Mapping[str, Any]) -> backends.Backend:
-        name = self._name(solver)
-        if isinstance(solver, str):
-            rest = {key: value for key, value in options.items() if key != "start"}
-            return backends.backend(
-                self._certifier, solver.lower(), rest, self._start(options.get("start"))
-            )
+        def function(lam: float) -> Floats:
+            arrays = self.arrays
+            try:
+                return self._labels.vector(solver(arrays, lam, **options))
+            except Exception as error:
+                error.add_note(f"That came from the solver {name}.")
+                raise
 
-        def solve(lam: float) -> Result:
-            u = self._labels.vector(solver(self.arrays, lam, **options))
-            return replace(self._certifier.judge(u, lam), route="your function", solver=name)
+        function.__name__ = name
+        return Backend(self._certifier, function, {})
 
-        return solve
-
-    def _start(self, given: Any) -> Result | None:
+    def _start(self, given: Any) -> Start | None:
+        """A solution's dual point is used too, if it fits this problem's blocks."""
         if given is None:
             return None
         solution = given if isinstance(given, Solution) else None
         u = self._labels.vector(given if solution is None else solution.coef)
         if not np.isfinite(u).all():
             raise TVModelError("start has a coefficient that is not finite.")
-        dual = None if solution is None else solution._result.dual
-        return Result(u, math.nan, math.nan, False, dual=dual)
+        duals = None if solution is None else solution._result.bound.duals
+        sizes = [block.rows for block in self._objective.compact.blocks]
+        fits = duals is not None and [len(y) for y in duals] == sizes
+        return Start(self._objective.fit.completed(u), duals if fits else None)
 
     def _solution(self, lam: float, result: Result, intercept: float | None = None) -> Solution:
-        if doubt := self._separation.doubt(result.coefficients):
+        if doubt := self._separation.doubt(result.x):
             warnings.warn(doubt, TVModelWarning, stacklevel=4)
         return solution_of(lam, result, self._labels, self._certifier, intercept)
+
+
+def _without_start(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name != "start"}
+
+
+def _listed(solvers: Any) -> list[AnySolver]:
+    """One solver may stand for a list of one."""
+    is_one = isinstance(solvers, str) or not isinstance(solvers, Iterable)
+    return [solvers] if is_one else list(solvers)

@@ -13,7 +13,7 @@ from scipy import sparse
 from tvmodel._types import Floats
 from tvmodel.data.observations import observations
 from tvmodel.data.query.table import Table
-from tvmodel.dsl.losses import Logistic, Squared
+from tvmodel.dsl.losses import Logistic
 from tvmodel.dsl.numeric import features
 from tvmodel.errors import TVModelError, counted, listing
 from tvmodel.model import Model
@@ -26,7 +26,7 @@ try:
     from sklearn.utils import multiclass, validation
 except ImportError as error:
     raise ImportError(
-        "tvmodel.sklearn needs scikit-learn: pip install 'tvmodel[sklearn]'."
+        "tvmodel.sklearn needs scikit-learn: in tvmodel's clone, pip install '.[sklearn]'."
     ) from error
 
 __all__ = ["TVClassifier", "TVRegressor"]
@@ -63,7 +63,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         validation.check_consistent_length(frame, y)
         columns = [column for column in frame.columns if column != self.offset]
         model = self.model or Model(features("x", columns), weights="equal")
-        if logistic and type(model.loss) is Squared:
+        if logistic and model._specification.has_squared_loss:
             model = replace(model, loss=Logistic())
         if logistic and not isinstance(model.loss, Logistic):
             raise _InputError(

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from tvmodel._runtime.sharing import cached
@@ -16,12 +17,13 @@ from tvmodel._types import Floats, Sparse
 from tvmodel.compiler.labels import Labels
 from tvmodel.errors import TVModelError, TVModelWarning, check_choice, counted
 from tvmodel.report import canvas, solution_plots
-from tvmodel.solvers.backends import centre_terms, dual_variables
-from tvmodel.solvers.duality.certificate import Certifier
-from tvmodel.solvers.freedom import degrees_of_freedom, divergence
-from tvmodel.solvers.groups import fused_labels
-from tvmodel.solvers.options import Progress, Result
-from tvmodel.solvers.refit import fused_bases, refit
+from tvmodel.solvers.options import Progress
+from tvmodel.solvers.run import Result
+from tvmodel.solving.certifier import Certifier
+from tvmodel.statistics.dual_variables import dual_variables
+from tvmodel.statistics.freedom import degrees_of_freedom, divergence
+from tvmodel.statistics.groups import fused_labels
+from tvmodel.statistics.refit import fused_bases, refit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,10 +50,26 @@ class Solution:
     _certifier: Certifier = field(repr=False)
     _refitted_on: list[Sparse] | None = field(default=None, repr=False)
 
+    @property
+    def _coefficients(self) -> Floats:
+        return self._result.x[: self._certifier.original.design.width]
+
+    @property
+    def point(self) -> tuple[Floats, list[Floats]]:
+        """x and a dual vector for each block, as `problem.program` has them."""
+        if self._refitted_on is not None:
+            raise TVModelError("A refit has no penalty, and so is no point of the program.")
+        result, objective = self._result, self._certifier.original
+        if (duals := result.bound.duals) is None and objective.compact.has_prox:
+            duals = self._certifier.with_dual_point(result, self.lam).bound.duals
+        if duals is None:
+            return result.x.copy(), [np.zeros(block.rows) for block in objective.program.blocks]
+        return result.x.copy(), objective.joined.split(duals)
+
     @cached_property
     def coef(self) -> dict[str, pd.Series[float]]:
         """For each term, its coefficients indexed by level."""
-        return self._labels.series(self._result.coefficients)
+        return self._labels.series(self._coefficients)
 
     @cached
     def groups(self) -> dict[str, pd.Series[int]]:
@@ -59,10 +77,9 @@ class Solution:
 
         Where a solver's ties hold only to its precision, they are found too; `coef` stays as it is.
         """
-        objective, result = self._certifier.original, self._result
-        exact = objective.is_total_variation and bool(result.history) and result.dual is None
-        exact |= self._refitted_on is not None
-        return self._labels.series(fused_labels(objective, result.coefficients, self.lam, exact))
+        exact = self._result.has_exact_ties or self._refitted_on is not None
+        labels = fused_labels(self._certifier.original, self._coefficients, self.lam, exact)
+        return self._labels.series(labels)
 
     @cached
     def dual(self) -> dict[str, Floats]:
@@ -81,9 +98,7 @@ class Solution:
         For one graph TV, it is the number of fused groups that have data and are not held at zero.
         """
         if self._refitted_on is not None:
-            return divergence(
-                self._certifier.original, self._result.coefficients, self._refitted_on
-            )
+            return divergence(self._certifier.original, self._result.x, self._refitted_on)
         return degrees_of_freedom(self._certifier, self.lam, self._result)
 
     def refit(self) -> Solution:
@@ -100,15 +115,26 @@ class Solution:
 
     @property
     def history(self) -> pd.DataFrame:
-        """The objective, gap and residuals as the built-in solver went; empty for other solvers."""
-        return pd.DataFrame(list(self._result.history), columns=list(Progress._fields))
+        """The objective, gap and residuals as the solver went; empty for CVXPY's and functions."""
+        return pd.DataFrame(self._history, columns=list(Progress._fields))
+
+    @property
+    def _history(self) -> list[Progress]:
+        """Each row's gap is against the bound that the solve ended with."""
+        result, fit = self._result, self._certifier.objective.fit
+        if result.bound.kind == "stationary":  # each row is of another convex problem
+            return list(result.history)
+        gaps = (
+            fit.relative_gap(r.objective - result.bound.value, r.objective) for r in result.history
+        )
+        return [row._replace(gap=gap) for row, gap in zip(result.history, gaps, strict=True)]
 
     def predict(self, frame: Any, *, linear: bool = False) -> Floats:
         """The fitted response for each row; for a relative effect, the log ratio.
 
         Under a loss with a link it is the probability or the mean, or η itself if `linear`.
         """
-        eta = self.intercept + self._labels.predict(self._result.coefficients, frame)
+        eta = self.intercept + self._labels.predict(self._coefficients, frame)
         return eta if linear else self._labels.loss.predict(eta)
 
     def plot(
@@ -118,14 +144,14 @@ class Solution:
         terms = {component.name: component for component in self._labels.components}
         term = next(iter(terms)) if term is None else term
         check_choice("term", term, list(terms))
-        graph, values = terms[term].graph, self._result.coefficients[terms[term].nodes]
+        graph, values = terms[term].graph, self._coefficients[terms[term].nodes]
         return canvas.figure(
             partial(solution_plots.term, graph, values, f"{term} at λ = {self.lam:.3g}", positions)
         )
 
     def plot_history(self) -> Figure:
-        """How ADMM converged."""
-        return canvas.figure(partial(solution_plots.convergence, self._result.history))
+        """How the solver converged."""
+        return canvas.figure(partial(solution_plots.convergence, self._history))
 
 
 @dataclass(frozen=True)
@@ -144,19 +170,21 @@ def solution_of(
     """A result as users see it. Unless the `intercept` is given, it takes what terms can spare."""
     objective = certifier.original
     if intercept is None:
-        u, moved = centre_terms(objective, result.coefficients)
-        intercept = objective.intercept(u) if result.intercept is None else result.intercept + moved
-        result = replace(result, coefficients=u, intercept=intercept, dual_point=None)
-        intercept -= objective.design.shift(u)
-    verdict = (
+        x, design = objective.centred(result.x), objective.design
+        result = result if x is result.x else replace(result, x=x)
+        intercept = x[-1] - design.shift(x[:-1]) if design.intercept else 0.0
+    return Solution(
+        lam,
+        float(result.objective),
+        float(intercept),
         float(result.gap),
         bool(result.converged),
         result.solver,
         result.route,
-        result.gap_kind,
-    )
-    return Solution(
-        lam, float(result.objective), float(intercept), *verdict, result, labels, certifier
+        result.bound.kind,
+        result,
+        labels,
+        certifier,
     )
 
 
@@ -183,4 +211,6 @@ def _why_short(result: Result) -> str:
         return "its answer breaks a constraint, or no bound on the minimum was found"
     if not result.history:
         return "the certificate does not confirm its answer"
+    if result.route == "your solver":
+        return "it ended, or its x stopped changing"
     return "it made no more progress, as happens when scales are too far apart for double precision"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,19 +13,26 @@ from tvmodel._types import Floats
 from tvmodel.compiler.parts import Part, parts_of
 from tvmodel.data.observations import observations
 from tvmodel.dsl.declare import cyclic, graph, nominal, ordinal
-from tvmodel.dsl.losses import Loss, Squared, defines
+from tvmodel.dsl.graphs import Graph
+from tvmodel.dsl.losses import Gamma, Huber, Logistic, Loss, Poisson, Quantile, Squared
 from tvmodel.dsl.losses import check_loss as _checked_loss
+from tvmodel.dsl.numeric import numeric
 from tvmodel.dsl.penalties.base import Penalty
 from tvmodel.dsl.penalties.base import check_penalty as _checked
-from tvmodel.dsl.penalties.fusion import TV, Lasso
+from tvmodel.dsl.penalties.constraints import Bounds, Increasing
+from tvmodel.dsl.penalties.fusion import TV, Laplacian, Lasso
+from tvmodel.dsl.penalties.grouped import GroupLasso, IsotropicTV
 from tvmodel.dsl.penalties.trend import TrendFilter
 from tvmodel.dsl.terms import Terms
-from tvmodel.errors import TVModelError
+from tvmodel.errors import TVModelError, check_number
 from tvmodel.model import Model
-from tvmodel.problem import Problem, Solver
+from tvmodel.problem import AnySolver, Problem
+from tvmodel.program.family import Family
+from tvmodel.solving.own_solver import Solver
 
 __all__ = ["check_loss", "check_penalty", "check_solver", "problems"]
 
+_MOST_ITERATIONS = 20_000
 _EDGES = [(0, 1, 2.0), (1, 2, 0.5), (2, 0), (2, 3, 1.5), (3, 4), (4, 1, 0.3), (5, 6), (6, 7, 3.0)]
 
 
@@ -58,14 +65,61 @@ def problems() -> list[Case]:
     ]
 
 
-def check_solver(solver: Solver, *, tolerance: float = 1e-6) -> None:
-    """Require a certified relative gap of at most `tolerance` on each of `problems()`."""
-    faults = []
-    for name, problem, lam in problems():
-        row = problem.verify(lam, solver, references=()).to_frame().iloc[0]
+def check_solver(solver: AnySolver, *, tolerance: float = 1e-6) -> None:
+    """Require a certified relative gap of at most `tolerance` on each of `problems()`.
+
+    A `Solver` also gets a problem for each loss and for each kind of block, and 20,000 iterations
+    for each. The error lists those that it failed.
+    """
+    check_number("tolerance", tolerance)
+    is_general = isinstance(solver, Solver) or solver in ("auto", "admm")
+    cases, faults = [*problems(), *(_other_problems() if is_general else ())], []
+    options = {"gap_tolerance": tolerance / 2, "max_iterations": _MOST_ITERATIONS}
+    for name, problem, lam in cases:
+        report = problem.verify(
+            lam, solver, references=(), **options if isinstance(solver, Solver) else {}
+        )
+        row = report.to_frame().iloc[0]
         if not row["gap"] <= tolerance:
-            faults.append(f"{name}: {row['reason'] or format(row['gap'], '.1e')}")
-    _report("The solver's relative gap is too large", faults)
+            fault = "infeasible" if row["status"] == "infeasible" else format(row["gap"], ".1e")
+            faults.append(f"{name}: {row['reason'] or fault}")
+    _report(f"The solver's relative gap is too large on {len(faults)} of {len(cases)}", faults)
+
+
+def _other_problems() -> Iterator[Case]:
+    """A problem for each loss, and for each kind of block, that `problems()` lacks."""
+    chain, ring, clique, _ = _topologies()
+    for loss in (Logistic(), Poisson(), Gamma(), Huber(0.5), Quantile(0.3)):
+        yield Case(f"the loss {loss!r}", _pose(chain + ring, TV(), loss=loss), 2.0)
+    blocks = {
+        "a Euclidean norm, GroupLasso()": (chain + clique, GroupLasso()),
+        "a sum of Euclidean norms, IsotropicTV()": (chain @ ring, IsotropicTV()),
+        "a max norm": (chain, _LargestJump()),
+        "a squared norm, Laplacian()": (chain + ring, Laplacian()),
+        "a constraint, Bounds(-0.2, 0.3)": (chain + ring, TV() + Bounds(-0.2, 0.3)),
+        "a constraint, Increasing()": (chain + ring, TV() + Increasing()),
+        "a penalty with a prox of its own": (chain + ring, TV() + _Hinge()),
+    }
+    for name, (terms, penalty) in blocks.items():
+        yield Case(name, _pose(terms, penalty), 2.0)
+    yield Case("a numeric term", _pose(chain + numeric("x") @ ring, TV()), 2.0)
+
+
+class _LargestJump(Penalty):
+    norm = np.inf
+
+    def operator(self, graph: Graph) -> Any:
+        return graph.incidence
+
+
+class _Hinge(Penalty):
+    def expression(self, u: Any, graph: Graph) -> Any:
+        import cvxpy as cp
+
+        return cp.sum(cp.neg(u))
+
+    def prox(self, v: Floats, step: float, graph: Graph) -> Floats:
+        return np.clip(0, v, v + step)
 
 
 def check_penalty(penalty: Penalty) -> None:
@@ -92,7 +146,7 @@ def check_penalty(penalty: Penalty) -> None:
             continue
         with cvxpy_lock():
             faults += [f"{name}: {fault}" for part in parts for fault in _disagreements(part)]
-        if not faults and all(part.kind != "opaque" for part in parts):
+        if not faults and all(part.function.has_prox for part in parts):
             report = problem.verify(1.0, "admm", references=["clarabel"])
             faults += [] if report.ok else [f"{name}:\n{report}"]
     if len(refusals) == len(graphs):
@@ -110,7 +164,7 @@ def check_loss(loss: Loss) -> None:
     y, eta = _within(_checked_loss(loss).domain, rng.normal(size=60)), 1.5 * rng.normal(size=60)
     with cvxpy_lock():
         faults = list(_loss_disagreements(loss, y, eta))
-    if not faults and (defines(loss, "derivatives") or defines(loss, "prox")):
+    if not faults and (Family(loss).has_derivatives or Family(loss).has_prox):
         chain, _, clique, _ = _topologies()
         report = _pose(chain + clique, TV(), loss=loss).verify(1.0, "admm", references=["clarabel"])
         faults += [] if report.ok else [str(report)]
@@ -122,13 +176,9 @@ def _within(domain: tuple[float, float], values: Floats) -> Floats:
     low, high = domain
     if np.isfinite(domain).all():
         return np.asarray(low + (high - low) / (1 + np.exp(-values)))
-    return np.asarray(
-        low + np.exp(values)
-        if low > -np.inf
-        else high - np.exp(-values)
-        if high < np.inf
-        else values
-    )
+    if low > -np.inf:
+        return np.asarray(low + np.exp(values))
+    return np.asarray(high - np.exp(-values)) if high < np.inf else values
 
 
 def _loss_disagreements(loss: Loss, y: Floats, eta: Floats) -> Iterator[str]:
@@ -146,7 +196,7 @@ def _loss_disagreements(loss: Loss, y: Floats, eta: Floats) -> Iterator[str]:
     ):
         yield "its value and its expression differ"
         return
-    if defines(loss, "derivatives"):
+    if Family(loss).has_derivatives:
         first, second = loss.derivatives(y, eta)
         if not _is_slope(first, lambda at: loss.value(y, at), eta):
             yield "its first derivative is not the slope of its value"
@@ -154,7 +204,7 @@ def _loss_disagreements(loss: Loss, y: Floats, eta: Floats) -> Iterator[str]:
             yield "its second derivative is not the slope of its first"
         elif _has_kinks(loss, y):
             yield "its first derivative jumps; give a loss with a kink a prox, and no derivatives"
-    for step in (0.3, 2.0) if defines(loss, "prox") else ():
+    for step in (0.3, 2.0) if Family(loss).has_prox else ():
         steps = step * np.linspace(0.5, 1.5, len(y))
         found = np.asarray(loss.prox(y, eta.copy(), steps), dtype=float)
         costs = [
@@ -181,21 +231,23 @@ def _has_kinks(loss: Loss, y: Floats) -> bool:
 def _disagreements(part: Part) -> Iterator[str]:
     import cvxpy as cp
 
-    from tvmodel.solvers.reference import run
+    from tvmodel.solving.reference import run
 
     v, u = np.random.default_rng(0).normal(size=part.graph.size), cp.Variable(part.graph.size)
-    if part.kind == "prox":
-        for step in (0.3, 2.0):
+    function = part.function
+    if not function.has_conjugate:
+        for step in (0.3, 2.0) if function.has_prox else ():
             run(
                 cp.Problem(cp.Minimize(step * part.expression(u) + cp.sum_squares(u - v) / 2)),
                 "clarabel",
                 {},
             )
-            if (error := np.abs(part.prox(v, step) - u.value).max()) > 1e-4:
+            if (error := np.abs(function.prox(v, step / part.scale) - u.value).max()) > 1e-4:
                 yield f"its prox with step {step:g} is {error:.2g} from the minimiser"
-    elif part.kind != "opaque" and part.matrix.shape[0]:
+    elif part.matrix.shape[0]:
         u.value = v
-        own = part.matrix @ v if part.kind == "constraint" else part.value(v) / part.scale
+        z = part.matrix @ v
+        own = z if function.is_constraint else function.value(z) / part.scale
         if not np.allclose(part.expression(u).value, own, rtol=1e-9):
             yield "its expression and its operator give different values"
         basis = part.penalty.null_space(part.graph)
@@ -228,7 +280,7 @@ def _pose(
     frame = frame.assign(
         y=scale * (signal + rng.normal(size=rows) / 2), w=rng.uniform(0.5, 2, rows)
     )
-    loss = Squared() if loss is None else loss
+    frame["x"], loss = rng.normal(size=rows), Squared() if loss is None else loss
     frame["y"] = _within(loss.domain, frame["y"].to_numpy())
     model = Model(terms, penalty=penalty, weights="equal", intercept=intercept, loss=loss)
     return model.compile(observations(frame, value="y", weight="w"))

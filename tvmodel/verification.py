@@ -14,8 +14,7 @@ import pandas as pd
 from tvmodel._types import Floats
 from tvmodel.errors import TVModelError
 from tvmodel.report.tables import align
-from tvmodel.solvers.duality.certificate import Certifier
-from tvmodel.solvers.options import OPTIMAL_GAP
+from tvmodel.solving.certifier import Certifier
 
 Attempt = tuple[str, Callable[[], Floats]]
 
@@ -56,9 +55,11 @@ class Verification:
         return "\n".join([*align(table, left=2), *reasons, self._verdict])
 
 
-def verify(certifier: Certifier, lam: float, attempts: Sequence[Attempt]) -> Verification:
-    """Run each attempt, and judge each from its coefficients alone."""
-    design, rows, fitted = certifier.objective.design, [], []
+def verify(
+    certifier: Certifier, lam: float, attempts: Sequence[Attempt], tolerance: float
+) -> Verification:
+    """Run each attempt, and judge it from its coefficients alone, against this `tolerance`."""
+    objective, rows, fitted = certifier.objective, [], []
     for name, attempt in attempts:
         started = time.perf_counter()
         try:
@@ -70,16 +71,17 @@ def verify(certifier: Certifier, lam: float, attempts: Sequence[Attempt]) -> Ver
             continue
         seconds = time.perf_counter() - started
         verdict = certifier.judge(u, lam)
-        value, gap, feasible = verdict.objective, verdict.gap, certifier.is_feasible(u)
-        status = "optimal" if gap <= OPTIMAL_GAP else "not optimal" if feasible else "infeasible"
-        rows.append(Row(name, status, value, gap, math.nan, seconds))
-        fitted.append(certifier.objective.predictor(certifier.detrended.reduced(u)))
+        point = objective.compact.at(certifier.detrended.reduced(verdict.x))
+        status = "not optimal" if point.is_feasible else "infeasible"
+        status = "optimal" if verdict.gap <= tolerance else status
+        rows.append(Row(name, status, verdict.objective, verdict.gap, math.nan, seconds))
+        fitted.append(point.eta)
     valid = [i for i, row in enumerate(rows) if row.status.endswith("optimal")]
     if valid:
         best = fitted[min(valid, key=lambda i: rows[i].objective)]
         differences = [float(np.abs(own - best).max()) for own in fitted]
         rows = [row._replace(difference=d) for row, d in zip(rows, differences, strict=True)]
-    first, allowed = rows[0], OPTIMAL_GAP * design.gap_scale(rows[0].objective)
+    first, allowed = rows[0], tolerance * objective.fit.gap_scale(rows[0].objective)
     margins = [rows[i].objective - first.objective for i in valid if i]
     if first.status != "optimal" or min(margins, default=0.0) < -allowed:
         return Verification(lam, False, tuple(rows), f"NOT OK: {first.solver} is not optimal.")

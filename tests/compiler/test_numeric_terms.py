@@ -103,7 +103,7 @@ def test_sparse_columns_and_other_engines_give_the_same_fit():
     problems = [
         compiled(tv.features("f", names), own) for own in (frame, thin, pl.from_pandas(frame))
     ]
-    assert not problems[1]._objective.design.columns.dense.size
+    assert not problems[1]._objective.design.dense.size
     for problem, rows in zip(problems[1:], (pl.from_pandas(frame), thin), strict=True):
         assert problem.solve(0.5).predict(rows) == pytest.approx(
             problems[0].solve(0.5).predict(frame)

@@ -17,23 +17,49 @@ from typing import Any, TypeVar
 R = TypeVar("R")
 
 
-def uninterrupted(function: Callable[..., R], *args: Any, **kwargs: Any) -> R:
-    """Call the function, and only then the handler of a Ctrl-C that came meanwhile."""
-    handler = _signal.getsignal(_signal.SIGINT)
-    if not callable(handler) or threading.current_thread() is not threading.main_thread():
-        return function(*args, **kwargs)
-    held: list[tuple[Any, ...]] = []
+class _Guard:
+    """A handler that stands in for the one before it, and makes that wait for a kernel."""
 
-    def hold(number: int, frame: FrameType | None) -> None:
-        if any(own.f_code.co_name == "compile" for own, _ in traceback.walk_stack(frame)):
-            handler(number, frame)
+    def __init__(self, handler: Callable[..., Any]) -> None:
+        self.handler, self.thread, self.in_kernel = handler, threading.get_ident(), False
+        self.held: tuple[int, FrameType | None] | None = None
+
+    def __call__(self, number: int, frame: FrameType | None) -> None:
+        callers = (own.f_code.co_name for own, _ in traceback.walk_stack(frame))
+        if self.in_kernel and "compile" not in callers:
+            self.held = number, frame
         else:
-            held.append((number, frame))
+            self.handler(number, frame)
 
-    _signal.signal(_signal.SIGINT, hold)
+
+def guarded(function: Callable[..., R], *args: Any, **kwargs: Any) -> R:
+    """Call the function with the guard in place. Many kernels within it then share that cost."""
+    handler = _signal.getsignal(_signal.SIGINT)
+    if not callable(handler) or isinstance(handler, _Guard) or not _is_main_thread():
+        return function(*args, **kwargs)
+    _signal.signal(_signal.SIGINT, _Guard(handler))
     try:
         return function(*args, **kwargs)
     finally:
         _signal.signal(_signal.SIGINT, handler)
-        if held:
-            handler(*held.pop())
+
+
+def uninterrupted(function: Callable[..., R], *args: Any, **kwargs: Any) -> R:
+    """Call the function, and only then the handler of a Ctrl-C that came meanwhile."""
+    guard = _signal.getsignal(_signal.SIGINT)
+    if type(guard) is not _Guard or guard.thread != threading.get_ident():
+        if callable(guard) and type(guard) is not _Guard and _is_main_thread():
+            return guarded(uninterrupted, function, *args, **kwargs)
+        return function(*args, **kwargs)
+    guard.in_kernel = True
+    try:
+        return function(*args, **kwargs)
+    finally:
+        guard.in_kernel = False
+        if guard.held is not None:
+            held, guard.held = guard.held, None
+            guard.handler(*held)
+
+
+def _is_main_thread() -> bool:
+    return threading.get_ident() == threading.main_thread().ident

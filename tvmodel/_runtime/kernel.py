@@ -19,6 +19,8 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
+_SCALARS = "None", "bool", "int", "float", "tuple[float, float]"
+"""Returning one of these runs no Python code, so Ctrl-C need not be held back."""
 
 
 class _Callee(NamedTuple):
@@ -45,8 +47,18 @@ class kernel(Generic[P, R]):
         _unregistered.append(_Callee(self, function))
         self._source = function
         self._attempts: list[Callable[P, R]] = []
+        self._returns_arrays = function.__annotations__.get("return") not in _SCALARS
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        if self._attempts:
+            try:
+                if self._returns_arrays:
+                    return uninterrupted(self._attempts[-1], *args, **kwargs)
+                return self._attempts[-1](*args, **kwargs)
+            except MemoryError:
+                raise
+            except Exception:  # it has not run, and `_run` will meet the same error and mend it
+                pass
         return uninterrupted(self._run, *args, **kwargs)
 
     def _run(self, *args: P.args, **kwargs: P.kwargs) -> R:

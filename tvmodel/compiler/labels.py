@@ -12,8 +12,8 @@ import pandas as pd
 
 from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats, Ints
-from tvmodel.compiler.columns import term_matrix
-from tvmodel.compiler.design import Component
+from tvmodel.compiler.components import Component
+from tvmodel.compiler.term_matrix import term_matrix
 from tvmodel.data.levels.coding import Coding, factorize
 from tvmodel.data.query.encoding import NewRows, warn_of_unseen
 from tvmodel.dsl.levels import plain

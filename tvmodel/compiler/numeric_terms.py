@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from tvmodel._types import Matrix
-from tvmodel.compiler.columns import Columns, term_matrix
-from tvmodel.compiler.design import Component
+from tvmodel.compiler.components import Component
+from tvmodel.compiler.term_matrix import term_matrix
 from tvmodel.data.levels.axes import Axis, resolve
 from tvmodel.data.sample import Sample
 from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.specification import Specification
 from tvmodel.errors import listing
 from tvmodel.limits import check_cells, check_unknowns
+from tvmodel.program.columns import Columns
 
 _NEARLY_CONSTANT = 1e-4
 """Below this ratio of spread to mean, a column's Gram entries lose half their digits."""
@@ -41,15 +44,17 @@ def numeric_components(model: Specification, sample: Sample) -> tuple[Component,
     return tuple(components)
 
 
-def numeric_columns(components: tuple[Component, ...], sample: Sample, centred: bool) -> Columns:
-    """The terms' columns on the sample's rows."""
+def numeric_columns(components: tuple[Component, ...], sample: Sample, intercept: bool) -> Columns:
+    """The terms' columns on the sample's rows. With an intercept, dense ones are centred."""
     codes = {axis.name: sample.layout.codes[:, d] for d, axis in enumerate(sample.layout.axes)}
     rows = len(sample.value)
     widths = {name: -(-_entries(own) // rows) for name, own in sample.numbers.items()}
     filled = [np.prod([widths.get(f.name, 1) for f in c.graph.factors]) for c in components]
     check_cells(rows, int(sum(filled)))
     blocks = [term_matrix(c.graph, c.slopes, codes, sample.numbers) for c in components]
-    return Columns.of(blocks, sample.weight if centred else None)
+    columns = Columns.of(blocks, intercept, sample.weight if intercept else None)
+    indicators = tuple(k for k, term in enumerate(components) if not term.is_numeric)
+    return replace(columns, indicator_runs=indicators)
 
 
 def conditioning_notes(components: tuple[Component, ...], sample: Sample) -> list[str]:

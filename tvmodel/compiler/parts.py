@@ -1,53 +1,43 @@
-"""A penalty's summands on a given graph, checked and sorted into the kinds that solvers know."""
+"""A penalty's summands on a given graph, each checked, as a function of a matrix times u."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from tvmodel._runtime.sharing import Shareable, cached, cvxpy_lock
+from tvmodel._runtime.sharing import Shareable
 from tvmodel._types import Bools, Expression, Floats, Ints, Sparse
 from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.penalties.base import Constraint, Penalty, summands
 from tvmodel.errors import TVModelError, counted
-from tvmodel.linalg.group_norms import GroupNorm
-from tvmodel.linalg.sums import divide
-
-Kind = Literal["l1", "l2", "max", "groups", "squared", "constraint", "prox", "opaque"]
-"""What a part is. "groups" is a sum of several ℓ₂ or max norms. "prox" has an expression and a
-prox, and "opaque" only an expression."""
-
-NORMS: tuple[Kind, ...] = ("l1", "l2", "max", "groups")
-_KINDS: dict[float | str, Kind] = {1: "l1", 2: "l2", math.inf: "max", "squared": "squared"}
+from tvmodel.program.functions.absolute import AbsoluteValues
+from tvmodel.program.functions.base import Function
+from tvmodel.program.functions.cones import Balls, Groups, Interval, Slopes
+from tvmodel.program.functions.group_norms import GroupNorms
+from tvmodel.program.functions.limits import Limits
+from tvmodel.program.functions.squares import Squares
+from tvmodel.program.functions.supplied import Formula, Supplied
 
 
 @dataclass(frozen=True, eq=False)
 class Part(Shareable):
-    """`scale` times one penalty, which is a function of `matrix @ u`.
+    """`scale` times one penalty, which is `function` of `matrix @ u`.
 
-    `matrix` has the `filled` rows of the penalty's operator, and `groups` numbers their groups in a
-    part of that kind. A constraint's u may be measured from an `origin` other than zero.
+    `matrix` has the `filled` rows of the penalty's operator. A penalty with none has the identity.
     """
 
-    kind: Kind
     scale: float
     penalty: Penalty
     graph: Graph
     matrix: Sparse
     filled: Bools
-    origin: Floats | None = None
-    groups: Ints | None = None
-
-    @cached
-    def norm(self) -> GroupNorm:
-        """For one of the `NORMS`, the function of `matrix @ u`, without the scale."""
-        labels = np.zeros(self.matrix.shape[0], np.int64) if self.groups is None else self.groups
-        return GroupNorm(1 if self.kind == "l1" else float(self.penalty.norm), labels)
+    function: Function
 
     @property
     def label(self) -> str:
@@ -55,100 +45,70 @@ class Part(Shareable):
         return _label(self.penalty, self.graph)
 
     @property
-    def limits(self) -> tuple[Floats, Floats]:
-        """The lower and the upper limit on each entry of `matrix @ u`."""
-        penalty = self.penalty
-        lower, upper = penalty.limits() if isinstance(penalty, Constraint) else (-np.inf, np.inf)
-        at_origin = (
-            np.zeros(self.matrix.shape[0]) if self.origin is None else self.matrix @ self.origin
-        )
-        return lower - at_origin, upper - at_origin
+    def is_l1(self) -> bool:
+        """Whether it is `scale` times the ℓ₁ norm of `matrix @ u`."""
+        return self.function.is_norm and isinstance(self.function.cone, Slopes)
 
-    def value(self, u: Floats) -> float:
-        """The part at `u`, with its scale; 0 for a constraint."""
-        mapped = self.matrix @ u
-        if self.kind == "constraint" or not len(mapped):
-            return 0.0
-        if self.kind == "squared":
-            return self.scale * float(mapped @ mapped)
-        if self.kind in NORMS:
-            summands = np.abs(mapped) if self.kind == "l1" else self.norm.norms(mapped)
-            return self.scale * float(summands.sum())
-        with cvxpy_lock(), np.errstate(all="ignore"):
-            variable, expression = self._symbolic
-            variable.value = u
-            value = np.asarray(expression.value).item()
-        return self.scale * value if math.isfinite(value) else math.inf
+    @property
+    def degree(self) -> int | None:
+        """The power by which it grows with the size of u, if there is one."""
+        return 1 if self.function.is_norm else 2 if self.function.curvature is not None else None
 
-    def violation(self, u: Floats, units: Floats | float = 1.0) -> float:
-        """How far `u` is outside the limits, in these `units` whatever the operator's scale."""
-        if self.kind != "constraint" or not self.matrix.shape[0]:
-            return 0.0
-        mapped, sizes = (
-            self.matrix @ u,
-            abs(self.matrix * units).tocsr().max(axis=1).toarray().ravel(),
-        )
-        return float(divide(np.abs(mapped - np.clip(mapped, *self.limits)), sizes).max())
-
-    def prox(self, v: Floats, step: float) -> Floats:
-        """The user's proximal operator, with its answer checked."""
-        answer = np.asarray(self.penalty.prox(v.copy(), step, self.graph), dtype=float)
-        if answer.shape != v.shape or not np.isfinite(answer).all():
-            raise TVModelError(f"The prox of {self.label} must return {len(v)} finite numbers.")
-        return answer
+    @property
+    def limits(self) -> Interval:
+        """A constraint's limits on each entry of `matrix @ u`."""
+        cone = self.function.cone
+        assert isinstance(cone, Interval)
+        return cone
 
     def expression(self, u: Expression) -> Expression:
         """The part in CVXPY, without its scale; for a constraint, the quantity that is limited."""
         import cvxpy as cp
 
+        function, cone = self.function, self.function.cone
         own = self.penalty.expression(u, self.graph)
-        if own is not None:
-            return own if self.kind == "constraint" else self._checked(own)
-        if self.kind in ("prox", "opaque"):
-            raise TVModelError(f"{self.label} gives neither an operator nor a CVXPY expression.")
-        if self.kind == "constraint":
-            return self.matrix @ u
+        if function.is_constraint:
+            return self.matrix @ u if own is None else own
+        if own is not None or not (cone or self.degree == 2):
+            return _checked(own, self.label)
         if not self.matrix.shape[0]:
             return cp.Constant(0.0)
-        if self.kind == "squared":
-            return cp.sum_squares(self.matrix @ u)
-        order = "inf" if self.norm.order == math.inf else int(self.norm.order)
-        if self.groups is None:
-            return cp.norm(self.matrix @ u, order)
-        norm, total = self.norm, cp.Constant(0.0)
-        for size in np.unique(norm.sizes).tolist():  # one matrix, with a column for each group
-            rows = norm.members[(norm.sizes == size).repeat(norm.sizes)]
+        if not isinstance(cone, Balls):
+            return (cp.norm1 if self.is_l1 else cp.sum_squares)(self.matrix @ u)
+        groups, order, total = cone.groups, 2 if cone.order == 2 else "inf", cp.Constant(0.0)
+        for size in np.unique(groups.sizes).tolist():  # one matrix, with a column for each group
+            rows = groups.members[(groups.sizes == size).repeat(groups.sizes)]
             columns = cp.reshape(self.matrix[rows] @ u, (size, len(rows) // size), order="F")
             total += cp.sum(cp.norm(columns, order, axis=0))
         return total
 
-    def _checked(self, expression: Any) -> Expression:
-        import cvxpy as cp
 
-        if not isinstance(expression, cp.Expression) or expression.size != 1:
-            raise TVModelError(
-                f"{self.label} must be one scalar CVXPY expression, but is {expression!r}; "
-                "build it from CVXPY's atoms, and sum it with cvxpy.sum."
-            )
-        if not expression.is_convex():
-            raise TVModelError(
-                f"{self.label} is not convex by CVXPY's rules (its curvature is "
-                f"{expression.curvature.lower()}); write it with convex atoms."
-            )
-        return cp.sum(expression)
+def _own_expression(penalty: Penalty, graph: Graph, u: Expression) -> Expression:
+    return _checked(penalty.expression(u, graph), _label(penalty, graph))
 
-    @cached
-    def _symbolic(self) -> tuple[Expression, Expression]:
-        import cvxpy as cp
 
-        variable = cp.Variable(self.graph.size)
-        return variable, self.expression(variable)
+def _checked(expression: Any, label: str) -> Expression:
+    import cvxpy as cp
+
+    if expression is None:
+        raise TVModelError(f"{label} gives neither an operator nor a CVXPY expression.")
+    if not isinstance(expression, cp.Expression) or expression.size != 1:
+        raise TVModelError(
+            f"{label} must be one scalar CVXPY expression, but is {expression!r}; "
+            "build it from CVXPY's atoms, and sum it with cvxpy.sum."
+        )
+    if not expression.is_convex():
+        raise TVModelError(
+            f"{label} is not convex by CVXPY's rules (its curvature is "
+            f"{expression.curvature.lower()}); write it with convex atoms."
+        )
+    return cp.sum(expression)
 
 
 def parts_of(penalty: Penalty, graph: Graph) -> tuple[Part, ...]:
     """The summands that count."""
     parts = tuple(_part(*pair, graph) for pair in summands(penalty) if counts(*pair))
-    _check_feasible([part for part in parts if part.kind == "constraint"], penalty, graph)
+    _check_feasible([part for part in parts if part.function.is_constraint], penalty, graph)
     return parts
 
 
@@ -167,24 +127,47 @@ def _part(scale: float, penalty: Penalty, graph: Graph) -> Part:
             f"{_label(penalty, graph)} has row_groups, which are for the norm of an operator."
         )
     if operator is None:
-        kind: Kind = "opaque" if type(penalty).prox is Penalty.prox else "prox"
-        identity = sparse.eye_array(graph.size, format="csr")
-        part = Part(kind, scale, penalty, graph, identity, np.ones(graph.size, dtype=bool))
-        part.value(np.zeros(graph.size))  # refuses an expression that is not convex
-        return part
-    if penalty.norm not in _KINDS:
+        return _supplied(scale, penalty, graph)
+    if penalty.norm not in (1, 2, math.inf, "squared"):
         raise TVModelError(
             f"{_label(penalty, graph)} has norm={penalty.norm!r}; use 1, 2, math.inf or 'squared'."
         )
-    kind = "constraint" if isinstance(penalty, Constraint) else _KINDS[penalty.norm]
     matrix = _matrix(operator, penalty, graph)
-    filled = (np.diff(matrix.indptr) > 0) | (kind == "constraint")
-    groups = None if labels is None else _groups(labels, filled, _label(penalty, graph))
-    if groups is not None and kind in ("l2", "max") and groups.any():
-        kind = "l1" if groups.max() + 1 == len(groups) else "groups"
-    groups = groups if kind == "groups" else None
+    filled = np.diff(matrix.indptr) > 0
+    if isinstance(penalty, Constraint):
+        lower, upper, slack = (np.full(len(filled), float(at)) for at in (*penalty.limits(), 0))
+        return Part(scale, penalty, graph, matrix, filled | True, Limits(lower, upper, slack))
+    if (function := penalty._function(len(filled))) is not None:
+        return Part(scale, penalty, graph, matrix, filled | True, function.scaled(scale))
     matrix = matrix if filled.all() else matrix[filled]
-    return Part(kind, scale, penalty, graph, matrix, filled, groups=groups)
+    groups = np.zeros(matrix.shape[0], np.int64)
+    if labels is not None:
+        groups = _groups(labels, filled, _label(penalty, graph))
+    return Part(scale, penalty, graph, matrix, filled, _norm(penalty.norm, groups, scale))
+
+
+def _norm(order: float | str, groups: Ints, scale: float) -> Function:
+    """`scale` times the sum of the groups' norms. Groups of one row each make an ℓ₁ norm."""
+    rows, count = len(groups), int(groups.max(initial=-1)) + 1
+    if isinstance(order, str):
+        return Squares(np.full(rows, scale))
+    if order == 1 or count == rows != 1:
+        return AbsoluteValues(np.full(rows, scale))
+    return GroupNorms(np.full(count, scale), Groups(groups), float(order))
+
+
+def _supplied(scale: float, penalty: Penalty, graph: Graph) -> Part:
+    """A penalty with no operator."""
+    formula = Formula(partial(_own_expression, penalty, graph), graph.size)
+    formula.value(np.zeros(graph.size))  # refuses an expression that is not convex
+    prox = None if type(penalty).prox is Penalty.prox else partial(_own_prox, penalty, graph)
+    function = Supplied(scale, formula, prox, _label(penalty, graph))
+    identity = sparse.eye_array(graph.size, format="csr")
+    return Part(scale, penalty, graph, identity, np.ones(graph.size, dtype=bool), function)
+
+
+def _own_prox(penalty: Penalty, graph: Graph, v: Floats, step: float) -> Floats:
+    return penalty.prox(v, step, graph)
 
 
 def _groups(labels: Any, filled: Bools, owner: str) -> Ints:

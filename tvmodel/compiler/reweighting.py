@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from tvmodel._types import Floats
-from tvmodel.compiler.design import Component
+from tvmodel.compiler.components import Component
 from tvmodel.compiler.labels import as_numbers
 from tvmodel.dsl.graphs import Graph, with_weights
 from tvmodel.dsl.penalties.base import Penalty, Sum, summands

@@ -64,7 +64,7 @@ def total_variation(
             edges.append(own.graph.edges[kept])
             capacities.append(scale * (1 - alpha) * weights[kept])
     for part in parts:
-        if part.kind != "l1" or (rows := _short_rows(part.matrix)) is None:
+        if not part.is_l1 or (rows := _short_rows(part.matrix)) is None:
             return None
         alone, pairs, first, second = rows
         if not np.array_equal(first, -second):
@@ -86,7 +86,7 @@ def total_variation_of_magnitudes(parts: Sequence[Part]) -> TotalVariation | Non
 
     Each row |a + b| must have a row |a − b| of equal weight. They sum to |a| + |b| + ||a| − |b||.
     """
-    if any(part.kind != "l1" for part in parts):
+    if not all(part.is_l1 for part in parts):
         return None
     matrix = sparse.vstack([part.scale * part.matrix for part in parts], format="csr")
     if (rows := _short_rows(matrix)) is None:

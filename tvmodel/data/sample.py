@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -19,34 +19,28 @@ from tvmodel.data.query.grouping import Declared, Grouping
 from tvmodel.data.query.measures import numbers
 from tvmodel.data.query.numeric import NumericColumns
 from tvmodel.data.query.table import Expr
-from tvmodel.dsl.losses import Gamma, Logistic, Loss, Poisson, Squared
 from tvmodel.errors import TVModelError, counted, listing
 from tvmodel.limits import check_rows
 from tvmodel.linalg.sums import divide, sums
+from tvmodel.program.family import Family, are_same
 
 _LARGEST_EXPONENT = 300.0
-
-
-class _Family(NamedTuple):
-    """A loss that depends on a cell's rows only through their weighted mean, up to a constant.
-
-    That constant is Σ w·`generator`(y), less the same at the mean. An offset o is absorbed by
-    multiplying w by exp(`exposure`·o) and y by exp(−o); it cannot be if `exposure` is None.
-    """
-
-    generator: Callable[[Expr], Expr]
-    exposure: float | None
 
 
 def _x_log_x(x: Expr) -> Expr:
     return x * x.clip(lower_bound=1e-300).log()
 
 
-_FAMILIES: dict[type[Loss], _Family] = {
-    Poisson: _Family(_x_log_x, 1.0),
-    Gamma: _Family(lambda y: y.log() * -1, 0.0),
-    Logistic: _Family(lambda y: _x_log_x(y) + _x_log_x(1 - y), None),
-}
+_GENERATORS: tuple[Callable[[Expr], Expr], ...] = (
+    _x_log_x,
+    lambda y: y.log() * -1,
+    lambda y: _x_log_x(y) + _x_log_x(1 - y),
+)
+"""The convex functions whose Bregman divergences are the Poisson, gamma and logistic losses.
+
+Rows exceed their cell's mean in loss by Σ w·generator(y), less the same at the mean. An engine can
+sum that. Under any other loss that is linear in y, the rows are summed in memory.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,25 +68,28 @@ class Sample:
         """The distinct combinations of levels, and the one that each piece has."""
         return Layout.of(self.layout.axes, self.layout.codes)
 
-    def part(self, pieces: Ints, loss: Loss) -> Sample:
+    def part(self, pieces: Ints, family: Family) -> Sample:
         """Some of the rows, with all the levels. They are summed by cell if the loss allows."""
-        family = _FAMILIES.get(type(loss))
         value, weight, offset = self.value[pieces], self.weight[pieces], self.offset[pieces]
-        if self.numbers or not (type(loss) is Squared or _can_sum(family, offset.any())):
+        if self.numbers or not _can_sum(family, offset.any()):
             layout = replace(self.layout, codes=rows_of(self.layout.codes, pieces))
             matrices = {name: matrix[pieces] for name, matrix in self.numbers.items()}
             return Sample(layout, value, weight, offset, len(pieces), numbers=matrices)
-        if family is None:
+        if family.is_squared_error:
             value = value - offset
         elif family.exposure is not None and offset.any():
             value, weight = value * np.exp(-offset), weight * np.exp(family.exposure * offset)
         layout, cell = self.cells[0], self.cells[1][pieces]
         total = sums(cell, weight)
-        mean = divide(sums(cell, weight * value), total).clip(*loss.domain)
+        mean = divide(sums(cell, weight * value), total).clip(*family.loss.domain)
         (filled,) = total.nonzero()
-        scatter = float(weight @ loss.value(value, _link(loss, mean)[cell])) * (
-            len(filled) < len(value)
+        # Any η gives the same difference, and one near the cell's own loses the fewest digits.
+        eta = mean if family.is_on_scale_of_y else np.log(np.where(mean > 0, mean, 1.0))
+        each, of_mean = (
+            family.loss.value(value, eta[cell]),
+            family.loss.value(mean[cell], eta[cell]),
         )
+        scatter = float(weight @ (each - of_mean)) if len(filled) < len(value) else 0.0
         layout = replace(layout, codes=rows_of(layout.codes, filled))
         return Sample(
             layout, mean[filled], total[filled], np.zeros(len(filled)), len(pieces), scatter
@@ -103,28 +100,29 @@ def sample_of(
     data: Observations,
     covariates: Sequence[Declared],
     numeric: Mapping[str, Sequence[Hashable]],
-    loss: Loss,
+    family: Family,
 ) -> Sample:
     """The data, summed by cell in their own engine if the loss and the terms allow that."""
-    _check_domain(data, loss)
-    family = _FAMILIES.get(type(loss))
-    if family is None or numeric or not _can_sum(family, "offset" in data.measures):
+    _check_domain(data, family)
+    if numeric or not _can_sum(family, "offset" in data.measures):
         return rows_of_data(data, covariates, numeric)
+    if (generator := _generator(family)) is None:
+        rows = rows_of_data(data, covariates, numeric)
+        return replace(rows.part(np.arange(len(rows.value)), family), notes=rows.notes)
     grouping = _grouping(data, covariates)
     value, weight, offset = usable_measures(grouping.selection, data.measures)
     if offset is not None:
         value, weight = value * (offset * -1).exp(), weight * (offset * family.exposure).exp()
-    values = {"w": weight, "wv": weight * value, "wg": weight * family.generator(value)}
+    values = {"w": weight, "wv": weight * value, "wg": weight * generator(value)}
     results = {"n": nw.col("w").count(), **{name: nw.col(name).sum() for name in values}}
     found = grouping.aggregate({}, values, results)
     found = found[numbers(found, "n") > 0]
     layout, cell, notes = grouping.layout(found)
-    rows, weights, totals, generators = (sums(cell, numbers(found, name)) for name in results)
-    mean = (totals / weights).clip(*loss.domain)
-    at_mean = nw.from_dict({"y": mean}, backend="pandas").select(family.generator(nw.col("y")))
-    scatter = (generators - weights * at_mean["y"].to_numpy()).clip(0) @ (rows > 1)
+    counts, weights, totals, generators = (sums(cell, numbers(found, name)) for name in results)
+    mean = (totals / weights).clip(*family.loss.domain)
+    scatter = (generators - weights * _evaluated(generator, mean)).clip(0) @ (counts > 1)
     said = tuple(dict.fromkeys([*data.notes, *notes]))
-    return Sample(layout, mean, weights, 0 * mean, rows.sum(), float(scatter), notes=said)
+    return Sample(layout, mean, weights, 0 * mean, counts.sum(), float(scatter), notes=said)
 
 
 def rows_of_data(
@@ -174,30 +172,45 @@ def _grouping(
     return Grouping(data.table, covariates, labels, measured, {data.measures["value"]: "value"})
 
 
-def _can_sum(family: _Family | None, has_offset: object) -> bool:
-    return family is not None and not (has_offset and family.exposure is None)
+def _can_sum(family: Family, has_offset: object) -> bool:
+    takes_offset = not has_offset or family.is_squared_error or family.exposure is not None
+    return family.is_linear_in_y and takes_offset
 
 
-def _link(loss: Loss, mean: Floats) -> Floats:
-    """The η that predicts `mean`, or one that is as near as makes no difference."""
-    if type(loss) is Squared:
-        return mean
-    failures = np.log((1 - mean).clip(1e-300)) if type(loss) is Logistic else 0.0
-    return np.asarray(np.log(mean.clip(1e-300)) - failures)
+def _generator(family: Family) -> Callable[[Expr], Expr] | None:
+    """The one that differs from the loss at a fixed η only by a line in y, if any does."""
+    y = family.ys
+    at_zero = family.table(y, np.zeros((1, 1)))[:, 0]
+    for generator in _GENERATORS:
+        own = _evaluated(generator, y)
+        with np.errstate(all="ignore"):
+            slopes = np.diff(at_zero - own) / np.diff(y)
+            sizes = np.convolve(np.abs(at_zero) + np.abs(own), [1, 1], "valid") / np.diff(y)
+        if are_same(slopes[1:], slopes[:-1], sizes[1:] + sizes[:-1]):
+            return generator
+    return None
 
 
-def _check_domain(data: Observations, loss: Loss) -> None:
-    low, high = loss.domain
+def _evaluated(function: Callable[[Expr], Expr], values: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        frame = nw.from_dict({"y": values}, backend="pandas").select(y=function(nw.col("y")))
+    return np.asarray(frame["y"].to_numpy(), dtype=float)
+
+
+def _check_domain(data: Observations, family: Family) -> None:
+    loss, (low, high) = family.loss, family.loss.domain
     for value in data.ranges["value"]:
         if not low <= value <= high:
             need = "positive" if low == math.ulp(0.0) else f"at least {low:g}"
             need = need if high == math.inf else f"from {low:g} to {high:g}"
+            is_count_of_successes = (low, high) == (0, 1) and value > 1
             hint = " Give the share of successes, with the trials as `weight`."
             raise TVModelError(
                 f"value={data.measures['value']!r} holds {value:.12g}, but under {loss!r} its "
-                f"values must be {need}." + hint * (isinstance(loss, Logistic) and value > 1)
+                f"values must be {need}.{hint if is_count_of_successes else ''}"
             )
-    for offset in data.ranges.get("offset", ()) if type(loss) in _FAMILIES else ():
+    has_link = family.is_linear_in_y and not family.is_on_scale_of_y
+    for offset in data.ranges.get("offset", ()) if has_link else ():
         if abs(offset) > _LARGEST_EXPONENT:
             raise TVModelError(
                 f"offset={data.measures['offset']!r} holds {offset:g}, but under {loss!r} an "

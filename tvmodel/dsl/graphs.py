@@ -15,6 +15,7 @@ from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats, Ints, Sparse
 from tvmodel.errors import counted
 from tvmodel.limits import check_edges
+from tvmodel.linalg.csr import differences
 
 Kind = Literal["complete", "chain", "cycle", "edges", "product"]
 
@@ -165,10 +166,3 @@ class Graph(Shareable):
 def with_weights(graph: Graph, edges: Floats, nodes: Floats) -> Graph:
     """The same nodes and edges with other weights, which may be zero. It is for penalties alone."""
     return replace(graph, _links=(graph.edges, edges.copy()), _node_weights=nodes.copy())
-
-
-def differences(edges: Ints, size: int) -> Sparse:
-    """The matrix that maps `u` to `u[j] - u[i]` for each row `(i, j)` of `edges`."""
-    signs = np.tile([-1.0, 1.0], len(edges))
-    starts = np.arange(0, 2 * len(edges) + 1, 2)
-    return sparse.csr_array((signs, edges.ravel().copy(), starts), shape=(len(edges), size))

@@ -100,7 +100,7 @@ class Logistic(Loss):
     def derivatives(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
         odds = np.exp(-np.abs(eta))
         rarer = odds / (1 + odds)
-        return ((eta > 0) - y) - np.where(eta > 0, rarer, -rarer), rarer * (1 - rarer)
+        return (~np.signbit(eta) - y) - np.copysign(rarer, eta), rarer * (1 - rarer)
 
     def predict(self, eta: Floats) -> Floats:
         return np.asarray(np.exp(-np.logaddexp(0, -eta)))
@@ -223,11 +223,6 @@ def check_loss(value: object) -> Loss:
             f"loss={value!r} is not a loss; use one such as tv.Poisson(), or subclass tv.Loss."
         )
     return value
-
-
-def defines(loss: Loss, method: str) -> bool:
-    """Whether the loss has a method of its own by this name."""
-    return getattr(type(loss), method) is not getattr(Loss, method)
 
 
 def _x_log_x(x: Floats) -> Floats:

@@ -7,12 +7,14 @@ from collections import Counter
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 
+from tvmodel._runtime.sharing import cached
 from tvmodel.dsl.covariates import Covariate
 from tvmodel.dsl.losses import Loss, Squared
 from tvmodel.dsl.penalties.base import Penalty, check_penalty
 from tvmodel.dsl.penalties.fusion import TV
 from tvmodel.dsl.terms import Terms, check_terms_operand
 from tvmodel.errors import TVModelError, check_choice, check_number, listing, suggestion
+from tvmodel.program.family import Family
 
 
 @dataclass(frozen=True)
@@ -58,15 +60,20 @@ class Specification:
         """The columns of each of the others."""
         return {c.name: c.columns for c in self.covariates if c.columns is not None}
 
+    @cached
+    def has_squared_loss(self) -> bool:
+        """Whether the loss is half the squared error, whatever its class."""
+        return Family(self.loss).is_squared_error
+
     @property
     def is_plain(self) -> bool:
         """Whether the loss is squared error, and no term is numeric."""
-        return type(self.loss) is Squared and not self.numeric
+        return self.has_squared_loss and not self.numeric
 
     @property
     def beyond_summaries(self) -> str:
         """What keeps a model from being plain, as the subject of a sentence."""
-        if type(self.loss) is not Squared:
+        if not self.has_squared_loss:
             return f"The loss {self.loss!r}"
         return f"The numeric term {next(iter(self.numeric))!r}"
 

@@ -32,6 +32,13 @@ def to_scipy(rows: CSR, width: int) -> Sparse:
     return sparse.csr_array((rows.values, rows.columns, rows.starts), shape=shape, copy=True)
 
 
+def differences(edges: Ints, size: int) -> Sparse:
+    """The matrix that maps `u` to `u[j] - u[i]` for each row `(i, j)` of `edges`."""
+    signs = np.tile([-1.0, 1.0], len(edges))
+    starts = np.arange(0, 2 * len(edges) + 1, 2)
+    return sparse.csr_array((signs, edges.ravel().copy(), starts), shape=(len(edges), size))
+
+
 def inserted(rows: CSR, places: Ints, blocks: Sequence[CSR]) -> CSR:
     """`rows`, whose empty rows at the rising `places` are filled by those of the blocks in turn."""
     starts, old = np.zeros(len(rows.starts), np.int64), rows.starts

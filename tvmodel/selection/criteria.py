@@ -29,23 +29,21 @@ class InformationCriterion:
         self._name, self._posed, self._solve = name, posed, solve
         self._rows: list[tuple[float, float, float]] = []
         self.unconverged = 0
-        design, likelihood = posed.objective.design, posed.objective.likelihood
-        if name == "sure" and likelihood is not None:
+        design, loss = posed.objective.design, posed.objective.loss
+        if name == "sure" and not loss.is_quadratic:
             raise TVModelError(
-                f"SURE estimates squared error, but the loss is {likelihood.loss!r}; "
+                f"SURE estimates squared error, but the loss is {loss!r}; "
                 "use criterion='aic', which is its counterpart, or 'cv'."
             )
-        repeats = posed.count - len(design.response)
+        repeats = posed.count - design.height
         self._known = 1.0 if posed.scaled else None
-        if not posed.scaled and repeats >= _ENOUGH_REPEATS and design.constant:
-            self._known = 2 * design.constant / repeats
+        if not posed.scaled and repeats >= _ENOUGH_REPEATS and loss.constant:
+            self._known = 2 * loss.constant / repeats
 
     def add(self, lam: float) -> None:
         solution, objective = self._solve(lam), self._posed.objective
-        u, likelihood = solution._result.coefficients, objective.likelihood
-        loss = objective.value(u, 0.0)
-        scatter = 2 * loss if likelihood is None else likelihood.scatter(objective.predictor(u))
-        self._rows.append((loss, solution.df, scatter))
+        point = objective.compact.at(solution._result.x)
+        self._rows.append((point.loss, solution.df, objective.loss.scatter(point.eta)))
         self.unconverged += not solution.converged
 
     def columns(self) -> dict[str, Floats]:

@@ -10,13 +10,12 @@ import numpy as np
 
 from tvmodel._runtime.threads import in_threads
 from tvmodel._types import Floats
-from tvmodel.dsl.losses import Logistic
+from tvmodel.compiler.filling import HarmonicFill
 from tvmodel.selection.folds import Fold
-from tvmodel.solvers.backends import backend
-from tvmodel.solvers.duality.certificate import Certifier
-from tvmodel.solvers.filling import HarmonicFill
 from tvmodel.solvers.options import OPTIMAL_GAP
-from tvmodel.solvers.routes import default_solver
+from tvmodel.solving.backends import Backend, takes_options
+from tvmodel.solving.certifier import Certifier
+from tvmodel.solving.own_solver import Solver
 
 _AS_GOOD_AS_PERFECT = 0.01
 
@@ -24,31 +23,34 @@ _AS_GOOD_AS_PERFECT = 0.01
 class _Path:
     """One fold's solver, with its warm start."""
 
-    def __init__(self, fold: Fold, solver: str, options: Mapping[str, Any]) -> None:
+    def __init__(self, fold: Fold, solver: str | Solver, options: Mapping[str, Any]) -> None:
         self._fold, self._fill = fold, HarmonicFill(fold.training)
-        self._solve = backend(Certifier(fold.training), solver, options)
+        self._solve = Backend(Certifier(fold.training), solver, options)
 
     def score(self, lam: float) -> tuple[float, bool]:
         """The mean held-out loss, and whether the solve converged."""
         (training, held_out, loss, weight), result = self._fold, self._solve(lam)
-        u = result.coefficients
-        intercept = training.intercept(u) if result.intercept is None else result.intercept
-        eta = held_out.fitted(self._fill(u)) + intercept - training.design.shift(u)
-        return loss.total(eta) / weight, result.converged
+        u, intercept = np.split(result.x, [training.design.width])
+        eta = held_out.fitted(self._fill(u)) + intercept.sum() - training.design.shift(u)
+        return loss.value(eta) / weight, result.converged
 
 
 class CrossValidation:
     """The score is the weighted mean loss of a held-out row. The folds are solved in parallel."""
 
-    def __init__(self, folds: Sequence[Fold], solver: str, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, folds: Sequence[Fold], solver: str | Solver, options: Mapping[str, Any]
+    ) -> None:
         rest = {name: value for name, value in options.items() if name != "start"}
-        if solver in ("auto", "admm") and default_solver(folds[0].training) == "admm":
+        if takes_options(Certifier(folds[0].training), solver):
             rest.setdefault("gap_tolerance", OPTIMAL_GAP)  # more digits would not move a score
         self._paths = [_Path(fold, solver, rest) for fold in folds]
         self._weights = np.array([fold.weight for fold in folds])
-        self._work = sum(fold.training.design.entries for fold in folds) * 10
+        # A user's solver may keep state in itself, so its folds take turns.
+        entries = sum(fold.training.design.entries for fold in folds)
+        self._work = 0 if isinstance(solver, Solver) else 10 * entries
         self._scores: list[tuple[float, ...]] = []
-        self._is_logistic = isinstance(folds[0].loss.loss, Logistic)
+        self._can_separate = bool(np.ptp(folds[0].training.loss.open_sides) == 2)
         self.unconverged = 0
 
     def add(self, lam: float) -> None:
@@ -67,4 +69,4 @@ class CrossValidation:
     def guides(self) -> list[Floats]:
         """None once two classes are told apart so well that the loss would fall for ever."""
         score = self.columns()["score"]
-        return [] if self._is_logistic and score[-1] < _AS_GOOD_AS_PERFECT * score[0] else [score]
+        return [] if self._can_separate and score[-1] < _AS_GOOD_AS_PERFECT * score[0] else [score]

@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 
 from tvmodel._types import Ints
-from tvmodel.compiler.design import Design
+from tvmodel.compiler.objective import Objective
 from tvmodel.data.sample import Sample
-from tvmodel.dsl.losses import Squared
 from tvmodel.errors import TVModelError, check_count, counted
-from tvmodel.posing import Posed, Source, design_on, likelihood_of, objective_on
-from tvmodel.solvers.banded.operator import banded_operator
-from tvmodel.solvers.likelihood import Likelihood
-from tvmodel.solvers.loss import QuadraticLoss
-from tvmodel.solvers.objective import Objective
+from tvmodel.posing import Posed, Source, design_on, fit_on, loss_of
+from tvmodel.program.design import Design
+from tvmodel.program.fit import DataFit
+from tvmodel.program.loss import Loss, squared_error
+from tvmodel.program.quadratic import Quadratic
+from tvmodel.solvers.routes import is_banded
 
 _FAINT = 0.01
 """Weights much further apart than this would cost the banded route its accuracy."""
@@ -31,7 +31,7 @@ class Fold(NamedTuple):
 
     training: Objective
     held_out: Design
-    loss: Likelihood
+    loss: Loss
     weight: float
 
 
@@ -77,18 +77,17 @@ def make_folds(
 
 
 def _fold(posed: Posed, sample: Sample, train: Ints, test: Ints) -> Fold:
-    objective, loss = posed.objective, posed.labels.loss
-    terms = objective.design.components
-    kept, held = sample.part(train, loss), sample.part(test, loss)
-    if objective.design.columns is None and banded_operator(objective) is not None:
-        kept = _without_gaps(kept, loss.domain)
+    objective, family, terms = posed.objective, posed.family, posed.objective.components
+    kept, held = sample.part(train, family), sample.part(test, family)
+    if is_banded(objective.compact):
+        kept = _without_gaps(kept, family.loss.domain)
     try:
-        fitted = objective_on(kept, terms, objective.weights, loss, objective.design.intercept)
+        fit = fit_on(kept, terms, family, objective.design.intercept)
     except TVModelError as error:
         raise TVModelError(f"One fold cannot be fitted. {error} Use criterion='aic'.") from None
-    training = objective.with_loss(fitted.loss, fitted.likelihood)
+    training = replace(objective, fit=fit)
     weight = float(sample.weight[test].sum())
-    return Fold(training, design_on(held, terms, False), likelihood_of(held, loss), weight)
+    return Fold(training, design_on(held, terms, False), loss_of(held, family), weight)
 
 
 def _without_gaps(sample: Sample, domain: tuple[float, float]) -> Sample:
@@ -182,13 +181,13 @@ def _rows(given: Any, sample: Sample) -> Ints:
 
 def _check_unchanged(posed: Posed, sample: Sample) -> None:
     """The problem holds the user's frame and not a copy, so it may have been edited since."""
-    objective, zero = posed.objective, np.zeros(posed.objective.design.size)
+    objective, zero = posed.objective, np.zeros(posed.objective.design.width)
     codings = posed.labels.codings
     same = sample.count == posed.count and all(
         axis.graph.size == len(codings[axis.name].levels) for axis in sample.layout.axes
     )
-    loss = likelihood_of(sample, posed.labels.loss).total(
-        np.full(len(sample.value), objective.intercept(zero))
+    loss = loss_of(sample, posed.family).value(
+        np.full(len(sample.value), objective.fit.null_intercept)
     )
     if not same or not math.isclose(loss, objective.value(zero, 0.0), rel_tol=1e-4, abs_tol=1e-9):
         raise TVModelError("The data have changed since they were compiled; compile them again.")
@@ -196,12 +195,10 @@ def _check_unchanged(posed: Posed, sample: Sample) -> None:
 
 def _thinned(objective: Objective, count: int, rng: np.random.Generator) -> Iterator[Fold]:
     """Split each normal response into `count` independent ones, whose mean it is."""
-    design = objective.design
-    noise = rng.standard_normal((count, len(design.response))) * np.sqrt(count / design.precision)
-    share = design.precision / count
+    design, response, precision = objective.design, objective.loss.y, objective.loss.weights
+    noise = rng.standard_normal((count, design.height)) * np.sqrt(count / precision)
+    share = precision / count
     for own in noise - noise.mean(axis=0):
-        rest = replace(
-            design, response=design.response - own / (count - 1), precision=share * (count - 1)
-        )
-        loss = Likelihood(Squared(), design.response + own, share, 0 * share)
-        yield Fold(objective.with_loss(QuadraticLoss(rest)), design, loss, float(share.sum()))
+        rest = Quadratic(design, response - own / (count - 1), share * (count - 1))
+        training = replace(objective, fit=DataFit.of_squares(rest, objective.loss.constant))
+        yield Fold(training, design, squared_error(response + own, share), float(share.sum()))

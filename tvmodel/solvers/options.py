@@ -1,15 +1,15 @@
-"""What a user can set in the built-in solver, and the record of how a solve went."""
+"""What a user can set in the built-in solver, and the clock and the history of a solve."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from time import monotonic
-from typing import Any, Literal, NamedTuple
+from time import monotonic, perf_counter
+from typing import Any, NamedTuple
 
-from tvmodel._types import Floats
-from tvmodel.compiler.design import Design
+import numpy as np
+
 from tvmodel.errors import TVModelError, check_count, check_number, listing, suggestion
 
 OPTIMAL_GAP = 1e-6
@@ -27,6 +27,7 @@ class Progress(NamedTuple):
     rho: float = math.nan
     gap: float = math.nan
     objective: float = math.nan
+    seconds: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Options:
     callback: Callable[[Progress], object] | None = None
     accelerate: bool = True
     time_limit: float | None = None
-    started: float = field(default_factory=lambda: monotonic(), init=False, compare=False)
+    started: float = field(default_factory=lambda: monotonic(), compare=False)
 
     def __post_init__(self) -> None:
         if self.rho is not None:
@@ -62,22 +63,45 @@ class Options:
     @staticmethod
     def of(given: Mapping[str, Any]) -> Options:
         """Options from keyword arguments."""
-        known = [option.name for option in fields(Options) if option.init]
+        known = [option.name for option in fields(Options) if option.name != "started"]
         for name in given.keys() - known:
             raise TVModelError(
-                f"ADMM has no option {name!r}; it has {listing(known)}.{suggestion(name, known)}"
+                f"There is no option {name!r}; there are {listing(known)}.{suggestion(name, known)}"
             )
         return Options(**given)
 
 
-@dataclass
+class Clock:
+    """The seconds since it was made. Those in `with clock.stopped():` are left out."""
+
+    def __init__(self) -> None:
+        self._zero = self._stopped_at = perf_counter()
+        self._depth = 0
+
+    @property
+    def seconds(self) -> float:
+        """The time so far."""
+        return (self._stopped_at if self._depth else perf_counter()) - self._zero
+
+    def stopped(self) -> Clock:
+        """A context whose time does not count here, though it does towards `time_limit`."""
+        return self
+
+    def __enter__(self) -> None:
+        self._stopped_at = self._stopped_at if self._depth else perf_counter()
+        self._depth += 1
+
+    def __exit__(self, *raised: object) -> None:
+        self._depth -= 1
+        self._zero += 0.0 if self._depth else perf_counter() - self._stopped_at
+
+
 class Monitor:
     """Holds one solve to its limits, and keeps its history."""
 
-    options: Options
-    iterations: int = 0
-    history: list[Progress] = field(default_factory=list)
-    _called_off: bool = False
+    def __init__(self, options: Options) -> None:
+        self.options, self.iterations, self.history = options, 0, list[Progress]()
+        self._called_off, self.clock = False, Clock()
 
     @property
     def limit(self) -> str | None:
@@ -99,57 +123,14 @@ class Monitor:
         stage: str,
         unknowns: int,
         objective: float,
-        *,
-        residuals: tuple[float, float] = (math.nan, math.nan),
-        rho: float = math.nan,
+        residuals: tuple[float, float],
+        rho: float,
         gap: float = math.nan,
     ) -> None:
         """Add a row, with the primal and dual residuals. A callback that returns True ends it."""
-        row = Progress(self.iterations, stage, unknowns, *residuals, rho, gap, objective)
+        seconds = self.clock.seconds
+        row = Progress(self.iterations, stage, unknowns, *residuals, rho, gap, objective, seconds)
         self.history.append(row)
-        if self.options.callback and self.options.callback(row) is True:
-            self._called_off = True
-
-    def result(self, coefficients: Floats, objective: float, gap: float) -> Result:
-        """The end of the solve. It has converged if `gap` is within the tolerance."""
-        converged = gap <= self.options.gap_tolerance
-        return Result(coefficients, objective, gap, converged, tuple(self.history), self.limit)
-
-
-GapKind = Literal["duality", "local", "reference", "stationary"]
-"""What a gap's lower bound rests on; docs/mathematics.md describes each."""
-
-
-class Bound(NamedTuple):
-    """A lower bound on the least objective, and its `Result.dual_point` if that is known."""
-
-    value: float
-    kind: GapKind
-    dual_point: tuple[Floats, float] | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Result:
-    """A back end's answer at one λ. `gap` is relative."""
-
-    coefficients: Floats
-    objective: float
-    gap: float
-    converged: bool
-    history: tuple[Progress, ...] = ()
-    limit: str | None = None
-    """The option that ended the solve, if any did."""
-    gap_kind: GapKind = "duality"
-    dual: Floats | None = None
-    """The dual variable of ADMM's splitting, if the route found one."""
-    route: str = ""
-    solver: str = ""
-    dual_point: tuple[Floats, float] | None = None
-    """Under squared error, the gap rests on the residual of these coefficients, times this."""
-    intercept: float | None = None
-    """The best intercept, if it was costly to find."""
-
-    def bound(self, design: Design) -> Bound:
-        """The bound on which the gap rests."""
-        slack = self.gap * design.gap_scale(self.objective)
-        return Bound(self.objective - slack if math.isfinite(slack) else -math.inf, self.gap_kind)
+        if self.options.callback:
+            answer = self.options.callback(row)
+            self._called_off |= isinstance(answer, bool | np.bool_) and bool(answer)

@@ -4,26 +4,27 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from tvmodel._types import Floats, Ints
+from tvmodel.compiler.components import Component
+from tvmodel.compiler.networks import graph_network
+from tvmodel.compiler.objective import Objective
 from tvmodel.data.cells import Cells
 from tvmodel.dsl.specification import Specification
 from tvmodel.linalg.csr import dense, merge
 from tvmodel.linalg.least_squares import LeastSquares
 from tvmodel.linalg.sums import sums
-from tvmodel.solvers import backends
-from tvmodel.solvers.cut_pursuit.contraction import fused_groups
-from tvmodel.solvers.duality.certificate import Certifier
-from tvmodel.solvers.duality.weights import balanced_weights
-from tvmodel.solvers.loss import QuadraticLoss
-from tvmodel.solvers.maxflow.network import disjoint_union, graph_network
-from tvmodel.solvers.objective import Objective
-from tvmodel.solvers.routes import default_solver
+from tvmodel.program.network import disjoint_union, fused_groups
+from tvmodel.program.quadratic import Quadratic
+from tvmodel.solving.backends import Backend
+from tvmodel.solving.certifier import Certifier
+from tvmodel.statistics.lambda_max import LambdaMax
+from tvmodel.statistics.weights import balanced_weights
 from tvmodel.summary.blocks import Block, rectangles
 from tvmodel.summary.effects import Step
 
@@ -57,7 +58,7 @@ class Path:
 
     steps: tuple[Step, ...]
     labels: tuple[Ints, ...]
-    loss: QuadraticLoss
+    terms: Sequence[Component]
     axes: Sequence[tuple[int, ...]]
 
     @cached_property
@@ -78,7 +79,7 @@ class Path:
             notes.append(
                 "No penalty is a norm, so there is no path, and the search ran without one."
             )
-        elif any(c.total_variation is None for c in self.loss.design.components):
+        elif any(c.total_variation is None for c in self.terms):
             notes.append(
                 "Penalties and constraints shape the path only; effects are refitted blocks."
             )
@@ -89,7 +90,7 @@ class Path:
         found: dict[Block, None] = {}
         seen = set()
         for step in steps:
-            for axes, term in zip(self.axes, self.loss.design.components, strict=True):
+            for axes, term in zip(self.axes, self.terms, strict=True):
                 label = self.labels[step][term.nodes].reshape(term.graph.shape)
                 for group in sorted(set(label[label >= 0].tolist())):
                     region = label == group
@@ -106,14 +107,14 @@ class PathSolver:
         self._model, self._grid, self._criterion = model, grid, criterion
         self._weights = model.weights
 
-    def solve(self, cells: Cells, loss: QuadraticLoss, dispersion: float) -> Path:
-        """The path of `loss`, which is the model's on these cells."""
+    def solve(self, cells: Cells, objective: Objective, dispersion: float) -> Path:
+        """The path of `objective`, which is the model's on these cells."""
         model, grid = self._model, self._grid
         if self._weights is None:
-            self._weights = balanced_weights(loss, model.samples or grid.weight_samples)
+            self._weights = balanced_weights(objective, model.samples or grid.weight_samples)
         noise_enters = math.sqrt(dispersion) if model.weights is None else 0.0
         return _descend(
-            Objective(loss, tuple(self._weights)),
+            replace(objective, weights=tuple(self._weights)),
             [cells.layout.find(term.names) for term in model.terms],
             grid._replace(floor=grid.floor * noise_enters),
             dispersion,
@@ -133,21 +134,19 @@ def _descend(
     The criterion is the refit's residual sum of squares over `dispersion`, plus `per_group`
     for each degree of freedom. The path is empty if no penalty is a norm.
     """
-    certifier, loss = Certifier(objective), objective.loss
-    threshold = certifier.lambda_max
+    certifier, loss = Certifier(objective), objective.quadratic
+    threshold = LambdaMax(certifier)
     if not threshold.has_norms:
-        return Path((), (), loss, axes)
-    name, top = default_solver(objective), threshold.norms_only or 1.0
-    solve = backends.backend(certifier, name, {})
-    ties = disjoint_union([graph_network(c.graph, 1.0, 1.0) for c in loss.design.components])
+        return Path((), (), objective.components, axes)
+    name, top = certifier.default_solver, threshold.norms_only or 1.0
+    solve = Backend(certifier, name, {})
+    ties = disjoint_union([graph_network(c.graph, 1.0, 1.0) for c in objective.components])
     lowest = max(min(grid.floor, top / 2), _DEPTH * top)
     steps: list[Step] = []
     labels: list[Ints] = []
     for lam in top * grid.ratio ** np.arange(int(math.log(lowest / top, grid.ratio)) + 1):
         result = solve(float(lam))
-        label, values = fused_groups(
-            ties, backends.centre_terms(objective, result.coefficients)[0], -1
-        )
+        label, values = fused_groups(ties, objective.centred(result.x)[: loss.design.width], -1)
         if len(values) > _MOST_REFITTED and steps:
             break
         if not labels or not np.array_equal(label, labels[-1]):
@@ -158,12 +157,12 @@ def _descend(
         labels.append(label)
         best = min(steps, key=lambda step: step.criterion)
         most = min(2 * best.groups + _PATIENCE, grid.groups)
-        if len(values) > most or rank >= len(loss.design.response):
+        if len(values) > most or rank >= loss.design.height:
             break
-    return Path(tuple(steps), tuple(labels), loss, axes)
+    return Path(tuple(steps), tuple(labels), objective.components, axes)
 
 
-def _refit(loss: QuadraticLoss, label: Ints, count: int) -> tuple[float, int]:
+def _refit(loss: Quadratic, label: Ints, count: int) -> tuple[float, int]:
     """The weighted residual sum of squares of least squares on the groups, and its rank."""
     intercept = loss.design.intercept
     label, count = np.append(label, count if intercept else -1), count + intercept
@@ -171,4 +170,4 @@ def _refit(loss: QuadraticLoss, label: Ints, count: int) -> tuple[float, int]:
     moments: Floats = sums(label + 1, loss.linear, count + 1)[1:]
     factor = LeastSquares(gram)
     scores = factor.whitener @ moments[factor.kept]
-    return max(2 * loss.design.null_loss - float(scores @ scores), 0.0), len(scores)
+    return max(2 * loss.null_loss - float(scores @ scores), 0.0), len(scores)

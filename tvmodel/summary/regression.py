@@ -10,13 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from tvmodel._types import Floats, Ints
-from tvmodel.compiler.design import build_design
+from tvmodel.compiler.objective import Objective, on_cells
 from tvmodel.data.cells import Cells
 from tvmodel.dsl.penalties.fusion import TV
 from tvmodel.dsl.specification import Specification
 from tvmodel.linalg.csr import transposed_times
 from tvmodel.linalg.least_squares import LeastSquares
-from tvmodel.solvers.loss import QuadraticLoss
 from tvmodel.summary.blocks import Block, with_lower_orders
 
 _MOST_CACHED = 20_000_000
@@ -26,19 +25,19 @@ _MOST_CACHED = 20_000_000
 class BlockGram:
     """Inner products of blocks. They lie in the terms `axes`, which are in the design's order."""
 
-    def __init__(self, loss: QuadraticLoss, axes: Sequence[tuple[int, ...]]) -> None:
-        self.loss, self.linear = loss, loss.linear
-        self.terms = dict(zip(axes, loss.design.components, strict=True))
+    def __init__(self, objective: Objective, axes: Sequence[tuple[int, ...]]) -> None:
+        self.loss, self.linear = objective.quadratic, objective.quadratic.linear
+        self.terms = dict(zip(axes, objective.components, strict=True))
         self._known: dict[Block, tuple[Ints, Floats]] = {}
 
     @staticmethod
-    def of(model: Specification, cells: Cells, loss: QuadraticLoss) -> BlockGram:
-        """For the model's terms, whose `loss` is given, and all their lower-order terms."""
+    def of(model: Specification, cells: Cells, objective: Objective) -> BlockGram:
+        """For the model's terms, whose `objective` is given, and all their lower-order terms."""
         own = [cells.layout.find(term.names) for term in model.terms]
         if set(terms := with_lower_orders(own)) == set(own):
-            return BlockGram(loss, own)
+            return BlockGram(objective, own)
         named = [([cells.layout.axes[axis].name for axis in axes], TV()) for axes in terms]
-        return BlockGram(QuadraticLoss(build_design(named, cells, model.intercept)), terms)
+        return BlockGram(on_cells(named, cells, model.intercept), terms)
 
     def with_linear(self, linear: Floats) -> BlockGram:
         """For another response, given by its weighted sum at each coefficient."""
@@ -90,7 +89,7 @@ class Regression:
     @cached_property
     def squares(self) -> float:
         """The weighted residual sum of squares."""
-        return max(2 * self.gram.loss.design.null_loss - self.explained, 0.0)
+        return max(2 * self.gram.loss.null_loss - self.explained, 0.0)
 
     @property
     def gains(self) -> Floats:

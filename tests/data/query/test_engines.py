@@ -236,7 +236,7 @@ def test_a_likelihood_is_summed_in_the_engine_and_numeric_terms_are_read(convert
         data = tv.observations(source, value="d", offset="before")
         for terms in (tv.nominal(ODD), tv.nominal(ODD) @ tv.numeric("age")):
             problem = tv.Model(terms, loss=tv.Poisson(), weights="equal").compile(data)
-            found += [problem.solve(1).objective, len(problem._objective.design.response)]
+            found += [problem.solve(1).objective, problem.program.design.shape[0]]
     assert found[:4] == pytest.approx(found[4:])
     assert found[1] == 4
 

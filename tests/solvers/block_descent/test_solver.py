@@ -51,7 +51,7 @@ PROBLEMS = {
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_path_meets_the_optimality_conditions_without_admm(name):
     problem = PROBLEMS[name]()
-    arrays, terms = problem.arrays, problem._objective.design.components
+    arrays, terms = problem.arrays, problem._objective.components
     for solution in problem.path(problem.lambda_max * np.array([1, 0.5, 0.05, 1e-4])):
         assert (solution.route, solution.gap_kind) == (ROUTE, "duality")
         assert set(solution.history["stage"]) <= {"sweep", "newton"}
@@ -79,9 +79,10 @@ def test_it_agrees_with_clarabel_and_bounds_the_excess_of_other_points(name):
     own, reference = problem.solve(0.3), problem.solve(0.3, "clarabel")
     assert own.objective == pytest.approx(reference.objective, rel=1e-7)
     for other in problem.path([3, 0.31, 0.03]):
-        u = np.concatenate(list(other.coef.values()))
-        certifier, judged = problem._certifier, problem.certify(other.coef, 0.3)
-        bound = certifier.group_lasso.lower_bound(certifier.detrended.reduced(u), 0.3)
+        judged, bound = (
+            problem.certify(other.coef, 0.3),
+            problem.program.lower_bound(*other.point, 0.3),
+        )
         assert bound <= reference.objective
         assert judged.gap == pytest.approx(1 - reference.objective / judged.objective, abs=1e-7)
 
@@ -96,7 +97,7 @@ def test_it_agrees_with_clarabel_and_bounds_the_excess_of_other_points(name):
     ],
 )
 def test_other_norms_and_sums_take_another_route(penalty):
-    assert regression(TERMS, penalty)._certifier.group_lasso is None
+    assert regression(TERMS, penalty).solve(1.0).route != ROUTE
 
 
 @pytest.mark.parametrize("scale", [1e-8, 1.0, 1e8])
@@ -144,5 +145,5 @@ def test_a_limit_stops_it_with_a_true_gap(limit):
     problem = PROBLEMS["plain"]()
     with pytest.warns(tv.TVModelWarning, match=next(iter(limit))):
         short = problem.solve(0.001, **limit)
-    assert short.history["objective"].tolist() == [short.objective]
+    assert short.history["objective"].tolist() == [pytest.approx(short.objective, rel=1e-14)]
     assert short.objective * (1 - short.gap) <= problem.solve(0.001).objective < short.objective

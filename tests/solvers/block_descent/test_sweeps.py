@@ -5,19 +5,21 @@ import pytest
 
 import tvmodel as tv
 from tests.posing import regression
+from tvmodel.solvers.block_descent.group_lasso import GroupLassoProblem
 from tvmodel.solvers.block_descent.sweeps import descend
 
 
 @pytest.fixture(scope="module")
 def posed():
-    problem = regression(tv.ordinal("a") * tv.nominal("b"), tv.GroupLasso())._certifier.group_lasso
+    objective = regression(tv.ordinal("a") * tv.nominal("b"), tv.GroupLasso())._objective
+    problem = GroupLassoProblem.of(objective.compact)
     return problem.loss, problem.restricted(np.ones(4, dtype=bool))[1]
 
 
 def swept(posed, lam, sweeps):
     loss, blocks = posed
     state = np.array([np.zeros(loss.size), loss.linear])
-    assert descend(blocks, state, lam, loss.design.null_loss, -np.inf, sweeps) == sweeps
+    assert descend(blocks, state, lam, loss.null_loss, -np.inf, sweeps) == sweeps
     return state
 
 

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from tests.solvers.small_graphs import GRAPHS
+from tvmodel.compiler.networks import graph_network
 from tvmodel.linalg import csr as rows
+from tvmodel.program.network import subgradient
 from tvmodel.solvers.cut_pursuit.contraction import Contraction, GraphTVProblem
-from tvmodel.solvers.maxflow.network import graph_network, subgradient
 
 
 @pytest.mark.parametrize("graph", GRAPHS)

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 import tvmodel as tv
 from tests.posing import regression
 from tvmodel._runtime import threads as _threads
+from tvmodel.compiler.networks import graph_network
 from tvmodel.dsl.graphs import Graph
 from tvmodel.solvers.cut_pursuit.divide_and_conquer import DivideAndConquer
-from tvmodel.solvers.maxflow.network import graph_network
 from tvmodel.solvers.options import Monitor, Options
 
 SHAPES = [
@@ -34,7 +34,7 @@ def test_the_values_and_the_flow_meet_the_optimality_conditions(shape, size, see
     graph = Graph("a", "edges", tuple(drawn), (pairs, rng.uniform(0.2, 3, len(pairs))))
     node_weights = rng.lognormal(size=graph.size) * (rng.random(graph.size) < 0.8)
     linear, lam = node_weights * rng.integers(-3, 4, graph.size), 10**power
-    x, flow = DivideAndConquer(graph_network(graph, 1.0, 0.0), node_weights, linear).solve(
+    x, flow, _ = DivideAndConquer(graph_network(graph, 1.0, 0.0), node_weights, linear).solve(
         lam, Monitor(Options())
     )
     downhill = -graph.incidence

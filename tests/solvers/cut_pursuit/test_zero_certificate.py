@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from tests.solvers.small_graphs import CLIQUE, GRAPHS, all_sets
+from tvmodel.compiler.networks import graph_network
 from tvmodel.solvers.cut_pursuit.zero_certificate import average_over_zeros
-from tvmodel.solvers.maxflow.network import graph_network
 
 
 @pytest.mark.parametrize("graph", GRAPHS)

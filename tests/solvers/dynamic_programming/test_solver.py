@@ -6,12 +6,7 @@ import pytest
 
 import tvmodel as tv
 from tests.posing import denoising, regression
-from tvmodel.solvers.cut_pursuit.solver import CutPursuit
-from tvmodel.solvers.duality.dinkelbach import dual_norm_by_cuts
-from tvmodel.solvers.dynamic_programming.forest import rooted
-from tvmodel.solvers.dynamic_programming.running_sums import running_sums
-from tvmodel.solvers.dynamic_programming.solver import DynamicProgramming
-from tvmodel.solvers.options import Options
+from tvmodel.program.forest import rooted
 
 SIZE = 60
 LATER = np.arange(1, SIZE)
@@ -39,37 +34,33 @@ def forest_problem(shape, alpha, intercept, scale=1.0):
 @pytest.mark.parametrize(("intercept", "scale"), [(True, 1e-8), (True, 1.0), (False, 1e8)])
 @pytest.mark.parametrize("alpha", [0, 0.01, 0.4])
 @pytest.mark.parametrize("shape", PARENTS)
-def test_the_answer_is_certified_by_minimum_cuts(shape, alpha, intercept, scale):
-    certifier = forest_problem(shape, alpha, intercept, scale)._certifier
-    objective = certifier.objective
-    solver = DynamicProgramming(objective, rooted(objective.networks[0]), Options())
+def test_the_answer_is_that_of_cut_pursuit(shape, alpha, intercept, scale):
+    problem = forest_problem(shape, alpha, intercept, scale)
     for lam in scale * np.array([0.03, 1.0, 1e12]):
-        result = solver.solve(lam)
-        verdict = certifier.judge(certifier.detrended.restored(result.coefficients), lam)
-        assert result.converged
-        assert verdict.gap < 1e-8
-        assert result.objective == pytest.approx(verdict.objective, rel=1e-10)
+        own, other = (problem.solve(lam, route) for route in ("dynamic programming", "cut pursuit"))
+        assert own.gap < 1e-8
+        assert own.objective == pytest.approx(other.objective, rel=1e-10)
 
 
 @pytest.mark.parametrize("alpha", [0, 0.3])
 @pytest.mark.parametrize("shape", PARENTS)
-def test_running_sums_bound_the_dual_norm_away_from_the_minimiser(shape, alpha):
-    objective = forest_problem(shape, alpha, False)._certifier.objective
-    (net,), weights, linear = objective.networks, objective.loss.diagonal, objective.loss.linear
-    forest, order = rooted(net)
-    x = CutPursuit(objective, Options()).solve(0.5).coefficients
-    exact = dual_norm_by_cuts(net, (linear[:-1] - weights[:-1] * x)[None])[0]
-    for lam in (0.1, 0.45, 0.5, 0.6):
-        sums = running_sums(forest, weights[:-1][order], linear[:-1][order], lam, 0.0, x[order])
-        assert sums.dual_norm >= exact * (1 - 1e-9)
-        assert sums.penalty == pytest.approx(objective.penalty(x))
+def test_the_flows_balance_the_residuals_within_their_capacities(shape, alpha):
+    problem = forest_problem(shape, alpha, False)
+    program, (x, (dual,)) = problem.program, problem.solve(0.5, "dynamic programming").point
+    (block,), gradient = (
+        program.blocks,
+        program.design.T @ program.loss.gradient(program.design @ x),
+    )
+    assert block.operator.T @ dual == pytest.approx(-gradient, abs=1e-9)
+    assert dual @ (block.operator @ x) == pytest.approx(0.5 * block.value(block.operator @ x))
+    assert block.function.gauge(dual) <= 0.5 * (1 + 1e-12)
 
 
 @pytest.mark.parametrize("shape", PARENTS)
 def test_each_subtree_is_a_run_of_nodes_that_begins_with_any_heavy_child(shape):
     edges = np.random.default_rng(0).permutation(SIZE)[np.column_stack([LATER, PARENTS[shape]])]
     terms = tv.graph("a", list(map(tuple, edges.tolist())), range(SIZE))
-    parents = rooted(regression(terms)._objective.networks[0]).forest.parents[:-1]
+    parents = rooted(regression(terms).program.blocks[0].network).forest.parents[:-1]
     sizes, first = np.ones(SIZE, int), np.arange(SIZE)
     for child, parent in enumerate(parents):
         sizes[parent] += sizes[child]
@@ -80,7 +71,7 @@ def test_each_subtree_is_a_run_of_nodes_that_begins_with_any_heavy_child(shape):
 
 def test_a_cycle_beside_isolated_nodes_is_no_forest():
     terms = tv.graph("a", [(0, 1), (1, 2), (2, 0), (2, 3)], range(9))
-    assert rooted(regression(terms)._objective.networks[0]) is None
+    assert rooted(regression(terms).program.blocks[0].network) is None
 
 
 def test_a_staircase_keeps_its_ties_and_only_its_ends_move():

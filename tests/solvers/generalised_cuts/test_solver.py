@@ -12,7 +12,7 @@ from scipy.optimize import isotonic_regression
 import tvmodel as tv
 from benchmarks.random_problems import Hinge
 from tests.posing import TOPOLOGIES, denoising, regression
-from tvmodel.solvers.generalised_cuts import recognition
+from tvmodel.solvers import routes
 
 ROUTE = "generalised cut pursuit"
 GRID = tv.ordinal("a", range(10)) @ tv.ordinal("b")
@@ -71,7 +71,7 @@ class FineKink(tv.Penalty):
 
 @pytest.fixture
 def any_size(monkeypatch):
-    monkeypatch.setattr(recognition, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(routes, "_MANY_KINKS", 0)
 
 
 def assert_agrees_with_clarabel(problem, solution):
@@ -109,10 +109,11 @@ def test_other_forms_are_left_to_admm(penalty):
 
 
 @pytest.mark.usefixtures("any_size")
-def test_an_answer_that_the_prox_disowns_is_not_returned():
+def test_a_kink_that_probing_misses_is_judged_by_the_prox_itself():
     solution = denoising([3.0, -1.0, 2.0], tv.TV(0) + FineKink()).solve(0.5, "admm")
     assert solution.coef["a"].tolist() == pytest.approx([2.5, 0, 1.5], abs=1e-6)
-    assert (solution.route, solution.converged) == ("ADMM", True)
+    assert solution.converged
+    assert solution.objective == pytest.approx(2.875 + 1e-11, abs=1e-13)
 
 
 def test_a_long_monotone_chain_is_the_clipped_isotonic_regression():
@@ -161,7 +162,7 @@ def test_a_stopped_solve_is_feasible_and_its_gap_holds(image, options):
     problem = image[1]
     with pytest.warns(tv.TVModelWarning, match=next(iter(options))):
         stopped = problem.solve(0.3, **options)
-    assert (stopped.route, stopped.gap_kind) == (ROUTE, "local")
+    assert (stopped.route, stopped.gap_kind) == (ROUTE, "duality")
     assert 0 < problem.certify(stopped.coef, 0.3).gap <= stopped.gap < math.inf
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from tests.solvers.small_graphs import GRAPHS, all_sets
+from tvmodel.compiler.networks import graph_network
 from tvmodel.solvers.maxflow.min_cut import max_gain_set
-from tvmodel.solvers.maxflow.network import graph_network
 
 
 @pytest.mark.parametrize("graph", GRAPHS)

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 from tvmodel._types import Expression, Floats
 from tvmodel.dsl.graphs import Graph
 from tvmodel.errors import TVModelError, check_number
+from tvmodel.program.functions.base import Function
 
 
 class Penalty:
@@ -51,6 +52,10 @@ class Penalty:
 
     def null_space(self, graph: Graph) -> Any:
         """Columns that span the null space of `operator`. By default they are computed densely."""
+        return None
+
+    def _function(self, rows: int) -> Function | None:
+        """For a built-in penalty that is none of the four norms: its function of `operator @ u`."""
         return None
 
     def __add__(self, other: Penalty) -> Penalty:

@@ -9,9 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from tvmodel._types import Expression, Ints, Sparse
-from tvmodel.dsl.graphs import Graph, differences
+from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.penalties.base import Constraint
 from tvmodel.errors import TVModelError, check_number
+from tvmodel.linalg.csr import differences
 
 
 class _Monotone(Constraint):

@@ -10,10 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from tvmodel._types import Expression, Ints, Sparse
-from tvmodel.dsl.graphs import Graph, differences
+from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.levels import plain
 from tvmodel.dsl.penalties.base import Penalty
 from tvmodel.errors import TVModelError, counted, listing, suggestion
+from tvmodel.linalg.csr import differences
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,7 +47,9 @@ class GroupLasso(Penalty):
         return f"{type(self).__name__}({shown})"
 
     def operator(self, graph: Graph) -> Sparse:
-        return sparse.eye_array(graph.size, format="csr")[self._memberships(graph)[0]]
+        nodes = self._memberships(graph)[0]
+        entries = np.ones(len(nodes)), nodes, np.arange(len(nodes) + 1)
+        return sparse.csr_array(entries, shape=(len(nodes), graph.size))
 
     def row_groups(self, graph: Graph) -> Ints | None:
         return None if self.groups is None else self._memberships(graph)[1]

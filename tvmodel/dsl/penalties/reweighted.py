@@ -8,6 +8,7 @@ from typing import Any
 from tvmodel._types import Expression, Floats
 from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.penalties.base import Constraint, Penalty
+from tvmodel.program.functions.base import Function
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +34,9 @@ class Reweighted(Penalty):
         """A weight of zero frees directions that the penalty's own answer would miss."""
         whole = self.graph.weights.all() and self.graph.node_weights.all()
         return self.penalty.null_space(self.graph) if whole else None
+
+    def _function(self, rows: int) -> Function | None:
+        return self.penalty._function(rows)
 
     def __repr__(self) -> str:
         return repr(self.penalty)

@@ -7,10 +7,12 @@ import math
 import numpy as np
 
 from tvmodel._runtime.kernel import kernel
+from tvmodel._runtime.sharing import cached
 from tvmodel._types import Floats
 from tvmodel.linalg.cholesky import Cholesky
 from tvmodel.linalg.csr import CSR, diagonal, transposed_times
 from tvmodel.linalg.low_rank import Woodbury
+from tvmodel.program.functions.cones import Balls, Slopes
 from tvmodel.solvers.options import Monitor
 from tvmodel.solvers.splitting import Splitting
 
@@ -26,32 +28,49 @@ class ADMM:
     """The iterates `x`, `z`, `dual` (the paper's u, z, y) and the factor of F = gram + Dᵀ ρ D.
 
     When `accelerated`, each row's ρ is `scale` times its curvature, and steps are over-relaxed.
-    Otherwise ρ is `scale` itself, as in the paper's appendix.
+    Otherwise ρ is `scale` itself on the paper's D, whose rows include the norms' weights.
     """
 
     def __init__(
-        self, splitting: Splitting, x: Floats, scale: float, accelerated: bool = True
+        self, splitting: Splitting, x: Floats, dual: Floats, scale: float, accelerated: bool = True
     ) -> None:
         self.splitting, self.scale, self.accelerated = splitting, scale, accelerated
-        self.x, self.z = x, splitting.operator @ x
-        self.dual: Floats = np.zeros(len(self.z))
+        self.x, self.z, self.dual = x, splitting.operator @ x, dual
         self._rows = splitting.rows
         self._factor: Cholesky | Woodbury | None = None
         self._is_factored = False
         self._adaptations = 0
 
     @property
+    def state(self) -> tuple[Floats, Floats, Floats]:
+        """The iterates, which are replaced and never changed."""
+        return self.x, self.z, self.dual
+
+    @property
     def rho(self) -> Floats:
         """Each row's ρ."""
-        units = self.splitting.row_curvature if self.accelerated else np.ones(len(self.z))
-        return self.scale * units
+        return self.scale * self._row_units
+
+    @property
+    def _row_units(self) -> Floats:
+        return self.splitting.row_curvature if self.accelerated else self._squared_weights
+
+    @cached
+    def _squared_weights(self) -> Floats:
+        weights = np.ones(len(self.z))
+        for rows, function, _ in self.splitting.pieces:
+            if function.is_norm and isinstance(cone := function.cone, Slopes):
+                weights[rows] = cone.high
+            elif isinstance(cone := function.cone, Balls):
+                weights[rows] = cone.weights[cone.groups.labels]
+        return weights**2
 
     @property
     def factor(self) -> Cholesky | Woodbury:
         """The factor of F, which is brought up to date only when it is needed."""
         splitting = self.splitting
         if self._factor is None or not self._is_factored:
-            system = splitting.system(self.rho)
+            system = splitting.normal_matrix.assemble(self.rho)
             self._ridge = _PROXIMAL * splitting.gram_diagonal + 1e-13 * diagonal(system)
             if self._factor is None:
                 self._factor = splitting.factor(system, self._ridge)
@@ -83,13 +102,13 @@ class ADMM:
         self, state: tuple[Floats, Floats, Floats] | None = None
     ) -> tuple[float, float, float, float]:
         """The primal and dual residuals' norms, each followed by the size it is relative to."""
-        splitting, (x, z, dual) = self.splitting, state or (self.x, self.z, self.dual)
+        splitting, (x, z, dual) = self.splitting, state or self.state
         mapped = splitting.operator @ x
         penalty_subgradient = transposed_times(self._rows, dual, len(x))
         error = splitting.linear - splitting.gram_times(x) - penalty_subgradient
-        if splitting.loss_rows is not None:  # the loss's own rows balance the others
+        if splitting.stand_in is not None:  # the loss's own rows balance the others
             penalty_subgradient = np.abs(dual) @ abs(splitting.operator)
-        row_scale: Floats | float = np.sqrt(splitting.row_curvature) if self.accelerated else 1.0
+        row_scale = np.sqrt(self._row_units)
         column_scale: Floats | float = (
             1 / np.sqrt(splitting.gram_diagonal) if self.accelerated else 1.0
         )
@@ -105,7 +124,7 @@ class ADMM:
     def adapt_rho(self) -> None:
         """Residual balancing: rescale ρ, if the change is large enough to repay a new factor."""
         primal, primal_size, dual, dual_size = self.residuals()
-        if self.splitting.loss_rows is not None and self._adaptations >= _MOST_ADAPTATIONS:
+        if self.splitting.stand_in is not None and self._adaptations >= _MOST_ADAPTATIONS:
             return
         if min(primal, primal_size, dual, dual_size) > 0:
             change = math.sqrt(primal / primal_size * dual_size / dual)

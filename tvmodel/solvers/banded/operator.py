@@ -7,47 +7,41 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from tvmodel._types import Ints, Sparse
+from tvmodel._types import Floats, Ints, Sparse
 from tvmodel.linalg.banded import Band, band_of
-from tvmodel.solvers.objective import Objective
+from tvmodel.program.blocks import Block
+from tvmodel.program.functions.cones import Slopes
+from tvmodel.program.program import Program
 
-_WORTH_COMPILING = 2_000
 _WIDEST = 16
 
 
 class BandedOperator(NamedTuple):
-    """The penalty is ‖matrix @ u‖₁. Row i is row `order[i]` of the parts' stacked operators."""
+    """The penalty is ‖matrix @ u‖₁. Row i is the block's row `order[i]`, times `weights[i]`."""
 
     matrix: Sparse
     columns: Band
     order: Ints
+    weights: Floats
 
 
-def banded_operator(objective: Objective) -> BandedOperator | None:
-    """The operator, if it is banded and large enough to repay compilation, and the loss separable.
-
-    That takes one term with data at every node, which can stand in for any intercept.
-    """
-    return objective.from_penalties(_stacked) if _suits(objective) else None
-
-
-def _suits(objective: Objective) -> bool:
-    design = objective.design
-    return (
-        len(design.components) == 1
-        and design.size >= _WORTH_COMPILING
-        and {part.kind for _, _, part in objective.parts(total_variation=False)} == {"l1"}
-        and bool(objective.loss.diagonal.all())
-        and (not design.intercept or bool(objective.shift_invariant_terms))
-    )
-
-
-def _stacked(objective: Objective) -> BandedOperator | None:
-    blocks = [weight * part.scale * part.matrix for _, weight, part in objective.parts()]
-    matrix = sparse.vstack(blocks, format="csr")
-    if not matrix.nnz:
+def banded_operator(program: Program) -> BandedOperator | None:
+    """That of a program of one term, with data at every node, which stands in for any intercept."""
+    if len(program.blocks) != 1 or not program.fit.quadratic.diagonal.all():
         return None
-    order = np.argsort(matrix.indices[matrix.indptr[:-1]], kind="stable")
-    matrix = matrix[order]
+    if program.design.intercept and not program.free_runs:
+        return None
+    return program.blocks[0].derived(_in_a_band)
+
+
+def _in_a_band(block: Block) -> BandedOperator | None:
+    if block.network is not None and len(block.network.strengths):
+        return None
+    own = block.listed
+    if not own.function.is_norm or not isinstance(cone := own.function.cone, Slopes):
+        return None
+    order = np.argsort(own.matrix.indices[own.matrix.indptr[:-1]], kind="stable")
+    matrix = sparse.csr_array(own.matrix[order])
+    matrix.data *= cone.high[order].repeat(np.diff(matrix.indptr))
     columns = band_of(matrix.T, _WIDEST)
-    return None if columns is None else BandedOperator(matrix, columns, order)
+    return None if columns is None else BandedOperator(matrix, columns, order, cone.high[order])

@@ -1,4 +1,4 @@
-"""The group lasso as arrays, and its duality gap from the scaled residual."""
+"""The group lasso as arrays, and an estimate of its gap from the scaled residual."""
 
 from __future__ import annotations
 
@@ -12,9 +12,11 @@ from tvmodel._types import Bools, Floats, Ints
 from tvmodel.linalg.csr import CSR, merge, to_scipy
 from tvmodel.linalg.least_squares import LeastSquares
 from tvmodel.linalg.sums import divide, dot, sums
-from tvmodel.solvers.block_descent.tiles import TiledGram, Tiles, subtract_rows
-from tvmodel.solvers.loss import QuadraticLoss
-from tvmodel.solvers.objective import Objective
+from tvmodel.program.functions.cones import Balls
+from tvmodel.program.point import Point
+from tvmodel.program.program import Program
+from tvmodel.program.quadratic import Quadratic
+from tvmodel.program.tiles import Tiles
 
 
 class Blocks(NamedTuple):
@@ -33,13 +35,14 @@ class Blocks(NamedTuple):
     bounds: Ints
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     """Coefficients and then the intercept, with what is known of them at one λ.
 
     `dual_scale` times the residual is dual feasible, and gives the relative `gap`.
     """
 
     x: Floats
+    point: Point
     negative_gradient: Floats
     dual_norms: Floats
     dual_scale: float
@@ -52,41 +55,45 @@ class Point(NamedTuple):
 class GroupLassoProblem:
     """The loss + λ Σ ‖scales · x‖₂, with one group for each term and a last for the intercept.
 
-    Row i of the stacked operators has `entries[i]` in `columns[i]`, with its term's weight.
+    Row i of the block's operator has `entries[i]` in `columns[i]`, and its group has `weights[i]`.
     """
 
-    loss: QuadraticLoss
+    program: Program
     columns: Ints
     entries: Floats
+    weights: Floats
 
     @staticmethod
-    def of(objective: Objective) -> GroupLassoProblem | None:
-        """None unless each term has no penalty, or one ℓ₂ norm whose rows have one entry each."""
-        columns, entries = [np.empty(0, np.int64)], [np.empty(0)]
-        for term, weight in zip(objective.design.components, objective.weights, strict=True):
-            if term.total_variation is not None:
-                if weight > 0:
-                    return None
-                continue
-            parts = [part for part in term.parts if weight > 0 or part.kind == "constraint"]
-            for part in parts:
-                if len(parts) > 1 or part.kind != "l2" or part.matrix.nnz > part.matrix.shape[0]:
-                    return None
-                columns.append(part.matrix.indices + term.nodes.start)
-                entries.append(weight * part.scale * part.matrix.data)
-        if len(columns) == 1:
+    def of(program: Program) -> GroupLassoProblem | None:
+        """None unless each of the design's runs has at most one ℓ₂ norm, of rows with one entry."""
+        if len(program.blocks) != 1:
             return None
-        return GroupLassoProblem(objective.loss, np.concatenate(columns), np.concatenate(entries))
+        (block,), bounds = program.blocks, program.design.bounds
+        cone = block.function.cone
+        if not isinstance(cone, Balls) or cone.order != 2 or block.matrix.nnz > block.rows:
+            return None
+        columns, groups = block.matrix.indices + block.columns.start, cone.groups
+        runs = bounds.searchsorted(columns, side="right")
+        own = runs[groups.members[groups.starts[:-1]]]
+        if (runs != own[groups.labels]).any() or len(set(own.tolist())) < len(own):
+            return None
+        weights = cone.weights[groups.labels]
+        return GroupLassoProblem(program, columns, block.matrix.data, weights)
+
+    @property
+    def loss(self) -> Quadratic:
+        """The squared error."""
+        return self.program.fit.quadratic
 
     @cached
     def scales(self) -> Floats:
         """The length of each column of the operators. Zero marks an unpenalised coefficient."""
-        return np.sqrt(sums(self.columns, self.entries**2, self.loss.size))
+        return np.sqrt(sums(self.columns, (self.weights * self.entries) ** 2, self.loss.size))
 
     @cached
     def sizes(self) -> Ints:
         """The number of coefficients in each group."""
-        return np.diff(self.loss.bounds, append=self.loss.size)
+        return np.diff(self.loss.design.bounds, append=self.loss.size)
 
     @cached
     def unpenalised(self) -> Bools:
@@ -95,63 +102,52 @@ class GroupLassoProblem:
 
     def norms(self, values: Floats) -> Floats:
         """The ℓ₂ norm of `values` in each group."""
-        return np.asarray(np.sqrt(np.add.reduceat(values**2, self.loss.bounds)))
+        return np.asarray(np.sqrt(np.add.reduceat(values**2, self.loss.design.bounds)))
 
     def restricted(self, groups: Bools) -> tuple[Ints, Blocks]:
         """The coefficients of these groups, and the problem with all others held at zero."""
         loss, kept = self.loss, groups.repeat(self.sizes)
         nodes, bounds = np.flatnonzero(kept), np.append(0, self.sizes[groups].cumsum())
         own = loss.diagonal[nodes], loss.linear[nodes], self.scales[nodes]
-        tiles, label = self._tiled_gram.of(groups), np.where(kept, kept.cumsum() - 1, len(nodes))
+        tiles, label = loss.tiles.of(groups), np.where(kept, kept.cumsum() - 1, len(nodes))
         gram = tiles._replace(rows=label[tiles.rows], columns=label[tiles.columns])
         return nodes, Blocks(gram, np.flatnonzero(groups), loss.size, *own, bounds)
-
-    def negative_gradient(self, x: Floats) -> Floats:
-        """The loss's negative gradient, from the Gram matrix."""
-        total, groups = self.loss.linear.copy(), np.logical_or.reduceat(x != 0, self.loss.bounds)
-        subtract_rows(self._tiled_gram.of(groups), 0, len(groups), x, total, np.zeros(len(x)))
-        return total
 
     @cached
     def lambda_max(self) -> float:
         """The least λ at which every penalised coefficient is zero."""
-        return float(self.point(np.zeros(self.loss.size), 1.0).dual_norms.max())
+        return float(self.iterate(np.zeros(self.loss.size), 1.0).dual_norms.max())
 
     def gram_among(self, kept: Bools) -> CSR:
         """The Gram matrix of these coefficients alone."""
         rows, label = self.loss.rows(kept.astype(float)), np.where(kept, kept.cumsum() - 1, -1)
         return rows if kept.all() else merge(rows, label, label, int(kept.sum()))
 
-    def point(self, x: Floats, lam: float) -> Point:
-        """`x` with its unpenalised coefficients refitted, judged from the Gram matrix."""
+    @np.errstate(all="ignore")
+    def iterate(self, x: Floats, lam: float) -> Iterate:
+        """`x` with its unpenalised coefficients refitted, measured by the Gram matrix."""
         x = self._refitted(x)
-        negative_gradient = self.negative_gradient(x)
-        return self._judged(x, negative_gradient, self.loss.value(x, negative_gradient), lam)
+        point = self.program.at(self.loss.completed(x), Quadratic.tiled_negative_gradient)
+        return self.measured(x, point, lam)
 
-    def lower_bound(self, u: Floats, lam: float) -> float:
-        """The dual objective at the scaled residual of `u`, from the cells."""
-        design, x = self.loss.design, self._refitted(np.append(u, 0.0))
-        residual = design.centred - design.fitted(x[:-1]) - x[-1]
-        weighted = design.precision * residual
-        point = self._judged(x, self.loss.margins(weighted), dot(weighted, residual) / 2, lam)
-        return point.objective - point.gap * design.gap_scale(point.objective)
-
-    def dual(self, point: Point) -> Floats:
+    def dual(self, point: Iterate) -> Floats:
         """The shortest multipliers of the rows that balance the scaled negative gradient."""
         balanced = point.dual_scale * point.negative_gradient * self._inverse_scales**2
-        return self.entries * balanced[self.columns]
+        return self.weights**2 * self.entries * balanced[self.columns]
 
-    def _judged(self, x: Floats, negative_gradient: Floats, loss: float, lam: float) -> Point:
-        """The gradient must be zero in the unpenalised coefficients."""
-        design, scaled = self.loss.design, self.scales * x
+    @np.errstate(all="ignore")
+    def measured(self, x: Floats, point: Point, lam: float) -> Iterate:
+        """An `x` whose unpenalised coefficients are fitted, and which is at this `point`."""
+        negative_gradient, loss = point.negative_gradient, point.loss - point.fit.loss.constant
+        scaled = self.scales * x
         slopes = negative_gradient * self._inverse_scales
         dual_norms, penalty = self.norms(slopes), lam * float(self.norms(scaled).sum())
         largest = float(dual_norms.max())
         dual_scale = lam / largest if largest > lam else 1.0
         gap = (1 - dual_scale) ** 2 * loss + penalty - dual_scale * dot(scaled, slopes)
-        objective = loss + penalty + design.constant
-        gap = design.relative_gap(gap, objective)
-        return Point(x, negative_gradient, dual_norms, dual_scale, loss, objective, gap)
+        objective = loss + penalty + self.program.fit.loss.constant
+        gap = self.program.fit.relative_gap(gap, objective)
+        return Iterate(x, point, negative_gradient, dual_norms, dual_scale, loss, objective, gap)
 
     def _refitted(self, x: Floats) -> Floats:
         x, free = x.copy(), self.unpenalised
@@ -159,12 +155,8 @@ class GroupLassoProblem:
             x[-1] = self.loss.best_intercept(x[:-1])
             return x
         for _ in range(2):
-            x[free] += self._least_squares.solve(self.negative_gradient(x)[free])
+            x[free] += self._least_squares.solve(self.loss.tiled_negative_gradient(x)[free])
         return x
-
-    @cached
-    def _tiled_gram(self) -> TiledGram:
-        return self.loss.curvature.derived(TiledGram)
 
     @cached
     def _inverse_scales(self) -> Floats:

@@ -15,7 +15,7 @@ from tvmodel._types import Bools, Floats
 from tvmodel.linalg.cholesky import Cholesky, positive
 from tvmodel.linalg.csr import transposed_times
 from tvmodel.linalg.sums import divide
-from tvmodel.solvers.block_descent.group_lasso import GroupLassoProblem, Point
+from tvmodel.solvers.block_descent.group_lasso import GroupLassoProblem, Iterate
 from tvmodel.solvers.block_descent.sweeps import THRESHOLD
 
 _PROXIMAL = 1e-13
@@ -35,8 +35,8 @@ class RidgeFit:
         proximal = _PROXIMAL * positive(loss.diagonal[kept])
         self._factor = Cholesky(problem.gram_among(kept), ridge[kept] + proximal)
         for _ in range(2):
-            x[kept] += self._factor.solve((problem.negative_gradient(x) - ridge * x)[kept])
-        self.point = problem.point(x, lam)
+            x[kept] += self._factor.solve((loss.tiled_negative_gradient(x) - ridge * x)[kept])
+        self.point = problem.iterate(x, lam)
         self.value = self.point.loss + float(ridge @ x**2 + lam * (lam * eta).sum()) / 2
 
     def newton_step(self) -> tuple[Floats, Floats]:
@@ -63,7 +63,7 @@ class RidgeFit:
         per_eta = divide(self.point.negative_gradient, problem.scales**2)
         jacobian, images = np.zeros((2, int(groups.sum()), loss.size))
         for derivative, image, group in zip(jacobian, images, np.flatnonzero(groups), strict=True):
-            own = slice(loss.bounds[group], loss.bounds[group] + problem.sizes[group])
+            own = slice(loss.design.bounds[group], loss.design.bounds[group] + problem.sizes[group])
             derivative[own] = per_eta[own]
             image += transposed_times(rows, derivative, loss.size)
             derivative[kept] -= self._factor.solve(image[kept])
@@ -71,7 +71,7 @@ class RidgeFit:
         return jacobian, (hessian + hessian.T) / 2
 
 
-def iterates(problem: GroupLassoProblem, start: Point, lam: float) -> Iterator[Point]:
+def iterates(problem: GroupLassoProblem, start: Iterate, lam: float) -> Iterator[Iterate]:
     """A point for each ridge fit and for each prediction of one, until no step is of use."""
     fit = RidgeFit(problem, problem.norms(problem.scales * start.x) / lam, start.x, lam)
     yield fit.point
@@ -80,7 +80,7 @@ def iterates(problem: GroupLassoProblem, start: Point, lam: float) -> Iterator[P
         if not np.isfinite(drift).all():
             return
         vanishing = (fit.eta + change == 0).repeat(problem.sizes) & (problem.scales > 0)
-        yield problem.point(np.where(vanishing, 0.0, fit.point.x + drift), lam)
+        yield problem.iterate(np.where(vanishing, 0.0, fit.point.x + drift), lam)
         while True:
             trial = RidgeFit(problem, fit.eta + length * change, fit.point.x, lam)
             yield trial.point

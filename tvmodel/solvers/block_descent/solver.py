@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from dataclasses import replace
+from collections.abc import Iterator
 
 import numpy as np
 
-from tvmodel._types import Bools, Floats, Ints
-from tvmodel.errors import SolverError
-from tvmodel.solvers.admm.solver import ADMMSolver
+from tvmodel._types import Bools, Ints
 from tvmodel.solvers.block_descent import newton
-from tvmodel.solvers.block_descent.group_lasso import GroupLassoProblem, Point
+from tvmodel.solvers.block_descent.group_lasso import GroupLassoProblem, Iterate
 from tvmodel.solvers.block_descent.sweeps import THRESHOLD, descend
-from tvmodel.solvers.objective import Objective
-from tvmodel.solvers.options import Monitor, Options, Result
+from tvmodel.solvers.driver import Request
+from tvmodel.solvers.run import Run, Step
 
 _FEWEST_ADDED = 4
 _ROUND = 30
@@ -30,77 +28,85 @@ _TARGET_SHARE = 0.5
 
 
 class BlockDescent:
-    """Solves at one λ after another, warm-started from the last coefficients and working set."""
+    """It keeps its coefficients and its working set from one λ to the next."""
 
-    def __init__(
-        self,
-        objective: Objective,
-        problem: GroupLassoProblem,
-        options: Options,
-        start: Floats | None = None,
-    ) -> None:
-        self.objective, self.problem, self.options = objective, problem, options
-        self._x = np.zeros(problem.loss.size) if start is None else np.append(start, 0.0)
+    def __init__(self, request: Request) -> None:
+        problem = GroupLassoProblem.of(request.program)
+        assert problem is not None
+        self.problem = problem
+        self._last: Iterate | None = None
         self._working = np.zeros(len(problem.sizes), dtype=bool)
         self._nodes, self._blocks = problem.restricted(self._working)
 
-    def solve(self, lam: float) -> Result:
-        """The minimiser at `lam`."""
-        monitor, problem = Monitor(self.options), self.problem
-        with np.errstate(all="ignore"):
-            start = self._x if lam * THRESHOLD < problem.lambda_max else np.zeros(len(self._x))
-            point = problem.point(start, lam)
-            if lam > 0:
-                point = self._run_sweeps(point, lam, monitor)
-                affordable = self._working.sum() * problem.loss.size <= _LARGEST_JACOBIAN
-                if affordable and not self._is_done(point, monitor):
-                    point = self._run_newton(point, lam, monitor)
-        result = monitor.result(point.x[:-1].copy(), point.objective, point.gap)
-        result = replace(
-            result, dual=problem.dual(point), dual_point=(result.coefficients, point.dual_scale)
+    def steps(self, run: Run) -> Iterator[Step]:
+        """Rounds of sweeps; and then Newton's method, if those are slow."""
+        problem, tolerance = self.problem, run.options.gap_tolerance
+        start = best = self._first(run)
+        for best in self._sweeps(start, run):
+            self._last = best
+            yield self._step("sweep", best, len(self._nodes))
+        if best.gap <= tolerance or self._working.sum() * problem.loss.size > _LARGEST_JACOBIAN:
+            return
+        points = itertools.islice(newton.iterates(problem, best, run.lam), _MOST_NEWTON_POINTS)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            while best.gap > tolerance and (point := _quietly(points)) is not None:
+                run.iterations += 1
+                best = point if point.gap < best.gap else best
+                self._last = best
+                yield self._step("newton", point, int(np.count_nonzero(point.x)))
+
+    def _first(self, run: Run) -> Iterate:
+        """The start, or the last answer; but from λ_max upwards, exactly zero."""
+        problem, x = self.problem, np.zeros(self.problem.loss.size)
+        if run.lam * THRESHOLD < problem.lambda_max:
+            if run.start is not None:
+                x[:-1] = run.start.x[: len(x) - 1]
+            elif self._last is not None:
+                return problem.measured(self._last.x, self._last.point, run.lam)
+        return problem.iterate(x, run.lam)
+
+    def _step(self, stage: str, own: Iterate, unknowns: int) -> Step:
+        return Step(
+            stage,
+            own.point,
+            lambda: ([self.problem.dual(own)], None),
+            own.gap,
+            own.objective,
+            unknowns,
         )
-        if not self._is_done(point, monitor):
-            result = self._run_admm(result, lam, monitor)
-        self._x = np.append(result.coefficients, point.x[-1])
-        return result
 
-    def _is_done(self, point: Point, monitor: Monitor) -> bool:
-        return point.gap <= self.options.gap_tolerance or not monitor.remaining
-
-    def _run_sweeps(self, point: Point, lam: float, monitor: Monitor) -> Point:
+    def _sweeps(self, point: Iterate, run: Run) -> Iterator[Iterate]:
         """Rounds of sweeps, while they are likely to finish sooner than Newton's method."""
-        problem, design = self.problem, self.objective.design
-        tolerance = self.options.gap_tolerance
+        problem, lam, tolerance = self.problem, run.lam, run.options.gap_tolerance
         self._extend(point, lam)
         while True:
             state = np.array([point.x[self._nodes], point.negative_gradient[self._nodes]])
-            enough = _TARGET_SHARE * tolerance * design.gap_scale(point.objective)
+            enough = _TARGET_SHARE * tolerance * run.program.fit.gap_scale(point.objective)
             waiting = len(_violators(point, lam, self._working)) > 0
-            most = min(_SHORT_ROUND if waiting else _ROUND, monitor.remaining or 1)
-            sweeps = descend(self._blocks, state, lam, design.null_loss, enough, most)
-            monitor.iterations += sweeps
+            most = min(_SHORT_ROUND if waiting else _ROUND, run.remaining or 1)
+            sweeps = descend(self._blocks, state, lam, problem.loss.null_loss, enough, most)
+            run.iterations += sweeps
             x, previous = np.zeros(problem.loss.size), point
             x[self._nodes] = state[0]
-            point = problem.point(x, lam) if np.isfinite(x).all() else previous
-            monitor.record("sweep", len(self._nodes), point.objective, gap=point.gap)
-            if monitor.remaining and self._extend(point, lam):
+            yield (point := problem.iterate(x, lam) if np.isfinite(x).all() else previous)
+            if self._extend(point, lam):
                 continue
-            if self._is_done(point, monitor):
-                return point
-            rate = np.log(np.divide(previous.gap, point.gap)) / sweeps
+            if point.gap <= tolerance:
+                return
             worth = min(self._sweeps_worth_newton(), _MOST_SWEEPS)
-            on_course = point.gap * np.exp(-rate * worth) <= tolerance
-            if monitor.iterations >= (_MOST_SWEEPS if on_course else worth / 8):
-                return point
+            with np.errstate(all="ignore"):
+                expected = point.gap * np.divide(point.gap, previous.gap) ** (worth / sweeps)
+            if run.iterations >= (_MOST_SWEEPS if expected <= tolerance else worth / 8):
+                return
 
-    def _extend(self, point: Point, lam: float) -> bool:
+    def _extend(self, point: Iterate, lam: float) -> bool:
         """Add the non-zero groups, and the worst of those that should not be zero; say if any were.
 
         The set at most doubles, since fitting a term often satisfies the terms that overlap it.
         """
         problem = self.problem
         in_use = (point.x != 0) | problem.unpenalised
-        working = self._working | np.logical_or.reduceat(in_use, problem.loss.bounds)
+        working = self._working | np.logical_or.reduceat(in_use, problem.loss.design.bounds)
         working[_violators(point, lam, working)[: max(_FEWEST_ADDED, working.sum())]] = True
         if np.array_equal(working, self._working):
             return False
@@ -119,28 +125,14 @@ class BlockDescent:
         factor = float(size - sizes.max(initial=0)) ** 3 / 30
         return 4 * ((factor + 500_000) / sweep + 20)
 
-    def _run_newton(self, best: Point, lam: float, monitor: Monitor) -> Point:
-        """The point with the least gap, among `best` and those of Newton's method from there."""
-        points = itertools.islice(newton.iterates(self.problem, best, lam), _MOST_NEWTON_POINTS)
-        with contextlib.suppress(SolverError, np.linalg.LinAlgError):
-            for point in points:
-                monitor.iterations += 1
-                unknowns = int(np.count_nonzero(point.x))
-                monitor.record("newton", unknowns, point.objective, gap=point.gap)
-                best = point if point.gap < best.gap else best
-                if self._is_done(best, monitor):
-                    break
-        return best
 
-    def _run_admm(self, start: Result, lam: float, monitor: Monitor) -> Result:
-        """ADMM's result from `start`, unless that is no better."""
-        result = ADMMSolver(self.objective, self.options, start).solve(lam, monitor=monitor)
-        if result.converged or not result.gap > start.gap:
-            return result
-        return replace(start, history=result.history, limit=result.limit)
+@np.errstate(all="ignore")
+def _quietly(points: Iterator[Iterate]) -> Iterate | None:
+    """The next one, if there is one. A breakdown shows in its gap."""
+    return next(points, None)
 
 
-def _violators(point: Point, lam: float, working: Bools) -> Ints:
+def _violators(point: Iterate, lam: float, working: Bools) -> Ints:
     """The groups outside the working set whose dual norm is above λ, the largest first."""
     groups = np.flatnonzero(~working & (point.dual_norms > lam * THRESHOLD))
     return groups[np.argsort(-point.dual_norms[groups], kind="stable")]

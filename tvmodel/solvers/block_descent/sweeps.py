@@ -8,8 +8,8 @@ import numpy as np
 
 from tvmodel._runtime.kernel import kernel, subroutine
 from tvmodel._types import Floats
+from tvmodel.program.tiles import subtract_rows
 from tvmodel.solvers.block_descent.group_lasso import Blocks
-from tvmodel.solvers.block_descent.tiles import subtract_rows
 
 THRESHOLD = 1 + 1e-13
 """A group is zero if its dual norm is within this factor of λ, so that λ_max gives exact zeros."""

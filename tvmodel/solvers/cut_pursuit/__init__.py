@@ -9,6 +9,6 @@ a guess at those groups, and `solver` repeats three steps:
 3. `split`: by minimum cuts, find subsets that lower the objective by leaving their group. If there
    are none, the point is optimal. `zero_certificate` saves most of the cuts among zeros.
 
-For one large term with no ℓ₁ norm, `divide_and_conquer` finds the groups directly, and one round of
-these steps certifies them.
+For one large term with no ℓ₁ norm, `divide_and_conquer` finds the groups directly. The flows of
+the last cuts are the dual point.
 """

@@ -4,22 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from tvmodel._runtime.kernel import kernel
+from tvmodel._runtime.sharing import cached
 from tvmodel._types import Floats, Ints
 from tvmodel.linalg.cholesky import RIDGE, Cholesky, positive
 from tvmodel.linalg.csr import CSR, diagonal, merge, transposed_times
 from tvmodel.linalg.sums import sums
-from tvmodel.linalg.union_find import find, join
-from tvmodel.solvers.maxflow.network import (
+from tvmodel.program.network import (
     Network,
-    is_constant,
+    fused_groups,
     listed_network,
-    sorted_by,
     subgradient,
 )
 
@@ -47,12 +45,12 @@ class GraphTVProblem:
     network: Network
     scale: float = 0.0
 
-    @cached_property
+    @cached
     def gram_diagonal(self) -> Floats:
         """The Gram matrix's diagonal, with each zero replaced by the smallest other entry."""
         return positive(diagonal(self.gram))
 
-    @cached_property
+    @cached
     def factor(self) -> Cholesky:
         """The Gram matrix's Cholesky factor, reused at each λ while the groups stay the same."""
         return Cholesky(self.gram, RIDGE * self.gram_diagonal)
@@ -115,42 +113,6 @@ class Contraction:
     def objective(self, lam: float) -> float:
         """The objective, less its value at zero."""
         return self.problem.objective(self.values, lam)
-
-
-@kernel
-def fused_groups(net: Network, x: Floats, pinned: int) -> tuple[Ints, Floats]:
-    """Label the connected sets on which `x` is constant, and give each set's value.
-
-    A set of zeros in which some node has an ℓ₁ weight gets the label -1, and so does node `pinned`
-    (-1 for none).
-    """
-    parent = np.arange(len(x))
-    for e in range(len(net.heads)):
-        i, j = net.heads[e], net.tails[e]
-        if x[i] == x[j] and (x[i] != 0.0 or net.sparsity[i] == 0.0 or net.sparsity[j] == 0.0):
-            join(parent, i, j)
-    for c in range(len(net.strengths)):
-        members = net.members[net.starts[c] : net.starts[c + 1]]
-        if not is_constant(members, x):
-            members = sorted_by(members, x)
-        for place in range(1, len(members)):
-            i, j = members[place - 1], members[place]
-            if x[i] == x[j] and (x[i] != 0.0 or net.sparsity[i] == 0.0 or net.sparsity[j] == 0.0):
-                join(parent, i, j)
-    label, values, count = np.zeros(len(x), np.int64), np.zeros(len(x)), 0
-    for i in range(len(x)):
-        if x[i] == 0.0 and net.sparsity[i] > 0.0:
-            label[find(parent, i)] = -1
-    for i in range(len(x)):
-        root = find(parent, i)
-        if i == pinned or label[root] < 0:
-            label[i] = -1
-        elif root == i:
-            label[i], values[count] = count, x[i]
-            count += 1
-        else:
-            label[i] = label[root]
-    return label, values[:count]
 
 
 @kernel

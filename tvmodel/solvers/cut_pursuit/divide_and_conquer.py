@@ -17,8 +17,8 @@ from tvmodel._runtime.kernel import inner_loop, kernel
 from tvmodel._runtime.threads import in_threads
 from tvmodel._types import Bools, Floats, Indices, Ints
 from tvmodel.linalg.union_find import join
+from tvmodel.program.network import Network, singleton_penalties
 from tvmodel.solvers.cut_pursuit.split import ROUNDING, TOLERANCE
-from tvmodel.solvers.maxflow.network import Network, singleton_penalties
 from tvmodel.solvers.maxflow.push_relabel import (
     ResidualNetwork,
     is_tree_like,
@@ -26,7 +26,7 @@ from tvmodel.solvers.maxflow.push_relabel import (
     push_to_root,
     residual_network,
 )
-from tvmodel.solvers.maxflow.renumbering import clustered, is_large_and_listed
+from tvmodel.solvers.maxflow.renumbering import clustered
 from tvmodel.solvers.options import Monitor
 
 _TASK = 4_096
@@ -52,11 +52,6 @@ class _State(NamedTuple):
     side: Ints
 
 
-def suits_divide_and_conquer(net: Network) -> bool:
-    """Whether the penalty has no ℓ₁ norm or clique, and is large enough to repay compilation."""
-    return is_large_and_listed(net) and not net.sparsity.any()
-
-
 class DivideAndConquer:
     """Solves one denoising problem at any λ, with no warm start from one λ to the next."""
 
@@ -65,8 +60,8 @@ class DivideAndConquer:
         self._node_weights, self._linear = node_weights[self._order], linear[self._order]
         self._singleton_penalties = singleton_penalties(self._net)
 
-    def solve(self, lam: float, monitor: Monitor) -> tuple[Floats, Floats]:
-        """The minimiser, and the dual solution: the flow on each edge, per unit of λ.
+    def solve(self, lam: float, monitor: Monitor) -> tuple[Floats, Floats, int]:
+        """The minimiser; the flow on each edge, per unit of λ; and the number of groups.
 
         If time runs out, the groups that are still to be divided keep their present values.
         """
@@ -76,7 +71,7 @@ class DivideAndConquer:
         division = Division(net.heads, net.tails, capacities, capacities, tolerance)
         values = np.empty(len(everything))
         values[self._order] = division.divide(everything, self._linear, self._node_weights, monitor)
-        return values, division.flow(capacities, capacities) / lam
+        return values, division.flow(capacities, capacities) / lam, len(division)
 
 
 class Division:
@@ -102,6 +97,9 @@ class Division:
             side=np.zeros(2 * len(heads), np.int8),
         )
         self._groups = _components(self._arcs, self._state, np.array([[0, size]]))
+
+    def __len__(self) -> int:
+        return len(self._groups)
 
     def divide(
         self,

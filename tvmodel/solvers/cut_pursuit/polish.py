@@ -13,8 +13,8 @@ from tvmodel._runtime.kernel import inner_loop, kernel
 from tvmodel._types import Bools, Floats
 from tvmodel.linalg.csr import CSR, transposed_times
 from tvmodel.linalg.union_find import average_components
+from tvmodel.program.network import Network, subgradient
 from tvmodel.solvers.cut_pursuit.contraction import Contraction, GraphTVProblem
-from tvmodel.solvers.maxflow.network import Network, subgradient
 
 _REFINEMENTS = 12
 _ROUNDING = 4e-15
@@ -47,11 +47,9 @@ def _newton_steps(
     The factor includes a small ridge, so the step is repeated as iterative refinement.
     """
     net, penalty_subgradient = problem.network, lam * subgradient(problem.network, x)
+    negative_gradient = np.empty(len(x))
     for _ in range(_REFINEMENTS):
-        negative_gradient, stationary = _stationarity_residual(
-            problem.gram, problem.linear, penalty_subgradient, x
-        )
-        if stationary:
+        if _is_stationary(problem.gram, problem.linear, penalty_subgradient, x, negative_gradient):
             break
         direction = problem.factor.solve(negative_gradient)
         x, tied, zeroed, hit_kink = _line_search(
@@ -65,11 +63,11 @@ def _newton_steps(
 
 
 @kernel
-def _stationarity_residual(
-    gram: CSR, linear: Floats, penalty_subgradient: Floats, x: Floats
-) -> tuple[Floats, bool]:
-    """The objective's negative gradient, and whether every entry is zero to within rounding."""
-    negative_gradient, stationary, largest = np.zeros(len(x)), True, 0.0
+def _is_stationary(
+    gram: CSR, linear: Floats, penalty_subgradient: Floats, x: Floats, negative_gradient: Floats
+) -> bool:
+    """Write the objective's `negative_gradient`, and say if it is all zero to within rounding."""
+    stationary, largest = True, 0.0
     for i in range(len(x)):
         largest = max(largest, abs(penalty_subgradient[i]))
     for i in range(len(x)):
@@ -80,7 +78,7 @@ def _stationarity_residual(
             negative_gradient[i] -= summand
             magnitude += abs(summand)
         stationary &= abs(negative_gradient[i]) <= _ROUNDING * magnitude
-    return negative_gradient, stationary
+    return stationary
 
 
 @kernel

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from tvmodel._runtime.kernel import inner_loop, kernel
 from tvmodel._types import Floats, Ints
-from tvmodel.solvers.maxflow.network import Network
+from tvmodel.program.network import Network
 
 
 @kernel

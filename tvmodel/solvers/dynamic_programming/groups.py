@@ -11,7 +11,7 @@ import numpy as np
 from tvmodel._runtime.kernel import kernel
 from tvmodel._types import Floats, Indices
 from tvmodel.linalg.sums import divide
-from tvmodel.solvers.dynamic_programming.forest import Forest, parent_of
+from tvmodel.program.forest import Forest, parent_of
 
 _ROUNDING = 1e-13
 

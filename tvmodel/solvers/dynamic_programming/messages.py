@@ -21,8 +21,9 @@ import numpy as np
 
 from tvmodel._runtime.kernel import inner_loop, kernel
 from tvmodel._types import Floats, Ints
-from tvmodel.solvers.dynamic_programming.forest import Forest
+from tvmodel.program.forest import Forest
 from tvmodel.solvers.dynamic_programming.interval_heap import pop, push, row, top
+from tvmodel.solvers.dynamic_programming.taut_string import taut_string
 
 _ROUNDING = 1e-14
 """Neighbours that differ by less than this share of their size and the data's are tied."""
@@ -51,7 +52,12 @@ def minimiser(forest: Forest, posed: Posed, total_weight: float) -> tuple[Floats
     keeps a huge λ from swamping the data's digits.
     """
     size, ceiling = len(forest.capacity), 2 * posed.scale * total_weight
-    lower, upper, knots = np.empty(size), np.empty(size), np.empty((2 * size + 2, 2))
+    lower = np.empty(size)
+    if not len(forest.parents) and not (posed.shrinkage and forest.sparsity.any()):
+        factors = float(posed.intercept), float(posed.fusion), ceiling, _ROUNDING * posed.scale
+        if count := taut_string(posed.weights, posed.linear, forest.capacity, factors, lower):
+            return lower, count
+    upper, knots = np.empty(size), np.empty((2 * size + 2, 2))
     if len(forest.parents):
         waiting, sums = np.empty((size + 1, 2), np.int64), np.empty((size + 1, 3))
         _up_a_tree(forest, posed, ceiling, lower, upper, knots, waiting, sums)

@@ -4,8 +4,7 @@ It minimises a convex quadratic plus convex piecewise-linear costs of single coe
 differences. Squared norms join the loss in the quadratic. A bound or a monotone constraint is a
 cost whose slope is infinite on one side.
 
-`kinks` reads those costs from the penalties' arrays, and `probing` reads them from a user's prox.
-Then `solver` repeats two steps:
+`costs` gathers those from the kinks that the blocks declare. Then `solver` repeats two steps:
 
 1. `steepest_descent`: find the direction of steepest descent by divide and conquer on minimum cuts.
    It splits each group into as many pieces as it needs. If it is zero, its flow solves the dual.

@@ -1,29 +1,30 @@
-"""The rounds of generalised cut pursuit, and the duality gap that its flows give."""
+"""The rounds of generalised cut pursuit, and the dual point that its flows give."""
 
 from __future__ import annotations
 
-import contextlib
+import itertools
 import math
-from dataclasses import replace
+from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from tvmodel._types import Floats
-from tvmodel.errors import SolverError
 from tvmodel.linalg.cholesky import positive
 from tvmodel.linalg.csr import CSR, diagonal, from_scipy, transposed_times
+from tvmodel.program.functions.kinks import Kinks
+from tvmodel.program.point import Point
 from tvmodel.solvers.cut_pursuit.split import ROUNDING, TOLERANCE
+from tvmodel.solvers.driver import Request
+from tvmodel.solvers.generalised_cuts.costs import piecewise_problem
 from tvmodel.solvers.generalised_cuts.face import Face, minimise
-from tvmodel.solvers.generalised_cuts.kinks import Kinks
-from tvmodel.solvers.generalised_cuts.recognition import PiecewiseProblem
 from tvmodel.solvers.generalised_cuts.steepest_descent import Descent, SteepestDescent
-from tvmodel.solvers.objective import Objective
-from tvmodel.solvers.options import GapKind, Monitor, Options, Result
+from tvmodel.solvers.options import Monitor
+from tvmodel.solvers.run import Proposal, Run, Step
 
 _MOST_ROUNDS = 100
-_IDLE_ROUNDS = 2
-"""A solve stops after more than this many rounds in a row without a lower objective."""
+_PATIENCE = 2
 _DEPTH_WITH_SQUARES = 3
 """The metric leaves out how squares tie the pieces together, so deeper cuts are mostly undone."""
 _AS_GOOD_AS_EXACT = 1e-12
@@ -46,7 +47,7 @@ class _Posed(NamedTuple):
     kinks: Kinks
 
 
-class _Point(NamedTuple):
+class _Round(NamedTuple):
     """A feasible `x`, with the dual point that the `descent`'s flow and the nodes' `slopes` make.
 
     `negative_gradient` is the objective's on the descent's face, and `noise` its rounding error.
@@ -57,82 +58,69 @@ class _Point(NamedTuple):
     slopes: Floats
     negative_gradient: Floats
     noise: Floats
-    objective: float
     error: float
-    gap: float
-    is_dual_feasible: bool
+    is_stationary: bool
 
 
 class GeneralisedCutPursuit:
-    """Solves at one positive λ after another, warm-started from the last groups and flows."""
+    """It keeps its groups and flows from one λ to the next. Its x is that of the `Quadratic`."""
 
-    def __init__(
-        self,
-        objective: Objective,
-        problem: PiecewiseProblem,
-        options: Options,
-        start: Floats | None = None,
-    ) -> None:
-        self._objective, self._problem, self._options = objective, problem, options
-        self._size = size = len(problem.splitting.linear)
-        self._steepest = SteepestDescent(problem.costs, size)
-        self._finite_slopes = problem.costs.finite_slopes(size)
-        zero = np.zeros(objective.design.size)
-        self._x = self._within_bounds(zero if start is None else start)
-        if start is not None and not problem.costs.are_finite(self._x):
-            self._x = self._within_bounds(zero)
+    def __init__(self, request: Request) -> None:
+        problem = piecewise_problem(request.program)
+        assert problem is not None
+        (self._assembly, self._costs), self._squares = problem, request.program.fit.quadratic
+        self._size = size = request.program.size
+        self._steepest = SteepestDescent(self._costs, size)
+        self._finite_slopes = self._costs.finite_slopes(size)
+        self._x = self._within_bounds(np.zeros(size))
 
-    def solve(self, lam: float) -> Result:
-        """The minimiser at `lam`, or the last point if the method stalls."""
-        monitor, x = Monitor(self._options), self._x
-        posed, lowest, idle = self._posed(lam), math.inf, 0
+    def steps(self, run: Run) -> Iterator[Step]:
+        """Rounds of splitting and minimising. A start that breaks an order is ignored."""
+        if run.start is not None and self._costs.are_finite(x := self._within_bounds(run.start.x)):
+            self._x = x
+        return run.while_gaining(itertools.islice(self._rounds(run), _MOST_ROUNDS), _PATIENCE)
+
+    def _rounds(self, run: Run) -> Iterator[Step]:
+        posed = self._posed(run.lam)
         while True:
-            point = self._examined(posed, x, monitor)
-            monitor.iterations += 1
-            pieces, residuals = int(point.descent.label.max()) + 1, (0.0, point.error)
-            monitor.record("split", pieces, point.objective, residuals=residuals, gap=point.gap)
-            lowest, idle = (
-                min(lowest, point.objective),
-                idle + 1 if point.objective >= lowest else 0,
+            own, point = self._examined(posed, self._x, run), self._assembly.point(self._x)
+            run.iterations += 1
+            propose, pieces = (
+                partial(self._proposal, own, point, run.lam),
+                own.descent.label.max() + 1,
             )
-            stalled = idle > _IDLE_ROUNDS or monitor.iterations >= _MOST_ROUNDS
-            converged = point.is_dual_feasible and point.gap <= self._options.gap_tolerance
-            if converged or stalled or monitor.limit:
-                self._x = x
-                return self._conclude(point, lam, monitor, converged)
-            with contextlib.suppress(SolverError):  # a failed factor stalls the solve
-                x = minimise(self._face(posed, point), monitor)[point.descent.label]
+            yield Step("split", point, propose, unknowns=int(pieces), residuals=(0.0, own.error))
+            if own.is_stationary and run.is_solved():
+                return
+            self._x = minimise(self._face(posed, own), run)[own.descent.label]
 
-    def _within_bounds(self, u: Floats) -> Floats:
-        """`u` clipped to its bounds, and then the best intercept."""
-        x = self._problem.costs.within_bounds(np.append(u, 0.0)[: self._size])
-        x[len(u) :] = self._objective.loss.best_intercept(x[: len(u)])
+    def _proposal(self, own: _Round, point: Point, lam: float) -> Proposal:
+        count = self._assembly.unit.operator.shape[0]
+        dual = self._costs.multipliers(own.x, own.slopes, own.descent.flow, lam, count)
+        return self._assembly.proposal(point, dual, lam)
+
+    def _within_bounds(self, x: Floats) -> Floats:
+        """The coefficients clipped to their bounds, and then any best intercept."""
+        x, width = self._costs.within_bounds(x), self._squares.size - 1
+        x[width:] = self._squares.best_intercept(x[:width])
         return x
 
     def _posed(self, lam: float) -> _Posed:
-        splitting, squares, costs, _ = self._problem
-        hessian, weights = splitting.gram, self._objective.loss.diagonal[: self._size]
+        hessian, squares = self._assembly.unit.gram, self._assembly.squares
+        weights = self._squares.diagonal[: self._size]
         weights = np.where(weights > 0, weights, _NO_DATA * positive(weights))
         if squares is not None:
             hessian = hessian + lam * squares
             weights = weights + lam * (squares @ np.ones(self._size)).clip(0)
-        rows = from_scipy(hessian)
-        return _Posed(lam, rows, positive(diagonal(rows)), weights, costs.on_nodes.scaled(lam))
+        rows, kinks = from_scipy(hessian), self._costs.on_nodes.scaled(lam)
+        return _Posed(lam, rows, positive(diagonal(rows)), weights, kinks)
 
-    def _examined(self, posed: _Posed, x: Floats, monitor: Monitor) -> _Point:
-        """The steepest descent at `x`, and the gap that its flow gives.
-
-        The flow and the nodes' slopes are a subgradient of the costs at `x`, so they leave no
-        Fenchel gap. What they leave of the negative gradient is an error, charged at the radius.
-        """
-        objective, design, linear = (
-            self._objective,
-            self._objective.design,
-            self._problem.splitting.linear,
-        )
+    def _examined(self, posed: _Posed, x: Floats, monitor: Monitor) -> _Round:
+        """The steepest descent at `x`, and what its flow leaves of the negative gradient."""
+        linear = self._assembly.unit.linear
         negative_gradient = linear - transposed_times(posed.hessian, x, self._size)
         least, greatest = posed.kinks.total_slopes(x)
-        sizes = np.abs(linear) + posed.curvature * (np.abs(x) + design.response_scale)
+        sizes = np.abs(linear) + posed.curvature * (np.abs(x) + self._squares.response_scale)
         penalties = posed.lam * self._finite_slopes
         descent = self._steepest.at(
             x,
@@ -140,28 +128,25 @@ class GeneralisedCutPursuit:
             (negative_gradient - greatest, negative_gradient - least),
             posed.weights,
             TOLERANCE * penalties + ROUNDING * sizes,
-            math.inf if self._problem.squares is None else _DEPTH_WITH_SQUARES,
+            math.inf if self._assembly.squares is None else _DEPTH_WITH_SQUARES,
             monitor,
         )
         left = negative_gradient - descent.outflow
-        slopes, u = np.clip(left, least, greatest), x[: design.size]
-        error, value = float(np.abs(left - slopes).sum()), objective.value(u, posed.lam)
-        beyond_rounding = max(error - 4 * _EPSILON * float(sizes.sum()), 0.0)
-        return _Point(
+        slopes = np.clip(left, least, greatest)
+        error = float(np.abs(left - slopes).sum())
+        return _Round(
             x,
             descent,
             slopes,
             left - np.where(descent.stays, slopes, np.where(descent.rises, greatest, least)),
             _EPSILON * sizes,
-            value,
             error,
-            design.relative_gap(objective.radius(u) * beyond_rounding, value),
             error <= _AS_GOOD_AS_EXACT * float((sizes + penalties).sum()),
         )
 
-    def _face(self, posed: _Posed, point: _Point) -> Face:
+    def _face(self, posed: _Posed, point: _Round) -> Face:
         """The face into which the descent leads, with one unknown for each piece."""
-        x, descent, kinks, costs = point.x, point.descent, posed.kinks, self._problem.costs
+        x, descent, kinks, costs = point.x, point.descent, posed.kinks, self._costs
         lower, upper = np.where(descent.stays, x, -np.inf), np.where(descent.stays, x, np.inf)
         offsets = x[kinks.slots] - kinks.positions
         passed = (offsets > 0) | ((offsets == 0) & descent.rises[kinks.slots])
@@ -174,22 +159,3 @@ class GeneralisedCutPursuit:
             posed.hessian, x, point.negative_gradient, point.noise, lower, upper, highs, lows
         )
         return face.contracted(descent.label)
-
-    def _conclude(self, point: _Point, lam: float, monitor: Monitor, converged: bool) -> Result:
-        """The result with its multipliers. It has no gap if a user's prox disowns them."""
-        splitting, _, costs, proxes = self._problem
-        count = len(splitting.l1_weights)
-        dual = costs.multipliers(point.x, point.slopes, point.descent.flow, lam, count)
-        result = monitor.result(point.x[: self._objective.design.size], point.objective, point.gap)
-        for prox in proxes:
-            rows = prox.block.rows
-            if not prox.confirms((splitting.operator @ point.x)[rows], dual[rows], lam):
-                return replace(result, gap=math.inf, converged=False)
-        kind: GapKind = "duality" if point.is_dual_feasible else "local"
-        return replace(
-            result,
-            converged=converged,
-            gap_kind=kind,
-            dual=dual,
-            dual_point=(result.coefficients, 1.0),
-        )

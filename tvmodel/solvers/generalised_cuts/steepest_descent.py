@@ -14,9 +14,9 @@ import numpy as np
 
 from tvmodel._runtime.kernel import kernel
 from tvmodel._types import Bools, Floats, Ints
+from tvmodel.program.network import listed_network
 from tvmodel.solvers.cut_pursuit.divide_and_conquer import Division
-from tvmodel.solvers.generalised_cuts.kinks import Costs
-from tvmodel.solvers.maxflow.network import listed_network
+from tvmodel.solvers.generalised_cuts.costs import Costs
 from tvmodel.solvers.maxflow.renumbering import clustered
 from tvmodel.solvers.options import Monitor
 

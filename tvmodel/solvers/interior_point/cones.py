@@ -16,9 +16,9 @@ from typing import Protocol
 import numpy as np
 
 from tvmodel._types import Floats, Ints
-from tvmodel.linalg.group_norms import GroupNorm
+from tvmodel.program.functions.cones import Balls, Groups, Interval, Slopes
 from tvmodel.solvers.interior_point.second_order import SecondOrderCones
-from tvmodel.solvers.splitting import LossRows, Splitting
+from tvmodel.solvers.splitting import Splitting
 
 
 class Cone(Protocol):
@@ -52,24 +52,26 @@ class Cone(Protocol):
 def cones_of(splitting: Splitting, z: Floats, complementarity: float) -> list[Cone]:
     """The splitting's cones, started with each slack times multiplier near `complementarity`."""
     cones: list[Cone] = []
-    if len(rows := np.flatnonzero(splitting.l1_weights)):
-        cones.append(AbsoluteValueCone(rows, z[rows], splitting.l1_weights[rows], complementarity))
-    for sign, limit in ((1.0, splitting.upper), (-1.0, splitting.lower)):
-        if len(rows := np.flatnonzero(np.isfinite(limit))):
-            least_slack = np.sqrt(complementarity / splitting.row_curvature[rows])
-            cones.append(BoundCone(rows, sign, limit[rows], z[rows], least_slack, complementarity))
-    for block in splitting.block_penalties:
-        if block.factor and block.norm.order == 2:
-            cones.append(SecondOrderCones(block, z, complementarity))
-        elif block.factor:
-            cones.append(
-                AbsoluteValueCone(
-                    block.rows, z[block.rows], block.factor, complementarity, block.norm
-                )
-            )
-    if (loss := splitting.loss_rows) is not None:
-        cones.append(RobustLossCone(loss, z, complementarity))
-    return cones
+    for rows, function, cost in (piece for piece in splitting.pieces if piece.cost):
+        match function.cone:
+            case Slopes(high=high) if function.is_norm:
+                cones.append(AbsoluteValueCone(rows, z[rows], cost * high, complementarity))
+            case Slopes() as slopes:
+                cones.append(SlopesCone(rows, z[rows], slopes, cost, complementarity))
+            case Balls(groups, 2, weights):
+                cones.append(SecondOrderCones(rows, z, groups, cost * weights, complementarity))
+            case Balls(groups, _, weights):
+                each = cost * weights[groups.labels]
+                cones.append(AbsoluteValueCone(rows, z[rows], each, complementarity, groups))
+            case Interval(lower, upper):
+                for sign, limit in ((1.0, upper), (-1.0, lower)):
+                    (own,) = np.isfinite(limit).nonzero()
+                    at = rows.start + own
+                    least_slack = np.sqrt(complementarity / splitting.row_curvature[at])
+                    cones.append(
+                        BoundCone(at, sign, limit[own], z[at], least_slack, complementarity)
+                    )
+    return [cone for cone in cones if cone.degree]
 
 
 class _Orthant:
@@ -145,11 +147,11 @@ class AbsoluteValueCone(_Orthant):
         z: Floats,
         cost: Floats | float,
         complementarity: float,
-        groups: GroupNorm | None = None,
+        groups: Groups | None = None,
     ) -> None:
         bound, self.groups = np.abs(z), groups
         if groups is not None:
-            bound, cost = groups.norms(z)[groups.labels], cost / groups.sizes[groups.labels]
+            bound, cost = groups.norms(z, np.inf)[groups.labels], cost / groups.sizes[groups.labels]
         multiplier = np.full((2, len(z)), cost / 2)
         bound = bound + complementarity / multiplier[0]
         super().__init__(rows, np.array([bound - z, bound + z]), multiplier)
@@ -188,22 +190,22 @@ class AbsoluteValueCone(_Orthant):
         return values if self.groups is None else self.groups.sums(values)[self.groups.labels]
 
 
-class RobustLossCone(AbsoluteValueCone):
-    """A quantile or Huber loss, as an absolute value plus a linear term.
+class SlopesCone(AbsoluteValueCone):
+    """A pinball or Huber's function, as an absolute value plus a linear term.
 
     Huber's is smoothed: the absolute value is of what is left of a residual, once `smoothing` times
     the dual is taken off.
     """
 
-    def __init__(self, loss: LossRows, z: Floats, complementarity: float) -> None:
-        likelihood, (low, high) = loss.likelihood, loss.likelihood.slope_limits
-        super().__init__(
-            loss.rows, z[loss.rows] - likelihood.kinks, (high - low) / 2, complementarity
-        )
-        self._tilt, self._smoothing = (low + high) / 2, likelihood.smoothing
+    def __init__(
+        self, rows: slice, z: Floats, slopes: Slopes, cost: float, complementarity: float
+    ) -> None:
+        low, high, centre, smoothing = slopes
+        super().__init__(rows, z - centre, cost * (high - low) / 2, complementarity)
+        self._tilt, self._smoothing = cost * (low + high) / 2, smoothing / cost
 
     def dual(self) -> Floats:
-        return super().dual() + self._tilt
+        return np.asarray(super().dual() + self._tilt)
 
     def hessian(self) -> tuple[Floats, None]:
         diagonal = super().hessian()[0]

@@ -51,8 +51,8 @@ class _State:
         self.primal_residual = np.zeros(len(self.z))
         self.cones = cones_of(splitting, self.z, initial_gap / max(len(self.z), 1))
         self.regularisation = 1 / (system.max_rho * splitting.row_curvature)
-        for block in splitting.block_penalties:
-            self.regularisation[block.rows] = 0.0
+        if splitting.groups is not None:
+            self.regularisation[splitting.groups >= 0] = 0.0
         self.system = system
 
     def dual(self) -> Floats:

@@ -45,7 +45,7 @@ class NormalEquations:
 
     def __init__(self, splitting: Splitting) -> None:
         self._splitting, groups = splitting, splitting.groups
-        self._groups = np.full(len(splitting.l1_weights), -1) if groups is None else groups
+        self._groups = np.full(splitting.operator.shape[0], -1) if groups is None else groups
         self._matrix = (
             splitting.normal_matrix
             if groups is None

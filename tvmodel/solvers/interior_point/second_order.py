@@ -15,7 +15,7 @@ import numpy as np
 from tvmodel._runtime.kernel import inner_loop, kernel
 from tvmodel._types import Floats, Indices, Ints
 from tvmodel.linalg.sums import dot
-from tvmodel.solvers.splitting import BlockPenalty
+from tvmodel.program.functions.cones import Groups
 
 
 class _Vectors(NamedTuple):
@@ -32,16 +32,17 @@ class _Scaling(NamedTuple):
 
 
 class SecondOrderCones:
-    """The cones of one block's groups. See `cones.Cone` for the methods."""
+    """The cones of one piece's groups. See `cones.Cone` for the methods."""
 
-    def __init__(self, block: BlockPenalty, z: Floats, complementarity: float) -> None:
-        norm, cost, first = block.norm, block.factor, block.rows.start
-        in_order = np.array_equal(norm.members, np.arange(len(norm.members)))
-        self.rows: Ints | slice = block.rows if in_order else first + norm.members
-        self.degree, self._starts = len(norm.sizes), norm.starts.astype(np.uint32)
-        bounds = 1.5 * norm.norms(z[block.rows]) + complementarity / cost
+    def __init__(
+        self, rows: slice, z: Floats, groups: Groups, cost: Floats, complementarity: float
+    ) -> None:
+        in_order = np.array_equal(groups.members, np.arange(len(groups.members)))
+        self.rows: Ints | slice = rows if in_order else rows.start + groups.members
+        self.degree, self._starts = len(groups.sizes), groups.starts.astype(np.uint32)
+        bounds = 1.5 * groups.norms(z[rows], 2) + complementarity / cost
         self._slack = _Vectors(bounds, z[self.rows].copy())
-        self._multiplier = _Vectors(np.full(self.degree, cost), np.zeros(len(norm.members)))
+        self._multiplier = _Vectors(cost.copy(), np.zeros(len(groups.members)))
         self._d_slack, self._d_multiplier = self._zeros(), self._zeros()
 
     def dual(self) -> Floats:

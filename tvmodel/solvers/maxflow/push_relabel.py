@@ -68,10 +68,6 @@ def maximum_preflow(arcs: ResidualNetwork, excess: Floats, tolerance: Floats) ->
     height, seen = np.zeros(size, np.int32), np.zeros(size, np.bool_)
     nodes, queue = np.zeros(size, np.uint32), np.zeros(size + 1, np.uint32)
     source_side = np.zeros(size, np.bool_)
-    if is_tree_like(arcs):
-        for i in range(size):
-            nodes[i] = i
-        push_to_root(arcs, nodes, excess)
     for seed in range(size):
         if not seen[seed] and excess[seed] > _NEGLIGIBLE * tolerance[seed]:
             component = nodes[: _breadth_first(arcs, seed, seen, nodes, tolerance, -1.0)]

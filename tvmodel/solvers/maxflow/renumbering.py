@@ -6,16 +6,10 @@ import numpy as np
 
 from tvmodel._runtime.kernel import kernel
 from tvmodel._types import Ints
-from tvmodel.solvers.maxflow.network import Network
+from tvmodel.program.network import Network
 from tvmodel.solvers.maxflow.push_relabel import ResidualNetwork, residual_network
 
 _CLUSTER = 256
-_WORTH_COMPILING = 2_000
-
-
-def is_large_and_listed(net: Network) -> bool:
-    """Whether it has many listed edges, and no cliques."""
-    return len(net.heads) >= _WORTH_COMPILING and not len(net.strengths)
 
 
 def clustered(net: Network) -> tuple[Network, Ints]:

@@ -34,14 +34,14 @@ def heterogeneity(
     loss, tests = gram.loss, []
     total = float(loss.diagonal[-1])
     centre = float(loss.linear[-1]) / total
-    level = np.full(len(cells.response), loss.design.centre + centre)
-    whole = 2 * (loss.design.null_loss + cells.constant) - centre**2 * total
+    level = np.full(len(cells.response), loss.centre + centre)
+    whole = 2 * (loss.null_loss + cells.constant) - centre**2 * total
     if cells.clustered:
         rng, count = np.random.default_rng([seed, 3]), _MOST_DRAWN // loss.size
         draws = (cells.noise.draw(rng, level) for _ in range(min(max(count, 10), _CLUSTER_DRAWS)))
-        noise = np.array([loss.margins(cells.precision * draw) for draw in draws])
+        noise = np.array([loss.design.margins(cells.precision * draw) for draw in draws])
     else:
-        noise = loss.margins(cells.precision**2 * cells.noise.each(level))
+        noise = loss.design.margins(cells.precision**2 * cells.noise.each(level))
     for axes, term in gram.terms.items():
         precision = loss.diagonal[term.nodes]
         if (nodes := np.count_nonzero(precision)) < 2:

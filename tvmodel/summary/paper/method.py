@@ -5,11 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import ClassVar
 
-from tvmodel.compiler.design import build_design
+from tvmodel.compiler.objective import on_cells
 from tvmodel.data.cells import Cells
 from tvmodel.dsl.specification import Specification
 from tvmodel.errors import TVModelError
-from tvmodel.solvers.loss import QuadraticLoss
 from tvmodel.summary.effects import best_step
 from tvmodel.summary.inference.dispersion import pilot_dispersion
 from tvmodel.summary.inference.estimation import Estimation
@@ -50,8 +49,8 @@ class _Selector:
 
     def select(self, cells: Cells, known: float | None = None) -> Selection:
         model, dispersion = self._model, known or pilot_dispersion(cells)
-        loss = QuadraticLoss(build_design(model.penalties, cells, model.intercept))
-        path = self._paths.solve(cells, loss, dispersion)
+        objective = on_cells(model.penalties, cells, model.intercept)
+        path = self._paths.solve(cells, objective, dispersion)
         if not path.steps or path.steps[0].solver != "admm":
             raise TVModelError(
                 "method='paper' reads groups from exact ties, which need a norm penalty that ADMM "
@@ -59,7 +58,7 @@ class _Selector:
             )
         blocks, notes = path.blocks([best_step(path.steps)]), path.notes
         per_group = self._criterion(len(cells.response))
-        fit = reprocess(BlockGram.of(model, cells, loss), blocks, dispersion, per_group)
+        fit = reprocess(BlockGram.of(model, cells, objective), blocks, dispersion, per_group)
         if cells.clustered:
             notes.append(
                 "The paper's procedure takes cells as independent, which units make them not, "

@@ -11,13 +11,12 @@ from typing import ClassVar
 import numpy as np
 
 from tvmodel._types import Floats
-from tvmodel.compiler.design import build_design
+from tvmodel.compiler.objective import on_cells
 from tvmodel.data.cells import Cells
 from tvmodel.dsl.graphs import Graph
 from tvmodel.errors import counted
 from tvmodel.linalg.sums import sums
-from tvmodel.solvers.duality.weights import canonical_order
-from tvmodel.solvers.loss import QuadraticLoss
+from tvmodel.statistics.weights import canonical_order
 from tvmodel.summary.blocks import Block
 from tvmodel.summary.inference.dispersion import is_estimated, pilot_dispersion
 from tvmodel.summary.inference.estimation import Estimation
@@ -76,11 +75,11 @@ class _Selector:
 
     def select(self, cells: Cells, known: float | None = None) -> Selection:
         model = self._model
-        loss = QuadraticLoss(build_design(model.penalties, cells, model.intercept))
+        objective = on_cells(model.penalties, cells, model.intercept)
         if self._path is None:
             paths = PathSolver(model, _COARSE, self._method.criterion)
-            self._path = paths.solve(cells, loss, known or pilot_dispersion(cells))
-        gram = BlockGram.of(model, cells, loss)
+            self._path = paths.solve(cells, objective, known or pilot_dispersion(cells))
+        gram = BlockGram.of(model, cells, objective)
         found = self._search(cells, gram, self._path.seeds, known)
         return replace(found, path=self._path.steps, notes=(*self._path.notes, *found.notes))
 
@@ -152,10 +151,10 @@ class _Selector:
     def _design_effects(self, cells: Cells, gram: BlockGram) -> dict[Axes, float]:
         """For each term, its level totals' variance under clustering, over that without it."""
         loss, rng = gram.loss, np.random.default_rng(self._method.seed)
-        level = np.full(len(cells.response), loss.design.centre)
+        level = np.full(len(cells.response), loss.centre)
         squares: Floats = np.zeros(loss.size)
         for _ in range(_CLUSTER_DRAWS):
-            margins = loss.margins(cells.precision * cells.noise.draw(rng, level))
+            margins = loss.design.margins(cells.precision * cells.noise.draw(rng, level))
             squares += (
                 margins - self._intercept * loss.diagonal * margins[-1] / loss.diagonal[-1]
             ) ** 2

@@ -12,7 +12,7 @@ import numpy as np
 from tvmodel._runtime.kernel import inner_loop, subroutine
 from tvmodel._types import Bools, Floats
 from tvmodel.linalg.csr import CSR
-from tvmodel.solvers.maxflow.network import sorted_by
+from tvmodel.program.network import sorted_by
 
 _ALL_INTERVALS = 64
 """Up to this many levels every interval is tried; beyond, some widths, and moves of one end."""

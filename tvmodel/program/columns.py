@@ -1,0 +1,171 @@
+"""A design with any numbers in it, with its dense and sparse columns kept apart."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from tvmodel._runtime.sharing import cached
+from tvmodel._types import Floats, Ints, Matrix, Sparse
+from tvmodel.linalg.csr import CSR, from_scipy
+from tvmodel.linalg.sums import dot
+from tvmodel.program.design import Design, weighted_gram
+
+_SMALL = 250_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Columns(Design):
+    """The matrix `scattered`, plus the `dense` columns at `places`, where that is empty.
+
+    `means` have been taken off the columns, which changes only the intercept. Of the runs, those
+    in `indicator_runs` are partitions.
+    """
+
+    scattered: Sparse
+    dense: Floats
+    places: Ints
+    means: Floats
+    bounds: Ints
+    intercept: bool
+    indicator_runs: tuple[int, ...] = ()
+
+    @staticmethod
+    def of(blocks: Sequence[Matrix], intercept: bool, weights: Floats | None = None) -> Columns:
+        """The blocks side by side, each a run. With `weights`, the dense columns are centred."""
+        is_dense = np.repeat([not sparse.issparse(b) for b in blocks], [b.shape[1] for b in blocks])
+        scattered = [b if sparse.issparse(b) else sparse.csr_array(b.shape) for b in blocks]
+        dense = [block for block in blocks if not sparse.issparse(block)]
+        whole, means = (
+            np.hstack([np.empty((blocks[0].shape[0], 0)), *dense]),
+            np.zeros(len(is_dense)),
+        )
+        if weights is not None:
+            first = whole[0].copy()  # so that a constant column becomes exactly zero
+            whole -= first
+            rest = weights @ whole / weights.sum()
+            whole -= rest
+            means[is_dense] = first + rest
+        places, bounds = np.flatnonzero(is_dense), np.cumsum([0, *(b.shape[1] for b in blocks)])
+        return Columns(sparse.hstack(scattered, "csr"), whole, places, means, bounds, intercept)
+
+    @property
+    def height(self) -> int:
+        return len(self.dense)
+
+    @property
+    def entries(self) -> int:
+        return int(self.dense.size + self.scattered.nnz)
+
+    @property
+    def partitions(self) -> list[slice]:
+        runs = self.runs
+        return [runs[k] for k in self.indicator_runs]
+
+    @property
+    def is_wide(self) -> bool:
+        return self._is_wide
+
+    @property
+    def units(self) -> Floats:
+        return self._units
+
+    @cached
+    def _is_wide(self) -> bool:
+        """Whether the Gram matrix is far larger than the matrix and its rows' products."""
+        (height, width), own = self.scattered.shape, np.diff(self.scattered.indptr)
+        entries = min(float(own @ (1.0 * own)) + 2.0 * width * len(self.places), width**2)
+        return bool(entries > _SMALL + 2 * (self.dense.size + own.sum() + height**2))
+
+    @cached
+    def _units(self) -> Floats:
+        """1 over the root mean square of each column's stored entries; 1 for an empty column."""
+        counts = np.bincount(self.scattered.indices, minlength=len(self.means))
+        counts[self.places] = len(self.dense)
+        squares = self.squares(np.ones(len(self.dense)))
+        return np.sqrt(np.divide(counts, squares, out=np.ones(len(counts)), where=squares > 0))
+
+    def times(self, basis: Sparse) -> Matrix:
+        if not len(self.places):
+            return self.scattered @ basis
+        return self._combined(sparse.csr_array(basis))
+
+    def shift(self, u: Floats) -> float:
+        return dot(self.means, u)
+
+    def fitted(self, u: Floats) -> Floats:
+        own = u[self.places]
+        (nonzero,) = own.nonzero()
+        few = 16 * len(nonzero) < len(own)
+        dense = self.dense[:, nonzero] @ own[nonzero] if few else self.dense @ own
+        return np.asarray(self.scattered @ u + dense)
+
+    def margins(self, values: Floats) -> Floats:
+        total = self._transposed @ values if self.scattered.nnz else np.zeros(len(self.means))
+        total[self.places] = values @ self.dense
+        return np.append(total, values.sum())
+
+    def squares(self, weights: Floats) -> Floats:
+        """Each column's weighted sum of squares."""
+        total = (
+            self._transposed.power(2) @ weights if self.scattered.nnz else np.zeros(len(self.means))
+        )
+        total[self.places] = np.einsum("i,ij,ij->j", weights, self.dense, self.dense)
+        return np.asarray(total)
+
+    def gram(self, weights: Floats, totals: Floats) -> CSR:
+        """The weighted Gram matrix, bordered by the `totals` of a last column of ones."""
+        size = len(totals)
+        if len(self.places) == size - 1 or len(weights) * size**2 <= _SMALL:
+            whole = np.empty((size, size))
+            whole[:-1, :-1], whole[-1], whole[:, -1] = (
+                weighted_gram(self._array, weights),
+                totals,
+                totals,
+            )
+            rows, columns = whole.nonzero()
+            return CSR(rows.searchsorted(np.arange(size + 1)), columns.copy(), whole[rows, columns])
+        weighted, border = self.dense * weights[:, None], sparse.csr_array(totals[None])
+        place = sparse.eye_array(size - 1, format="csr")[self.places]
+        cross = sparse.csr_array(self._transposed @ weighted) @ place
+        corner = place.T @ sparse.csr_array(weighted.T @ self.dense) @ place
+        inner = weighted_gram(self.scattered, weights) + cross + cross.T + corner
+        return from_scipy(sparse.vstack([sparse.hstack([inner, border[:, :-1].T]), border]))
+
+    def _as_sparse(self) -> Sparse:
+        place = sparse.eye_array(len(self.means), format="csr")[self.places]
+        return sparse.csr_array(self.scattered + sparse.csr_array(self.dense) @ place)
+
+    def run(self, columns: slice) -> Matrix:
+        first, last = self.places.searchsorted([columns.start, columns.stop])
+        return self.dense[:, first:last] if first < last else self.scattered[:, columns]
+
+    def _combined(self, basis: Sparse) -> Matrix:
+        """Dense if most of the product's columns are, and otherwise sparse."""
+        scattered, own = self.scattered @ basis, basis[self.places]
+        touched = np.unique(own.indices)
+        (rows,) = np.diff(own.indptr).nonzero()
+        dense = (own[rows][:, touched].T @ self._by_column[rows]).T
+        if 2 * len(touched) < basis.shape[1] or not basis.shape[1]:
+            place = sparse.eye_array(basis.shape[1], format="csr")[touched]
+            return sparse.csr_array(scattered + sparse.csr_array(dense) @ place)
+        if len(touched) == basis.shape[1] and not scattered.nnz:
+            return dense
+        total = scattered.toarray()
+        total[:, touched] += dense
+        return total
+
+    @cached
+    def _transposed(self) -> Sparse:
+        return self.scattered.T
+
+    @cached
+    def _array(self) -> Floats:
+        return self.dense if len(self.places) == len(self.means) else self.matrix.toarray()
+
+    @cached
+    def _by_column(self) -> Floats:
+        return np.ascontiguousarray(self.dense.T)

@@ -1,0 +1,1 @@
+"""The convex functions that a block may apply. `base` lists what one can say of itself."""

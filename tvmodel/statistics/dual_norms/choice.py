@@ -1,0 +1,141 @@
+"""The quickest method for each penalty's dual norm, chosen by the penalty's arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from tvmodel._types import Floats, Sparse
+from tvmodel.compiler.components import Component
+from tvmodel.compiler.networks import network_of
+from tvmodel.compiler.null_space import norm_parts
+from tvmodel.compiler.objective import Objective
+from tvmodel.compiler.parts import Part
+from tvmodel.compiler.structure import (
+    TotalVariation,
+    total_variation_of_magnitudes,
+    trend_filter,
+)
+from tvmodel.dsl.graphs import Graph
+from tvmodel.linalg.null_vectors import pivot_rows
+from tvmodel.statistics.dual_norms.conic import dual_norm_by_interior_point
+from tvmodel.statistics.dual_norms.dinkelbach import dual_norm_by_cuts
+from tvmodel.statistics.dual_norms.douglas_rachford import (
+    early_upper_bounds,
+    estimated_dual_norms,
+    upper_bounds,
+)
+from tvmodel.statistics.dual_norms.multilevel import MultilevelNorm, suits_multilevel
+from tvmodel.statistics.dual_norms.stacked_norms import StackedNorms, norm_of
+from tvmodel.statistics.dual_norms.trend_norms import GraphTrendNorm, dual_norm_on_chain
+
+ByRow = Callable[[Floats], Floats]
+"""From a matrix with one b in each row to a number for each."""
+
+
+@dataclass(frozen=True)
+class DualNorm:
+    """γ, and where that is costly, two stand-ins for a Monte Carlo mean.
+
+    `estimate` is good to about 1%. `control` is far cheaper, and only correlated with γ.
+    """
+
+    exact: ByRow
+    estimate: ByRow | None = None
+    control: ByRow | None = None
+
+    def __call__(self, draws: Floats) -> Floats:
+        """γ for each row."""
+        return self.exact(draws)
+
+
+def dual_norm(component: Component, null: Sparse) -> DualNorm:
+    """The quickest method for the norms in this term's penalty, whose null basis is given."""
+    graph = component.graph
+    if null.shape[1] == graph.size:
+        return DualNorm(lambda b: np.zeros(len(b)))
+    if (penalty := component.norms_as_total_variation) is not None:
+        return _of_total_variation(graph, penalty)
+    parts = [part for part in norm_parts(component) if part.matrix.shape[0]]
+    if (penalty := total_variation_of_magnitudes(parts)) is not None:
+        of_magnitudes = _of_total_variation(graph, penalty)
+        return DualNorm(lambda b: of_magnitudes(np.abs(b)))
+    first = parts[0]
+    if len(parts) == 1 and first.is_l1 and (trend := trend_filter(first)) is not None:
+        return _of_trend_filter(graph, trend[0].order, first.scale * trend[1])
+    if len(parts) == 1 and first.matrix.shape[0] + null.shape[1] == graph.size:
+        return DualNorm(_by_solving(first, null))
+    norms = StackedNorms(parts, null)
+    if not norms.has_cones:
+        return DualNorm(partial(upper_bounds, norms), partial(estimated_dual_norms, norms))
+    return DualNorm(
+        lambda b: np.array([dual_norm_by_interior_point(norms, row) for row in b]),
+        partial(estimated_dual_norms, norms),
+        partial(early_upper_bounds, norms),
+    )
+
+
+def largest_dual_norm(
+    objective: Objective, negative_gradient: Floats, at_least: float, u: Floats
+) -> float:
+    """The largest dual norm of the negative gradient at `u`, over the terms with a graph TV.
+
+    Each term's search starts from the largest value so far, and the first from `at_least`.
+    """
+    for block in objective.program.blocks:
+        if block.network is not None:
+            own = block.columns
+            found = dual_norm_by_cuts(block.network, negative_gradient[None, own], at_least, u[own])
+            at_least = float(found[0])
+    return at_least
+
+
+def _of_total_variation(graph: Graph, penalty: TotalVariation) -> DualNorm:
+    fusion, sparsity = penalty.fusion, penalty.sparsity
+    if penalty.is_uniform and not fusion:
+        return DualNorm(lambda b: np.abs(b).max(axis=1) / sparsity)
+    if penalty.is_uniform and graph.kind == "complete":
+        return DualNorm(lambda b: _by_sorting(b, fusion, sparsity))
+    if penalty.is_uniform and graph.kind == "chain" and not sparsity:
+        return DualNorm(lambda b: dual_norm_on_chain(graph, 0, b) / fusion)
+    net = network_of(graph, penalty)
+    if suits_multilevel(net) and not net.sparsity.any():  # with an ℓ₁ norm, the best sets are small
+        norm = MultilevelNorm(net)
+        return DualNorm(norm.exact, norm.estimate, norm.lower_bound)
+    return DualNorm(partial(dual_norm_by_cuts, net))
+
+
+def _of_trend_filter(graph: Graph, order: int, scale: float) -> DualNorm:
+    if graph.kind == "chain":
+        return DualNorm(lambda b: dual_norm_on_chain(graph, order, b) / scale)
+    norm = GraphTrendNorm(graph, order)
+    return DualNorm(lambda b: norm(b) / scale, control=None if order % 2 else norm.lower_bound)
+
+
+def _by_sorting(b: Floats, fusion: float, sparsity: float) -> Floats:
+    """On a complete graph a set's penalty depends only on its size k.
+
+    So the best set holds the k largest or the k smallest entries of b, for some k.
+    """
+    size = b.shape[1]
+    counts = np.arange(1, size + (sparsity > 0))
+    ranked = np.sort(b, axis=1)
+    sums = np.maximum(-np.cumsum(ranked, axis=1), np.cumsum(ranked[:, ::-1], axis=1))
+    costs = sparsity * counts + fusion * counts * (size - counts)
+    return np.asarray((sums[:, : len(counts)] / costs).max(axis=1))
+
+
+def _by_solving(part: Part, null: Sparse) -> ByRow:
+    """With independent rows, Dᵀz = b has one solution, and γ is the dual norm of that z.
+
+    As many equations as the null space has dimensions follow from the others, and are left out.
+    """
+    from scipy.sparse.linalg import splu
+
+    kept = np.setdiff1d(np.arange(null.shape[0]), pivot_rows(null))
+    factor = splu(sparse.csc_array(part.matrix[:, kept].T))
+    return lambda b: norm_of(part).gauges(factor.solve(b[:, kept].T))

@@ -1,0 +1,202 @@
+"""Balanced weights: each term's expected dual norm under pure noise, by Monte Carlo."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from tvmodel._runtime.threads import in_threads
+from tvmodel._types import Floats, Ints, Matrix, Sparse
+from tvmodel.compiler.components import Component
+from tvmodel.compiler.null_space import null_basis
+from tvmodel.compiler.objective import Objective
+from tvmodel.dsl.graphs import Graph
+from tvmodel.linalg.cholesky import positive
+from tvmodel.linalg.least_squares import LeastSquares
+from tvmodel.program.design import weighted_gram, with_ones
+from tvmodel.program.quadratic import Quadratic
+from tvmodel.statistics.dual_norms.choice import ByRow, dual_norm
+
+_ERROR, _CHEAP_ERROR = 0.02, 0.005
+"""The relative standard errors to aim for: the second for a graph TV on one small covariate."""
+_FIRST_DRAWS, _FEW_DRAWS = 24, 8
+"""The least numbers of draws: the second for a `_LARGE` term with a control or no graph TV."""
+_LARGE = 1_000
+_MOST_DRAWS = 20_000
+_LARGEST_ROOT = 500
+_BATCH_ENTRIES = 4_000_000
+
+
+def balanced_weights(objective: Objective, samples: int | None = None) -> list[float]:
+    """E[γ] for each term; 1 for a term that has no norm, or that noise cannot move.
+
+    It takes `samples` draws, or else enough for a relative error of 2% or less.
+    """
+    components, loss = objective.components, _information(objective)
+    threaded = all(c.norms_as_total_variation is not None for c in components)
+    work = 10_000 * loss.size * threaded
+    return in_threads(lambda c: _expected_norm(loss, c, samples) or 1.0, components, work)
+
+
+def _information(objective: Objective) -> Quadratic:
+    """Least squares whose precisions are the Fisher information at the fit of no terms.
+
+    Where the loss leaves the size of the noise open, they are the rows' weights.
+    """
+    loss, design = objective.loss, objective.design
+    if loss.is_quadratic:
+        return objective.quadratic
+    eta = np.full(design.height, objective.fit.null_intercept)
+    precision = loss.derivatives(eta)[1] if loss.fixes_noise else loss.weights
+    return Quadratic(design, objective.quadratic.response, precision)
+
+
+def _expected_norm(loss: Quadratic, component: Component, samples: int | None) -> float:
+    """The mean dual norm of a term's score (its negative gradient) under pure noise."""
+    graph, null = component.graph, null_basis(component)
+    if null.shape[1] == graph.size:
+        return 0.0
+    node_weights, penalty = loss.diagonal[component.nodes], component.norms_as_total_variation
+    if penalty is not None and penalty.is_uniform and not component.is_numeric:
+        node_weights = node_weights[
+            canonical_order(graph, node_weights, lambda: loss.linear[component.nodes])
+        ]
+    if component.is_numeric:
+        noise = _numeric_noise(loss, component, null)
+    else:
+        noise = _Noise(node_weights, with_ones(null, loss.design.intercept), null.shape[1] > 0)
+    norm = dual_norm(component, null)
+    value = norm.estimate or norm.exact
+    costly = penalty is None or norm.control is not None
+    first = _FEW_DRAWS if costly and graph.size >= _LARGE else _FIRST_DRAWS
+    cheap = penalty is not None and len(graph.factors) == 1 and graph.size <= 100
+    cheap &= not component.is_numeric
+    try:
+        if samples:
+            return float(noise.sample(samples, value).mean())
+        if norm.control is not None:
+            return _ratio_estimate(noise, value, norm.control, first, additive=penalty is not None)
+        return _mean(noise, value, noise.sample(first, value)[0], _CHEAP_ERROR if cheap else _ERROR)
+    except _Explained:
+        return 0.0
+
+
+class _Explained(Exception):
+    """The unpenalised directions fit any noise exactly."""
+
+
+class _Noise:
+    """A term's scores under pure noise, one after another.
+
+    The noise has independent normal entries with these `variances`, less its fit by the `free`
+    columns, which are only the intercept's unless it `has_null_space`. For a term of indicators
+    that is the score itself. Otherwise the score is its product with the term's `columns`.
+    """
+
+    def __init__(
+        self, variances: Floats, free: Matrix, has_null_space: bool, columns: Matrix | None = None
+    ) -> None:
+        self._variances, self._free, self._columns = variances, free, columns
+        self._rng = np.random.default_rng(0)
+        self._fit = LeastSquares.of(free, variances) if has_null_space else None
+
+    def sample(self, count: int, *functions: ByRow) -> Floats:
+        """A row for each function, with its values at the next `count` scores."""
+        longest = max(len(self._variances), 0 if self._columns is None else self._columns.shape[1])
+        batch = max(_BATCH_ENTRIES // longest, 1)
+        batches = (self._scores(min(batch, count - done)) for done in range(0, count, batch))
+        return np.hstack([[function(scores) for function in functions] for scores in batches])
+
+    def _scores(self, count: int) -> Floats:
+        weights, columns = self._variances, self._columns
+        scores = self._rng.standard_normal((count, len(weights)))
+        scores *= np.sqrt(weights)
+        size = np.abs(scores if columns is None else scores[:1] @ columns).max()
+        if self._fit is not None:
+            scores -= weights * (self._fit.solve(scores @ self._free) @ self._free.T)
+        elif self._free.shape[1]:
+            scores -= np.outer(scores.sum(axis=1), weights / weights.sum())
+        scores = scores if columns is None else np.ascontiguousarray(scores @ columns)
+        if max(scores.max(), -scores.min()) <= 1e-9 * size:
+            raise _Explained
+        return scores
+
+
+def _numeric_noise(loss: Quadratic, term: Component, null: Sparse) -> _Noise:
+    """Noise in each row; or, if the rows far outnumber the columns, on a root of their Gram."""
+    design, variances = loss.design, loss.precision
+    rows = with_ones(design.run(term.nodes), design.intercept)
+    if rows.shape[1] <= _LARGEST_ROOT and len(variances) > 4 * rows.shape[1]:
+        gram = weighted_gram(rows, variances)
+        gram = gram.toarray() if sparse.issparse(gram) else gram
+        lengths = np.sqrt(positive(gram.diagonal()))
+        values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
+        rows = (vectors * np.sqrt(values.clip(0))) @ vectors.T * lengths
+        variances = np.ones(len(rows))
+    free = rows @ sparse.block_diag([null, sparse.eye_array(int(design.intercept))], format="csr")
+    return _Noise(variances, free, free.shape[1] > 0, rows[:, : term.graph.size])
+
+
+def _mean(noise: _Noise, value: ByRow, found: Floats, error: float) -> float:
+    """The mean of the values `found` and of enough more for this relative standard `error`."""
+    while True:
+        count = min(_needed(found / found.mean(), error), 8 * len(found), _MOST_DRAWS)
+        if count <= len(found):
+            return float(found.mean())
+        found = np.append(found, noise.sample(count - len(found), value))
+
+
+def _ratio_estimate(
+    noise: _Noise, value: ByRow, control: ByRow, count: int, additive: bool
+) -> float:
+    """The mean of `control` over many draws, times the ratio of `value` to it over a few.
+
+    This is two-phase sampling. The ratio may take up to two thirds of the allowed variance. If the
+    plain mean of `value` is accurate sooner, that is returned. An `additive` control misses about
+    the same amount in every draw, as a coarse graph does, and is first shifted by that.
+    """
+    pairs, fewest = np.empty((2, 0)), _FIRST_DRAWS if additive else 0
+    while count > pairs.shape[1]:
+        pairs = np.hstack([pairs, noise.sample(count - pairs.shape[1], value, control)])
+        shift = float(pairs[0].mean() - pairs[1].mean()) if additive else 0.0
+        shifted = np.array([pairs[0], pairs[1] + shift])
+        relative = shifted / shifted.mean(axis=1, keepdims=True)
+        plain = max(_needed(relative[0], _ERROR), fewest)
+        if plain <= count:
+            return float(pairs[0].mean())
+        paired = _needed(relative[0] - relative[1], _ERROR * math.sqrt(2 / 3))
+        count = min(plain, paired, 2 * count, _MOST_DRAWS)
+    ratio = float(pairs[0].mean() / shifted[1].mean())
+    left = _ERROR**2 - (relative[0] - relative[1]).var(ddof=1) / pairs.shape[1]
+    error = math.sqrt(max(left, _ERROR**2 / 3))
+    found = shifted[1]
+    if count < fewest:
+        found = np.append(found, noise.sample(fewest - count, control) + shift)
+    return ratio * _mean(noise, lambda b: control(b) + shift, found, error)
+
+
+def _needed(relative: Floats, error: float) -> int:
+    """How many draws like these have a mean with this standard error."""
+    return math.ceil(float(relative.std(ddof=1) / error) ** 2)
+
+
+def canonical_order(graph: Graph, node_weights: Floats, linear: Callable[[], Floats]) -> Ints:
+    """The nodes, with each nominal factor's levels ranked by weight, and then by `linear`.
+
+    That permutation is a symmetry of the graph, and makes the draws independent of level names.
+    """
+
+    def key(values: Floats, axis: int) -> Floats:
+        totals = values.reshape(graph.shape).sum(axis=tuple({*range(len(graph.shape))} - {axis}))
+        return np.asarray(np.round(totals / (np.abs(totals).max() or 1), 9))
+
+    orders: list[Ints] = []
+    for axis, factor in enumerate(graph.factors):
+        keys = [key(node_weights, axis) if factor.kind == "complete" else np.arange(factor.size)]
+        if len(set(keys[0].tolist())) < factor.size:
+            keys.insert(0, key(linear(), axis))
+        orders.append(np.lexsort(keys))
+    return np.arange(graph.size).reshape(graph.shape)[np.ix_(*orders)].ravel()
