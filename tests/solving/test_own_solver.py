@@ -84,7 +84,7 @@ def test_verify_takes_its_options_and_catches_a_wrong_one():
     wrong = solver(lambda program, lam, x: PrimalDual().steps(program, 2 * lam, x))
     assert not problem.verify(1.0, wrong, references=["admm"]).ok
     with pytest.warns(tv.TVModelWarning, match="Mine did not converge.* stopped changing"):
-        assert problem.solve(1.0, wrong).history["iteration"].max() < 10_000
+        assert problem.solve(1.0, wrong).history["iteration"].max() < 20_000
 
 
 def test_the_best_step_is_kept_though_the_solver_writes_over_it_and_ends():

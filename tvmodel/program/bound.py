@@ -121,9 +121,13 @@ def _candidates(
         unclipped = dual._replace(tangent=_tangent(point, slopes, clip=False))
         yield _bound(point, unclipped, lam, absorb=False)
     if repair:
+        is_guess = slopes is None and not point.fit.loss.is_smooth
         slopes = point.slopes if slopes is None else slopes
         slopes = slopes.slopes if isinstance(slopes, Point) else slopes
-        gap = abs(point.objective(lam) - rough_bound(point, dual.duals, lam, slopes))
+        rough = rough_bound(point, dual.duals, lam, slopes)
+        if is_guess:  # e then comes from the rows at a kink, and says nothing of the gap
+            rough = dual.tangent.height(1.0) + _pairing(point, dual, _error(point, dual))
+        gap = abs(point.objective(lam) - rough)
         slopes, duals = repaired(point, dual.duals, lam, slopes, gap)
         yield _bound(point, _dual_point(point, duals, lam, slopes, clip=False), lam, absorb=False)
         dual = _dual_point(point, duals, lam, slopes)

@@ -59,7 +59,7 @@ class Program(Shareable):
         point = self.at(as_vector("x", x, self.size))
         duals = [np.where(np.isfinite(y), y, 0.0) for y in self.as_duals("duals", duals)]
         bound = lower_bound(point, duals, check_number("lam", lam), local=False)
-        return bound.value
+        return float(bound.value)
 
     def at(self, x: Floats, product: Product | None = None) -> Point:
         """The program at x. A solver that has formed a Gram matrix names the `product` with it."""

@@ -60,32 +60,32 @@ class Causes(NamedTuple):
 
 
 def find_causes(cells: Cells, space: Space, level: float) -> Causes:
-    """The causes against the commonest change; or against none, if that leaves less of a trend."""
+    """Search with the median change as the background, and perhaps again with no change as that.
+
+    The second search is for causes that cover most cells, and so are mistaken for the background.
+    The sign of that is a cause which moves against the trend. The second answer is kept if it
+    leaves less to the trend, enough of the volume stood still, and it is about as simple.
+    """
     search = _Covering(cells, space, -2 * math.log(level))
     usual = _median(cells.response, np.sqrt(cells.precision))
-    found = search.settled(search.forward(None, usual), usual)
-    moves = [search.move(found, block) for block in found.blocks]
-    if not any(move * found.trend < 0 and abs(found.trend) > 0.1 * abs(move) for move in moves):
-        return found
-    other = search.settled(search.forward(0.0, 0.0), 0.0)
-    whole = float(search.volume @ cells.response)
+    first = search.settled(search.forward(None, usual), usual)
+    moves = [search.move(first, block) for block in first.blocks]
+    if not any(move * first.trend < 0 and abs(first.trend) > 0.1 * abs(move) for move in moves):
+        return first
+    second = search.settled(search.forward(0.0, 0.0), 0.0)
+    whole_change = float(search.volume @ cells.response)
 
-    def distance(own: Causes) -> float:
-        against = (
-            sum(
-                search.move(own, block) * search.volume @ search.holds(block)
-                for block in own.blocks
-            )
-            * whole
-            < 0
-        )
-        return abs(own.trend) * (_ABOUT_AS_FAR if against else 1)
+    def unexplained(own: Causes) -> float:
+        """The size of the trend. It counts for more if the causes oppose the whole change."""
+        explained = sum(search.move(own, b) * search.volume @ search.holds(b) for b in own.blocks)
+        return abs(own.trend) * (_ABOUT_AS_FAR if explained * whole_change < 0 else 1)
 
-    still = search.volume @ search.quiet(other.blocks) >= _LEAST_QUIET * search.volume.sum()
-    simple = len(other.blocks) <= len(found.blocks) or abs(other.trend) < abs(found.trend) / 4
-    return (
-        other if other.blocks and still and simple and distance(other) < distance(found) else found
+    is_still = search.volume @ search.quiet(second.blocks) >= _LEAST_QUIET * search.volume.sum()
+    is_simple = len(second.blocks) <= len(first.blocks) or abs(second.trend) < abs(first.trend) / 4
+    is_better = (
+        second.blocks and is_still and is_simple and unexplained(second) < unexplained(first)
     )
+    return second if is_better else first
 
 
 @dataclass(frozen=True, eq=False)

@@ -77,10 +77,10 @@ def _best_run(prior: Intervals, gains: Floats) -> tuple[float, Bools]:
     if length > 1:
         runs.append((0, int(total[1:-1].argmax()) + 1, False, AT_AN_END))
         runs.append((int(total[1:-1].argmin()) + 1, length, False, AT_AN_END))
-    for is_rest in (False, True)[: (length > 2) * (1 + prior.cyclic)]:
-        inner = -total[1:-1] if is_rest else total[1:-1]
-        stop = int((inner[1:] - np.minimum.accumulate(inner[:-1])).argmax()) + 1
-        runs.append((int(inner[:stop].argmin()) + 1, stop + 1, is_rest, INSIDE))
+    if length > 2:
+        runs.append((*_best_inner_run(total), False, INSIDE))
+    if length > 2 and prior.cyclic:
+        runs.append((*_best_inner_run(-total), True, INSIDE))
     if len(gains) > length:
         runs += [(0, 0, False, ALL_OR_NONE), (0, length, False, ALL_OR_NONE)]
     best, found = -math.inf, np.zeros(len(gains), dtype=bool)
@@ -92,3 +92,10 @@ def _best_run(prior: Intervals, gains: Floats) -> tuple[float, Bools]:
         if (score := float(gains @ side - prior.costs[kind])) > best:
             best, found = score, side
     return best, found
+
+
+def _best_inner_run(prefix_sums: Floats) -> tuple[int, int]:
+    """The start and stop of the run with the greatest sum, among those that touch neither end."""
+    inner = prefix_sums[1:-1]
+    stop = int((inner[1:] - np.minimum.accumulate(inner[:-1])).argmax()) + 1
+    return int(inner[:stop].argmin()) + 1, stop + 1

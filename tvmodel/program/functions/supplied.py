@@ -95,8 +95,8 @@ class Supplied(Function):
         along = slope * np.abs(z).max() / (np.abs(slope).max() or 1.0)
         for nearby in (1.01 * z, 0.99 * z, z + 0.01 * along, z - 0.01 * along):
             value = lam * self.value(nearby)
-            uncertainty = 1e-8 * (np.abs(slope).max() * np.abs(z).sum() + abs(value))
-            if value < slope @ nearby - conjugate - uncertainty:
+            uncertainty = 1e-8 * (np.abs(y).max() + np.abs(slope).max()) * np.abs(z).sum()
+            if value < slope @ nearby - conjugate - uncertainty - 1e-8 * abs(value):
                 raise TVModelError(
                     f"The prox of {self.label} does not belong to its expression; "
                     "tvmodel.testing.check_penalty shows where they differ."

@@ -17,6 +17,11 @@ from tvmodel.summary.blocks import Block
 FAR = 4.0
 """A limit this many standard errors from the estimate leaves its interval as it is."""
 _SIMULTANEOUS = 0.1
+_TAIL_CORRECTION = 4.0
+"""By Mills's ratio, the upper p-quantile x of one z² is about −2 log p − log(πx / 2). The last term
+grows so slowly that its value at x = 35, six standard errors, stands for it."""
+_LEAST_QUANTILE = 2.7
+"""That quantile at p = `_SIMULTANEOUS`, which is the largest p that can be asked for."""
 _LEAST_P = 1e-300
 
 
@@ -82,9 +87,15 @@ class _Law:
     level: float
 
     def reach(self, error: float) -> float:
-        """Half the simultaneous interval. The tail of the largest z² is that of a chi-square."""
-        own = -2 * math.log(_SIMULTANEOUS * error)
-        return math.sqrt(max(self.threshold + 2 * math.log(self.level) + own, own - 4, 2.7))
+        """Half the simultaneous interval: the root of an upper quantile of the largest z².
+
+        That has a chi-square's tail, P(z² > x) ∝ exp(−x / 2), and is above `threshold` with the
+        chance `level`. It is no less than the quantile of a single z², which is approximated.
+        """
+        exponent = -2 * math.log(_SIMULTANEOUS * error)
+        of_largest = self.threshold + 2 * math.log(self.level) + exponent
+        of_one = max(exponent - _TAIL_CORRECTION, _LEAST_QUANTILE)
+        return math.sqrt(max(of_largest, of_one))
 
     def above(self, mean: float, reach: float) -> float:
         """The chance of an estimate above the one that was seen."""
