@@ -245,8 +245,11 @@ class Problem(Shareable):
         u, lam = self._labels.vector(coef), check_number("lam", lam)
         self._separation.check(lam)
         result = self._certifier.judge(u, lam)
-        optimal = bool(result.gap <= check_number("tolerance", tolerance))
-        return Certificate(float(result.objective), float(result.gap), optimal, result.bound.kind)
+        gap = float(result.gap)
+        if gap < np.inf:
+            gap = max(gap, self._certifier.residual_gap(u, lam))
+        optimal = gap <= check_number("tolerance", tolerance)
+        return Certificate(float(result.objective), gap, optimal, result.bound.kind)
 
     def verify(
         self,

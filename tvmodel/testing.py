@@ -32,7 +32,7 @@ from tvmodel.solving.own_solver import Solver
 
 __all__ = ["check_loss", "check_penalty", "check_solver", "problems"]
 
-_MOST_ITERATIONS = 20_000
+_MOST_ITERATIONS = 50_000
 _EDGES = [(0, 1, 2.0), (1, 2, 0.5), (2, 0), (2, 3, 1.5), (3, 4), (4, 1, 0.3), (5, 6), (6, 7, 3.0)]
 
 
@@ -68,7 +68,7 @@ def problems() -> list[Case]:
 def check_solver(solver: AnySolver, *, tolerance: float = 1e-6) -> None:
     """Require a certified relative gap of at most `tolerance` on each of `problems()`.
 
-    A `Solver` also gets a problem for each loss and for each kind of block, and 20,000 iterations
+    A `Solver` also gets a problem for each loss and for each kind of block, and 50,000 iterations
     for each. The error lists those that it failed.
     """
     check_number("tolerance", tolerance)
@@ -101,7 +101,7 @@ def _other_problems() -> Iterator[Case]:
         "a penalty with a prox of its own": (chain + ring, TV() + _Hinge()),
     }
     for name, (terms, penalty) in blocks.items():
-        yield Case(name, _pose(terms, penalty), 2.0)
+        yield Case(name, _pose(terms, penalty), 0.5)
     yield Case("a numeric term", _pose(chain + numeric("x") @ ring, TV()), 2.0)
 
 

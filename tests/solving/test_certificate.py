@@ -146,3 +146,12 @@ def test_a_bound_that_the_objective_beats_proves_nothing():
     u, judge = best.coef["a"].to_numpy(), problem._certifier.judge
     assert judge(u, 2, Bound(best.objective * (1 + 1e-9), "reference")).converged
     assert not judge(u, 2, Bound(best.objective * (1 + 1e-3), "reference")).converged
+
+
+def test_under_graph_tv_the_coefficients_own_residual_must_bear_them_out():
+    """The optimum is (1, 9). These leave residuals of ±1.01, which scale back by 1 / 1.01."""
+    certificate = denoising([0.0, 10.0], tv.TV(0)).certify([1.01, 8.99], 1.0)
+    assert certificate.gap == pytest.approx(0.01**2 / certificate.objective)
+    noisy = denoising(np.repeat([0.0, 10.0], 50) + np.resize([1.0, -1.0], 100), tv.TV(0))
+    assert not noisy.certify(np.repeat([0.401, 9.599], 50), 20.0).optimal
+    assert noisy.certify(np.repeat([0.4, 9.6], 50), 20.0).optimal

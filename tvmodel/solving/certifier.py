@@ -91,6 +91,22 @@ class Certifier(Shareable):
         gap = max(fit.relative_gap(value - bound.value, value) - forgiven, 0.0)
         return Result(x, value, bound, gap, gap <= OPTIMAL_GAP)
 
+    def residual_gap(self, u: Floats, lam: float) -> float:
+        """Under graph TV, the least relative gap that a multiple of u's own residual could leave.
+
+        A multiple is feasible only if its inner product with the fit is at most the penalty. This
+        tests u itself, and so is stricter than its objective. It needs a penalty that counts.
+        """
+        program, point = self.objective.compact, self.objective.at(self.detrended.reduced(u))
+        if not program.loss.is_quadratic or not program.design.is_partitioned:
+            return 0.0
+        penalty, value = lam * point.penalty, point.objective(lam)
+        if program.network is None or not penalty > OPTIMAL_GAP * value:
+            return 0.0
+        inner = float(point.coefficients @ point.negative_gradient[: len(u)])
+        scale, squares = penalty / max(inner, penalty), point.loss - program.loss.constant
+        return program.fit.relative_gap((1 - scale) ** 2 * squares + penalty - scale * inner, value)
+
     def bound(self, lam: float, value: float, time_limit: float | None = None) -> Bound:
         """A bound by which to judge a point whose objective is `value`.
 

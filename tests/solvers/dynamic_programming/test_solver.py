@@ -7,6 +7,7 @@ import pytest
 import tvmodel as tv
 from tests.posing import denoising, regression
 from tvmodel.program.forest import rooted
+from tvmodel.solvers.dynamic_programming.taut_string import taut_string
 
 SIZE = 60
 LATER = np.arange(1, SIZE)
@@ -74,11 +75,33 @@ def test_a_cycle_beside_isolated_nodes_is_no_forest():
     assert rooted(regression(terms).program.blocks[0].network) is None
 
 
-def test_a_staircase_keeps_its_ties_and_only_its_ends_move():
-    y = np.arange(7.0).repeat(300) / 10
+def test_the_taut_string_gives_up_on_a_smooth_trend_and_the_messages_finish():
+    y = np.linspace(0, 1, 5000) ** 2
+    ones, capacity = np.ones(len(y)), np.append(np.ones(len(y) - 1), 0.0)
+    assert taut_string(ones, y, capacity, (0.0, 50.0, np.inf, 0.0), np.empty(len(y))) == 0
+    problem = denoising(y, tv.TV(0))
+    own, other = (problem.solve(50.0, route) for route in ("dynamic programming", "cut pursuit"))
+    assert own.objective == pytest.approx(other.objective, rel=1e-10)
+
+
+@pytest.mark.parametrize("lam", [0.01, 0.5, 4.0, 1e3])
+def test_the_taut_string_meets_the_optimality_conditions(lam):
+    rng = np.random.default_rng(0)
+    y, weights, x = rng.normal(size=200), rng.lognormal(size=200), np.empty(200)
+    capacity = np.append(rng.uniform(0.5, 2, 199), 0.0)
+    count = taut_string(weights, weights * y, capacity, (0.0, lam, np.inf, 1e-14), x)
+    flows, jumps = np.cumsum(weights * (y - x)), np.append(-np.diff(x), 0.0)
+    assert count == 1 + np.count_nonzero(jumps)
+    assert (np.abs(flows) <= lam * capacity + 1e-10).all()
+    assert flows @ jumps == pytest.approx(lam * capacity @ np.abs(jumps))
+
+
+@pytest.mark.parametrize("length", [300, 30_000])
+def test_a_staircase_keeps_its_ties_and_only_its_ends_move(length):
+    y = np.arange(7.0).repeat(length) / 10
     solution = denoising(y, tv.TV(0), intercept=True).solve(3.0)
     assert (solution.route, solution.coef["a"].nunique()) == ("dynamic programming", 7)
-    expected = y + 3.0 / 300 * ((y == y[0]) * 1.0 - (y == y[-1]))
+    expected = y + 3.0 / length * ((y == y[0]) * 1.0 - (y == y[-1]))
     assert solution.intercept + solution.coef["a"].to_numpy() == pytest.approx(expected)
 
 

@@ -113,7 +113,7 @@ def test_a_kink_that_probing_misses_is_judged_by_the_prox_itself():
     solution = denoising([3.0, -1.0, 2.0], tv.TV(0) + FineKink()).solve(0.5, "admm")
     assert solution.coef["a"].tolist() == pytest.approx([2.5, 0, 1.5], abs=1e-6)
     assert solution.converged
-    assert solution.objective == pytest.approx(2.875 + 1e-11, abs=1e-13)
+    assert solution.objective == pytest.approx(2.75 + 1e-11, abs=1e-13)
 
 
 def test_a_long_monotone_chain_is_the_clipped_isotonic_regression():

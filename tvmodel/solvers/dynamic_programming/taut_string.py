@@ -19,6 +19,9 @@ from tvmodel._runtime.kernel import kernel
 from tvmodel._types import Floats
 
 _MOST_VISITS = 6
+_NODES_PER_JUMP = 20
+"""A sum's rounding error grows by up to the least jump for every so many nodes. A piece whose value
+is that near the last one's was parted from it only by rounding, and joins its group."""
 
 
 @kernel
@@ -35,7 +38,7 @@ def taut_string(
     """
     intercept, lam, ceiling, least_jump = factors
     first, size, one = np.uint64(0), np.uint64(len(x)), np.uint64(1)
-    inflow, count, visits = 0.0, 0, 0
+    inflow, count, visits, group_start = 0.0, 0, 0, first
     while first < size:
         low, high, low_at, high_at = -math.inf, math.inf, first, first
         total, weight, k = inflow, 0.0, first
@@ -55,7 +58,11 @@ def taut_string(
             last, value, side = high_at, high, -1.0
         elif own_high < low - least_jump:
             last, value, side = low_at, low, 1.0
-        count += first == 0 or capacity[first - one] == 0.0 or x[first - one] != value
+        rounding = least_jump * (1.0 + (k - group_start) / _NODES_PER_JUMP)
+        if first == 0 or capacity[first - one] == 0.0 or abs(x[first - one] - value) > rounding:
+            count, group_start = count + 1, first
+        else:
+            value = x[first - one]
         for i in range(first, last + one):
             x[i] = value
         visits += int(k + one - first)
