@@ -119,7 +119,7 @@ class _Hinge(Penalty):
         return cp.sum(cp.neg(u))
 
     def prox(self, v: Floats, step: float, graph: Graph) -> Floats:
-        return np.clip(0, v, v + step)
+        return np.asarray(np.clip(0, v, v + step))
 
 
 def check_penalty(penalty: Penalty) -> None:

@@ -49,7 +49,7 @@ def uninterrupted(function: Callable[..., R], *args: Any, **kwargs: Any) -> R:
     guard = _signal.getsignal(_signal.SIGINT)
     if type(guard) is not _Guard or guard.thread != threading.get_ident():
         if callable(guard) and type(guard) is not _Guard and _is_main_thread():
-            return guarded(uninterrupted, function, *args, **kwargs)
+            return guarded(lambda: uninterrupted(function, *args, **kwargs))
         return function(*args, **kwargs)
     guard.in_kernel = True
     try:

@@ -197,7 +197,7 @@ class Quadratic(Shareable):
         """
         intercept = self.best_intercept(u)
         if product is None:
-            gradient = np.zeros(self.size)
+            gradient: Floats = np.zeros(self.size)
             _separable_gradient(self.diagonal, self.linear, u, intercept, gradient)
         else:
             x = np.empty(self.size)

@@ -59,13 +59,13 @@ def _through_ranges(
     (parents, capacity, sparsity), (weights, linear, intercept, lam, _, _) = forest, posed
     is_chain, last, one = not len(parents), np.uint64(len(flow)), np.uint64(1)
     low = high = multiplier[0] = 0.0
-    for i in range(last):
-        parent = i + one if is_chain else np.uint64(parents[i])
+    for k in range(last):
+        parent = k + one if is_chain else np.uint64(parents[k])
         if not is_chain:
-            low, high = flow[i - one] if i else 0.0, multiplier[i]
-        residual = linear[i] - weights[i] * (x[i] + intercept)
+            low, high = flow[k - one] if k else 0.0, multiplier[k]
+        residual = linear[k] - weights[k] * (x[k] + intercept)
         low, high = _sent(
-            low, high, residual, x[i], x[parent], lam * sparsity[i], lam * capacity[i]
+            low, high, residual, x[k], x[parent], lam * sparsity[k], lam * capacity[k]
         )
         flow[parent - one] = low if is_chain else flow[parent - one] + low
         multiplier[parent] = high if is_chain else multiplier[parent] + high

@@ -214,7 +214,7 @@ class SlopesCone(AbsoluteValueCone):
 
     def offset(self, z: Floats, target: float | None) -> Floats:
         self._offset = super().offset(z, target)
-        return self._share * self._offset
+        return np.asarray(self._share * self._offset)
 
     def recover_step(self, dz: Floats) -> float:
         return super().recover_step(self._share * (dz - self._smoothing * self._offset))
