@@ -150,7 +150,13 @@ class Block(Shareable):
         """Their sum."""
         function, size = blocks[0].function, blocks[0].size
         columns = slice(0, max(block.columns.stop for block in blocks))
-        matrix = sparse.vstack([block.operator for block in blocks], format="csr")[:, columns]
+        rows = [
+            (b.matrix.data, b.matrix.indices + b.columns.start, np.diff(b.matrix.indptr))
+            for b in blocks
+        ]
+        values, places, counts = map(np.concatenate, zip(*rows, strict=True))
+        entries = values, places, np.append(0, counts.cumsum())
+        matrix = sparse.csr_array(entries, shape=(len(counts), columns.stop))
         return Block(function.joined([block.function for block in blocks]), matrix, columns, size)
 
     @cached

@@ -237,6 +237,8 @@ def _tangent(point: Point, slopes: Slopes, clip: bool) -> _Tangent:
         theta, gap = loss.nearest_slopes(proposed, eta)
     if known is not None and not known.excess > 1e-26 * known.value and theta is proposed:
         negative_gradient = known.negative_gradient[:size]
+    elif slopes is None and loss.is_smooth:
+        negative_gradient = point.margins[:size]
     else:
         negative_gradient = -(design.T @ theta)
     largest = max(point.fit.radius(point.x), abs(point.x[-1]) * design.intercept)

@@ -40,7 +40,7 @@ class Rooted(NamedTuple):
     def in_own_order(self, values: Floats) -> Floats:
         """From a value for each of the network's nodes."""
         is_unchanged = isinstance(self.order, slice) or (values == values[0]).all()
-        return values if is_unchanged else values[self.order]
+        return values if is_unchanged else values.take(self.order)
 
     def in_given_order(self, values: Floats) -> Floats:
         """The reverse."""
@@ -52,7 +52,11 @@ class Rooted(NamedTuple):
 
     def on_edges(self, flows: Floats) -> Floats:
         """The flow along each of the network's edges, from each node's flow to its parent."""
-        return flows if self.edges is None else np.asarray(flows[self.edges[0]] * self.edges[1])
+        if self.edges is None:
+            return flows
+        along = np.empty(len(self.edges[0]))
+        _gather(flows, *self.edges, along)
+        return along
 
 
 def rooted(net: Network) -> Rooted | None:
@@ -89,6 +93,14 @@ def _by_peeling(net: Network) -> Rooted | None:
 def parent_of(parents: Indices, i: int) -> int:
     """The parent of node i."""
     return np.int64(parents[i]) if len(parents) else i + 1  # type: ignore[return-value]
+
+
+@kernel
+def _gather(values: Floats, places: Ints, factors: Floats | Ints, out: Floats) -> None:
+    """Write `values[places] * factors`, without NumPy's temporary arrays."""
+    for k in range(len(places)):
+        prefetch(values, places[min(k + _AHEAD, len(places) - 1)])
+        out[k] = values[np.uint32(places[k])] * factors[k]
 
 
 @kernel
@@ -169,6 +181,9 @@ def _post_order(
             place, above, rows[i, 2] = used - 1, used, 0
         rows[i, 0], rows[i, 1], parents[place] = place, place, above
     for node in range(len(rows)):
+        upcoming = rows[min(node + _AHEAD, len(rows) - 1), 0]
+        prefetch(order, upcoming)
+        prefetch(capacity, upcoming)
         place, end = rows[node, 0], np.int64(rows[node, 2]) - 1
         order[place], capacity[place] = node, capacities[end // 2] if end >= 0 else 0.0
         if end >= 0:

@@ -83,13 +83,15 @@ class Point:
             return fit.value + fit.excess + self.fit.loss.constant
         return self.fit.loss.value(self.eta)
 
+    @cached
+    def margins(self) -> Floats:
+        """The negative gradient in each coefficient, and then in an intercept. Do not change it."""
+        return self.fit.design.margins(-self.slopes)
+
     @property
     def negative_gradient(self) -> Floats:
-        """Under squared error: in the `Quadratic`'s x, at the best intercept. Do not change it."""
-        if self.by_gram is not None:
-            return self.by_gram.negative_gradient
-        quadratic = self.fit.quadratic
-        return self.fit.design.margins(quadratic.precision * quadratic.residual(self.coefficients))
+        """The same, for an x that has the best intercept; by the Gram matrix if that will do."""
+        return self.margins if self.by_gram is None else self.by_gram.negative_gradient
 
     @cached
     def penalty(self) -> float:
