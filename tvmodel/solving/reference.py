@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from tvmodel._runtime.sharing import cvxpy_lock
 from tvmodel._types import Floats
@@ -42,8 +43,8 @@ def installed(name: str) -> bool:
     return name.upper() in cp.installed_solvers()
 
 
-def run(problem: Any, name: str, options: Mapping[str, Any]) -> Any:
-    """Solve with reference tolerances, and return the solver's raw result."""
+def run(problem: Any, name: str, options: Mapping[str, Any]) -> tuple[Any, Any]:
+    """Solve with reference tolerances, and return the solver's raw result and its matrices."""
     settings = {**SETTINGS.get(name, {}), **options}
     try:
         with cvxpy_lock():
@@ -68,7 +69,7 @@ def run(problem: Any, name: str, options: Mapping[str, Any]) -> Any:
         raise SolverError(f"{name} gave no answer: {reason}") from error
     if problem.status not in SOLVED:
         raise SolverError(f"{name} gave no answer: it found the problem {problem.status}.")
-    return raw
+    return raw, data
 
 
 class Reference:
@@ -112,7 +113,8 @@ class Reference:
 
         That gap is worth only as much as Clarabel's objective, which has slack variables in place
         of the penalties. So twice its distance from the true one is taken off too. What is within
-        the absolute tolerance that Clarabel was set is taken as none.
+        the absolute tolerance that Clarabel was set is taken as none. The error in its dual
+        equations is charged at the size of its variables, which may be far above the objective's.
         """
         form, value = self._form, point.objective(lam)
         if form.problem.status == cp.USER_LIMIT:
@@ -120,7 +122,9 @@ class Reference:
         claimed = form.problem.solution.opt_val
         if not math.isfinite(value):  # just outside the domain of a custom penalty
             value = claimed * form.unit_value
-        gap = abs(self._raw.obj_val - self._raw.obj_val_dual)
+        (raw, data), x = self._raw, np.array(self._raw[0].x)
+        error = data["c"] + data["A"].T @ np.array(raw.z) + (data["P"] @ x if "P" in data else 0.0)
+        gap = max(abs(raw.obj_val - raw.obj_val_dual), float(np.abs(error) @ np.abs(x)))
         gap += 2 * abs(claimed - value / form.unit_value) - SETTINGS["clarabel"]["tol_gap_abs"]
         return float(value - max(gap, 0.0) * form.unit_value)
 
