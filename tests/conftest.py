@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -63,3 +64,11 @@ def example_problem(example_model, example_data):
 @pytest.fixture(scope="session")
 def example_fit(example_model, example_data):
     return example_model.fit(example_data)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    """Matplotlib warns once twenty are open, in whichever test happens to come then."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

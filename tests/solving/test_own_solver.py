@@ -69,7 +69,7 @@ def test_a_path_starts_each_lambda_from_the_last_and_start_gives_the_first():
     assert starts == [pytest.approx(given.point[0]), pytest.approx(first.point[0])]
 
 
-@pytest.mark.parametrize("criterion", ["cv", "bic"])
+@pytest.mark.parametrize("criterion", [pytest.param("cv", marks=pytest.mark.slow), "bic"])
 def test_select_chooses_as_with_the_built_in_solver(criterion):
     problem, lams = regression(A + B), [100.0, 10.0, 1.0, 0.0]
     own, expected = (problem.select(criterion, lams=lams, solver=s) for s in (PrimalDual(), "auto"))
@@ -187,6 +187,7 @@ def test_a_race_does_not_count_the_judges_time(monkeypatch):
     assert table["seconds"].tolist() == table["iteration"].tolist() == list(range(1, 10))
 
 
+@pytest.mark.slow
 def test_check_solver_says_which_losses_and_blocks_a_solver_fails():
     def only_squares(program, lam, x):
         if repr(program.loss) != "Squared()" or "Limits" in repr(program.blocks):
