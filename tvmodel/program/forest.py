@@ -39,8 +39,9 @@ class Rooted(NamedTuple):
 
     def in_own_order(self, values: Floats) -> Floats:
         """From a value for each of the network's nodes."""
-        is_unchanged = isinstance(self.order, slice) or (values == values[0]).all()
-        return values if is_unchanged else values.take(self.order)
+        if isinstance(self.order, slice) or (values == values[0]).all():
+            return values
+        return values.take(self.order)
 
     def in_given_order(self, values: Floats) -> Floats:
         """The reverse."""
