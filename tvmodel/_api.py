@@ -7,6 +7,7 @@ from tvmodel import datasets
 from tvmodel.data.checks import Check
 from tvmodel.data.experiment.aggregates import aggregates
 from tvmodel.data.experiment.declare import experiment, experiments
+from tvmodel.data.measurements import measurements
 from tvmodel.data.observations import observations
 from tvmodel.data.query.topologies import infer
 from tvmodel.denoising import denoise
@@ -14,6 +15,7 @@ from tvmodel.diagnosis import Diagnosis, diagnose, load
 from tvmodel.dsl.builders import grid, hierarchy, nearest, star
 from tvmodel.dsl.declare import cyclic, graph, nominal, ordinal
 from tvmodel.dsl.graphs import Graph
+from tvmodel.dsl.likelihoods import Cox, Multinomial, NegativeBinomial, Tweedie
 from tvmodel.dsl.losses import Gamma, Huber, Logistic, Loss, Poisson, Quantile, Squared
 from tvmodel.dsl.numeric import features, numeric
 from tvmodel.dsl.penalties.base import Constraint, Penalty
@@ -44,6 +46,7 @@ __all__ = [
     "Certificate",
     "Check",
     "Constraint",
+    "Cox",
     "Custom",
     "Decreasing",
     "Diagnosis",
@@ -64,6 +67,8 @@ __all__ = [
     "Logistic",
     "Loss",
     "Model",
+    "Multinomial",
+    "NegativeBinomial",
     "NetworkLasso",
     "Penalty",
     "Poisson",
@@ -81,6 +86,7 @@ __all__ = [
     "TVModelWarning",
     "Terms",
     "TrendFilter",
+    "Tweedie",
     "Verification",
     "aggregates",
     "cyclic",
@@ -95,6 +101,7 @@ __all__ = [
     "hierarchy",
     "infer",
     "load",
+    "measurements",
     "nearest",
     "nominal",
     "numeric",

@@ -13,11 +13,13 @@ from tvmodel.compiler.filling import HarmonicFill
 from tvmodel.data.levels.axes import simple_axis
 from tvmodel.data.levels.coding import Coding
 from tvmodel.data.levels.layout import Layout
+from tvmodel.data.measurements import Measurements, as_array, measurements
 from tvmodel.data.observations import Observations, Values, observations
 from tvmodel.data.query.grouping import Declared
 from tvmodel.data.query.measures import LARGEST
 from tvmodel.data.query.table import Table
 from tvmodel.dsl.declare import graph, ordinal
+from tvmodel.dsl.likelihoods import Multinomial
 from tvmodel.dsl.losses import Loss, Squared
 from tvmodel.dsl.penalties.base import Penalty
 from tvmodel.dsl.penalties.fusion import TV
@@ -36,6 +38,7 @@ def denoise(
     weights: Any = None,
     penalty: Penalty | None = None,
     loss: Loss | None = None,
+    operator: Any = None,
     **options: Any,
 ) -> Floats:
     """The u that minimises Σ weights·(values − u)² / 2 + λ·TV(u), in the shape of `values`.
@@ -45,16 +48,21 @@ def denoise(
     the name of a criterion of `select`. `penalty` replaces `TV(alpha)`; it sees the axes as the
     covariates "axis0", "axis1" and so on. Under a `loss` with a link, the result is the fitted
     mean. `options`, such as `gap_tolerance` and `time_limit`, are those of `solve`.
+
+    With an `operator`, such as a blur, `operator @ u.ravel()` takes the place of u in the loss. It
+    is square, and is whatever `measurements` takes.
     """
-    signal = _numbers("values", values)
+    signal = as_array("values", values)
     if not signal.ndim or not signal.size:
         raise TVModelError(f"values has the shape {signal.shape}; give an array with some entries.")
     if penalty is not None and alpha:
         raise TVModelError("alpha is for the default penalty; give it, or `penalty`, not both.")
+    if isinstance(loss, Multinomial):
+        raise TVModelError("denoise returns one array, so it cannot take classes; use tv.Model.")
     terms, frame = _terms(signal.shape, edges)
     frame["values"] = signal.ravel()
     if weights is not None:
-        given = _numbers("weights", weights)
+        given = as_array("weights", weights)
         if given.shape != signal.shape:
             raise TVModelError(
                 f"weights has the shape {given.shape}, but values has {signal.shape}."
@@ -66,12 +74,15 @@ def denoise(
         terms,
         penalty=TV(alpha) if penalty is None else penalty,
         weights="equal",
-        intercept=is_constant_free,
+        intercept=is_constant_free and operator is None,
         loss=Squared() if loss is None else loss,
     )
     low, high = float(signal.min()), float(signal.max())
-    if weights is None and edges is None and -LARGEST <= low <= high <= LARGEST:
-        data: Observations = _WholeArray(
+    data: Observations | Measurements
+    if operator is not None:
+        data = measurements(signal, operator, weight=weights)
+    elif weights is None and edges is None and -LARGEST <= low <= high <= LARGEST:
+        data = _WholeArray(
             Table(frame),
             {"value": "values"},
             signal.mean(),
@@ -87,8 +98,9 @@ def denoise(
     else:
         solution = problem.solve(lam, **options)
     u, objective = solution._coefficients, problem._objective
-    u = u if objective.quadratic.diagonal.all() else HarmonicFill(objective)(u)
-    return model.loss.predict(solution.intercept + u).reshape(signal.shape)
+    if operator is None and not objective.quadratic.diagonal.all():
+        u = HarmonicFill(objective)(u)
+    return model.loss.predict(solution.intercept + u[: signal.size]).reshape(signal.shape)
 
 
 class _WholeArray(Observations):
@@ -101,17 +113,6 @@ class _WholeArray(Observations):
         codes = np.array([frame[c.name] for c in covariates], dtype=np.int32).T
         layout, values = Layout(tuple(axes), codes), frame["values"].to_numpy()
         return Values(layout, np.arange(self.rows), ones, ones, values, 0.0, scaled=False)
-
-
-def _numbers(argument: str, given: Any) -> Floats:
-    try:
-        if np.iscomplexobj(given):
-            raise TypeError("it is complex")
-        if isinstance(given, pd.Series | pd.DataFrame):
-            return given.to_numpy(dtype=float, na_value=np.nan)
-        return np.asarray(np.ma.filled(np.ma.asarray(given, dtype=float), np.nan))
-    except (TypeError, ValueError) as error:
-        raise TVModelError(f"{argument} is not an array of real numbers: {error}.") from None
 
 
 def _terms(shape: tuple[int, ...], edges: Any) -> tuple[Terms, pd.DataFrame]:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
+from tvmodel.data.measurements import Measurements
 from tvmodel.data.observations import Observations
 from tvmodel.data.tabulation import Data, check_data
 from tvmodel.dsl.losses import Loss, Squared, check_loss
@@ -32,6 +33,9 @@ class Model:
     as many random draws as an error of 2% or less needs; `weight_samples` fixes the number.
     With no terms, `fit` gives the average and the health checks alone.
     A `loss` other than squared error is for `compile` on observations.
+
+    `joint(u, graphs)` adds a penalty across terms, with weight 1. Each argument maps a term's name
+    to its own. It returns a CVXPY expression, or a list of expressions and constraints.
     """
 
     terms: Terms | None = None
@@ -41,11 +45,14 @@ class Model:
     intercept: bool = True
     weight_samples: int | None = None
     loss: Loss = field(default=Squared(), compare=False)
+    joint: Callable[..., Any] | None = field(default=None, compare=False)
     _specification: Specification = field(init=False)
 
     def __post_init__(self) -> None:
         specification = specify(self.terms, self.penalty, self.weights, self.intercept)
-        specification = replace(specification, loss=check_loss(self.loss))
+        if self.joint is not None and not callable(self.joint):
+            raise TVModelError(f"joint={self.joint!r} is not a function; give one of (u, graphs).")
+        specification = replace(specification, loss=check_loss(self.loss), joint=self.joint)
         if self.weight_samples is not None:
             samples = check_count("weight_samples", self.weight_samples)
             specification = replace(specification, samples=samples)
@@ -53,12 +60,15 @@ class Model:
         if isinstance(self.weights, Mapping):
             object.__setattr__(self, "weights", dict(self.weights))
 
-    def compile(self, data: Data) -> Problem:
+    def compile(self, data: Data | Measurements) -> Problem:
         """The convex problem on these data, with the paper's τ̂ and M."""
-        model, data = self._specification, check_data(data)
+        model, data = (
+            self._specification,
+            data if isinstance(data, Measurements) else check_data(data),
+        )
         if not model.terms:
             raise TVModelError("The model has no terms; give at least one covariate.")
-        source = Source(data, model) if isinstance(data, Observations) else None
+        source = Source(data, model) if isinstance(data, Observations | Measurements) else None
         return Problem(pose(model, data), model.weights is None, source)
 
     def fit(
@@ -115,6 +125,8 @@ class Model:
             )
             weight = "balanced" if term.weight is None else f"{term.weight:g}"
             rows.append([term.name, topology, repr(term.penalty), weight])
+        if self.joint is not None:
+            rows.append(["(joint)", "", getattr(self.joint, "__name__", "function"), "1"])
         heading = f"Model with {'an' if self.intercept else 'no'} intercept"
         heading += "" if self._specification.has_squared_loss else f", under the loss {self.loss!r}"
         return "\n  ".join([heading, *align(rows, left=4)])

@@ -19,6 +19,7 @@ from tvmodel._types import Floats
 from tvmodel.compiler.arrays import Arrays
 from tvmodel.compiler.reweighting import penalty_on, reweighted_graphs
 from tvmodel.dsl.graphs import Graph
+from tvmodel.dsl.losses import Loss
 from tvmodel.errors import (
     TVModelError,
     TVModelWarning,
@@ -42,6 +43,7 @@ from tvmodel.solvers.run import Result, Start
 from tvmodel.solving.backends import Backend, solver_name, takes_options
 from tvmodel.solving.certifier import Certifier
 from tvmodel.solving.own_solver import Solver
+from tvmodel.statistics.completion import completed
 from tvmodel.statistics.lambda_max import LambdaMax
 from tvmodel.statistics.nonconvex import CONCAVE, local_optimum
 from tvmodel.statistics.separation import SeparationGuard
@@ -91,12 +93,17 @@ class Problem(Shareable):
     def weights(self) -> dict[str, float]:
         """Each term's weight."""
         names = (component.name for component in self._labels.components)
-        return dict(zip(names, self._objective.weights, strict=True))
+        return dict(zip(names, self._objective.weights, strict=False))
 
     @property
     def graphs(self) -> dict[str, Graph]:
         """Each term's graph, as its penalty sees it."""
         return dict(self._graphs)
+
+    @property
+    def loss(self) -> Loss:
+        """The model's loss, with any parameter that was estimated."""
+        return self._labels.loss
 
     @property
     def lambda_max(self) -> float:
@@ -244,18 +251,27 @@ class Problem(Shareable):
         from tvmodel.compiler.formulation import read_back
 
         lam, u, intercept, changed = read_back(self._objective, solved)
-        result = self._certifier.judge(u, lam)
+        u = completed(self._objective, u)
+        result, allowed = (
+            self._certifier.judge(u, lam),
+            1e-7 * self.program.fit.gap_scale(solved.value),
+        )
+        changed |= not math.isclose(
+            solved.objective.value, self._objective.value(u, lam), abs_tol=allowed
+        )
         if changed:
             result = Result(
                 result.x, float(solved.value), NO_BOUND, math.nan, solved.status == "optimal"
             )
         name = str(solved.solver_stats.solver_name).lower()
         result = replace(result, route="CVXPY", solver=name)
-        return self._solution(lam, result, intercept if changed else None)
+        return self._solution(
+            lam, result, intercept if changed and self.program.design.intercept else None
+        )
 
     def certify(self, coef: Any, lam: float, *, tolerance: float = OPTIMAL_GAP) -> Certificate:
         """Judge anybody's coefficients: a mapping like `Solution.coef`, or one flat array."""
-        u, lam = self._labels.vector(coef), check_number("lam", lam)
+        u, lam = self._vector(coef), check_number("lam", lam)
         self._separation.check(lam)
         result = self._certifier.judge(u, lam)
         gap = float(result.gap)
@@ -322,9 +338,12 @@ class Problem(Shareable):
     def __repr__(self) -> str:
         design = self._objective.design
         sizes = [
-            (len(self._objective.components), "term"),
+            (len(self._labels.components), "term"),
             (design.width, "unknown"),
-            (design.height, "cell" if design.is_partitioned else "row"),
+            (
+                self._labels.by_class(self._objective.loss.y).shape[1],
+                "cell" if design.is_partitioned else "row",
+            ),
         ]
         lines = [f"Problem: {', '.join(counted(*size) for size in sizes)}", *self.notes]
         return "\n  ".join(lines)
@@ -370,7 +389,7 @@ class Problem(Shareable):
         def function(lam: float) -> Floats:
             arrays = self.arrays
             try:
-                return self._labels.vector(solver(arrays, lam, **options))
+                return self._vector(solver(arrays, lam, **options))
             except Exception as error:
                 error.add_note(f"That came from the solver {name}.")
                 raise
@@ -378,12 +397,19 @@ class Problem(Shareable):
         function.__name__ = name
         return Backend(self._certifier, function, {})
 
+    def _vector(self, coef: Any) -> Floats:
+        return completed(self._objective, self._labels.vector(coef, self.program.design.width))
+
     def _start(self, given: Any) -> Start | None:
         """A solution's dual point is used too, if it fits this problem's blocks."""
         if given is None:
             return None
         solution = given if isinstance(given, Solution) else None
-        u = self._labels.vector(given if solution is None else solution.coef)
+        u = self._labels.vector(
+            given if solution is None else solution.coef, self.program.design.width
+        )
+        if solution is not None and solution._labels is self._labels:  # it has the hidden entries
+            u = solution._coefficients
         if not np.isfinite(u).all():
             raise TVModelError("start has a coefficient that is not finite.")
         duals = None if solution is None else solution._result.bound.duals

@@ -13,6 +13,7 @@ from scipy import sparse
 from tvmodel._types import Floats
 from tvmodel.data.observations import observations
 from tvmodel.data.query.table import Table
+from tvmodel.dsl.likelihoods import Multinomial
 from tvmodel.dsl.losses import Logistic
 from tvmodel.dsl.numeric import features
 from tvmodel.errors import TVModelError, counted, listing
@@ -58,16 +59,20 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.sparse = True
         return tags
 
-    def _fit(self, x: Any, y: Floats, sample_weight: Any, logistic: bool) -> None:
+    def _fit(self, x: Any, y: Floats, sample_weight: Any, classes: int = 0) -> None:
         frame = self._frame(x, reset=True)
         validation.check_consistent_length(frame, y)
         columns = [column for column in frame.columns if column != self.offset]
         model = self.model or Model(features("x", columns), weights="equal")
-        if logistic and model._specification.has_squared_loss:
-            model = replace(model, loss=Logistic())
-        if logistic and not isinstance(model.loss, Logistic):
+        if classes and (model._specification.has_squared_loss or isinstance(model.loss, Logistic)):
+            kept = model.loss if isinstance(model.loss, Logistic) else Logistic()
+            model = replace(model, loss=Multinomial() if classes > 2 else kept)
+        if bool(classes) != isinstance(model.loss, Multinomial) and not isinstance(
+            model.loss, Logistic
+        ):
             raise _InputError(
-                f"TVClassifier fits tv.Logistic(), but the model's loss is {model.loss!r}."
+                "TVClassifier fits tv.Logistic() or tv.Multinomial(), and TVRegressor no classes; "
+                f"but the model's loss is {model.loss!r}."
             )
         weights = np.ones(len(y)) if sample_weight is None else _weights(sample_weight, len(y))
         added = pd.DataFrame({_VALUE: y, _WEIGHT: weights}, index=frame.index)
@@ -93,12 +98,13 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         except TVModelError as error:
             raise _InputError(f"{error} (X has {counted(len(y), 'sample')}.)") from error
         self.solution_: Solution = solution
-        self.lam_, self.intercept_, self.notes_ = solution.lam, solution.intercept, problem.notes
-        self.coef_ = np.concatenate([own.to_numpy() for own in solution.coef.values()])
+        self.lam_, self.notes_ = solution.lam, problem.notes
+        self.intercept_ = np.asarray(solution.intercept)[()]
+        self.coef_ = np.concatenate([own.to_numpy() for own in solution.coef.values()]).T
 
     def _predict(self, x: Any, linear: bool = False) -> Floats:
         validation.check_is_fitted(self)
-        return self.solution_.predict(self._frame(x, reset=False), linear=linear)
+        return np.asarray(self.solution_.predict(self._frame(x, reset=False), linear=linear))
 
     def _frame(self, x: Any, reset: bool) -> pd.DataFrame:
         """The rows, with columns under the names that the model uses."""
@@ -130,7 +136,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
     def _wanted(self) -> list[Hashable]:
         """The model's columns in order of appearance, and then the offset."""
         covariates = () if self.model is None else self.model._specification.covariates
-        names = [name for c in covariates for name in c.columns or [c.name]]
+        names = [name for c in covariates for name in c.columns or [c.column]]
         return list(dict.fromkeys(names + ([] if self.offset is None else [self.offset])))
 
     def _names(self, width: int) -> list[Hashable]:
@@ -163,7 +169,7 @@ class TVRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Compile the model on these rows, and solve it."""
         values = validation.validate_data(self, y=y, y_numeric=True)
-        self._fit(X, values.astype(float), sample_weight, logistic=False)
+        self._fit(X, values.astype(float), sample_weight)
         return self
 
     def predict(self, X: Any) -> Floats:
@@ -180,45 +186,49 @@ class TVRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
 
 
 class TVClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
-    """The same for two classes, under the logistic loss. η is the log odds of `classes_[1]`."""
+    """The same for classes: two under the logistic loss, and more under the multinomial one.
+
+    With two, η is the log odds of `classes_[1]`. With more, `coef_` has a row for each class.
+    """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Compile the model on these rows, and solve it."""
         labels = validation.validate_data(self, y=y)
         multiclass.check_classification_targets(labels)
         self.classes_, codes = np.unique(labels, return_inverse=True)
-        if len(self.classes_) > 2:
-            raise _InputError(
-                f"Only binary classification is supported, but y has {len(self.classes_)} classes; "
-                "wrap the estimator in OneVsRestClassifier."
-            )
         weights = None if sample_weight is None else _weights(sample_weight, len(codes))
-        if not np.bincount(codes, weights, minlength=2).all():
+        if np.count_nonzero(np.bincount(codes, weights)) < 2:
             raise _InputError("y has only one class with any weight; two are needed.")
-        self._fit(X, codes.astype(float), weights, logistic=True)
+        self._fit(X, codes.astype(float), weights, len(self.classes_))
         return self
 
     def decision_function(self, X: Any) -> Floats:
-        """The log odds."""
-        return self._predict(X, linear=True)
+        """The log odds; or with more than two classes, each one's η."""
+        eta = self._each_class(X)
+        return eta[:, 1] - eta[:, 0] if len(self.classes_) == 2 else eta
 
     def predict_proba(self, X: Any) -> Floats:
         """A column for each of `classes_`."""
-        eta = self.decision_function(X)
-        return np.column_stack([Logistic().predict(-eta), Logistic().predict(eta)])
+        return Multinomial().predict(self._each_class(X))
 
     def predict(self, X: Any) -> Any:
-        """The likelier class."""
-        eta = self.decision_function(X)
-        if np.isnan(eta).any():
-            raise _InputError(
-                f"X has a missing number (NaN) in {counted(np.isnan(eta).sum(), 'row')}."
-            )
-        return self.classes_[(eta > 0).astype(int)]
+        """The likeliest class."""
+        eta = self._each_class(X)
+        if (lacking := np.isnan(eta).any(axis=1)).any():
+            raise _InputError(f"X has a missing number (NaN) in {counted(lacking.sum(), 'row')}.")
+        return self.classes_[eta.argmax(axis=1)]
+
+    def _each_class(self, x: Any) -> Floats:
+        """η. That of a class that had no usable row is minus infinity."""
+        eta = self._predict(x, linear=True)
+        if eta.ndim == 1:
+            return np.column_stack([np.zeros(len(eta)), eta])
+        found = np.full((len(eta), len(self.classes_)), -np.inf)
+        found[:, self.solution_.intercept.index.astype(int)] = eta
+        return found
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
         tags.classifier_tags.poor_score = self.model is not None
         return tags
 

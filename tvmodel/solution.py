@@ -14,7 +14,9 @@ import pandas as pd
 
 from tvmodel._runtime.sharing import cached
 from tvmodel._types import Floats, Sparse
+from tvmodel.compiler.components import INTERCEPT
 from tvmodel.compiler.labels import Labels
+from tvmodel.compiler.objective import Objective
 from tvmodel.errors import TVModelError, TVModelWarning, check_choice, counted
 from tvmodel.report import canvas, solution_plots
 from tvmodel.solvers.options import Progress
@@ -23,7 +25,7 @@ from tvmodel.solving.certifier import Certifier
 from tvmodel.statistics.dual_variables import dual_variables
 from tvmodel.statistics.freedom import degrees_of_freedom, divergence
 from tvmodel.statistics.groups import fused_labels
-from tvmodel.statistics.refit import fused_bases, refit
+from tvmodel.statistics.refit import fused_basis, refit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,12 +36,13 @@ class Solution:
     """The minimiser at one λ.
 
     `gap` is the relative duality gap, and `gap_kind` says what its bound rests on. `route` is the
-    method that the solver took.
+    method that the solver took. Under `Multinomial`, `intercept` is a Series by class that sums to
+    zero, and what is otherwise a Series by level is a frame with a column for each class.
     """
 
     lam: float
     objective: float
-    intercept: float
+    intercept: Any
     gap: float
     converged: bool
     solver: str
@@ -48,7 +51,7 @@ class Solution:
     _result: Result = field(repr=False)
     _labels: Labels = field(repr=False)
     _certifier: Certifier = field(repr=False)
-    _refitted_on: list[Sparse] | None = field(default=None, repr=False)
+    _refitted_on: Sparse | None = field(default=None, repr=False)
 
     @property
     def _coefficients(self) -> Floats:
@@ -67,12 +70,12 @@ class Solution:
         return result.x.copy(), objective.joined.split(duals)
 
     @cached_property
-    def coef(self) -> dict[str, pd.Series[float]]:
+    def coef(self) -> dict[str, Any]:
         """For each term, its coefficients indexed by level."""
         return self._labels.series(self._coefficients)
 
     @cached
-    def groups(self) -> dict[str, pd.Series[int]]:
+    def groups(self) -> dict[str, Any]:
         """For each term, each level's fused group: connected levels with one value share a number.
 
         Where a solver's ties hold only to its precision, they are found too; `coef` stays as it is.
@@ -106,12 +109,13 @@ class Solution:
 
         Constraints still hold. Its `objective` is the loss alone, and its `gap` is for that fit.
         """
-        bases = self._refitted_on or fused_bases(self._certifier, self.lam, self._result)
-        result = refit(self._certifier, bases, self._result)
+        if (basis := self._refitted_on) is None:
+            basis = fused_basis(self._certifier, self.lam, self._result)
+        result = refit(self._certifier, basis, self._result)
         result = replace(result, route="refit", solver=result.solver or self.solver)
         solution = solution_of(self.lam, result, self._labels, self._certifier)
         warn_unless_converged([solution])
-        return replace(solution, _refitted_on=bases)
+        return replace(solution, _refitted_on=basis)
 
     @property
     def history(self) -> pd.DataFrame:
@@ -129,13 +133,17 @@ class Solution:
         )
         return [row._replace(gap=gap) for row, gap in zip(result.history, gaps, strict=True)]
 
-    def predict(self, frame: Any, *, linear: bool = False) -> Floats:
+    def predict(self, frame: Any, *, linear: bool = False) -> Any:
         """The fitted response for each row; for a relative effect, the log ratio.
 
         Under a loss with a link it is the probability or the mean, or η itself if `linear`.
+        Under `Multinomial` it is a frame with a column for each class.
         """
-        eta = self.intercept + self._labels.predict(self._coefficients, frame)
-        return eta if linear else self._labels.loss.predict(eta)
+        labels = self._labels
+        eta = np.asarray(self.intercept) + labels.predict(self._coefficients, frame)
+        found = eta if linear else labels.loss.predict(eta)
+        index = frame.index if isinstance(frame, pd.DataFrame) else None
+        return labels.frame(found, index) if labels.classes else found
 
     def plot(
         self, term: str | None = None, *, positions: Mapping[Any, Any] | None = None
@@ -144,9 +152,11 @@ class Solution:
         terms = {component.name: component for component in self._labels.components}
         term = next(iter(terms)) if term is None else term
         check_choice("term", term, list(terms))
-        graph, values = terms[term].graph, self._coefficients[terms[term].nodes]
+        values = self._labels.by_class(self._coefficients)[:, terms[term].nodes]
+        panels = dict(zip(self._labels.classes or [None], values, strict=True))
+        title = f"{term} at λ = {self.lam:.3g}"
         return canvas.figure(
-            partial(solution_plots.term, graph, values, f"{term} at λ = {self.lam:.3g}", positions)
+            partial(solution_plots.term, terms[term].graph, panels, title, positions)
         )
 
     def plot_history(self) -> Figure:
@@ -170,13 +180,13 @@ def solution_of(
     """A result as users see it. Unless the `intercept` is given, it takes what terms can spare."""
     objective = certifier.original
     if intercept is None:
-        x, design = objective.centred(result.x), objective.design
+        x = objective.centred(result.x)
         result = result if x is result.x else replace(result, x=x)
-        intercept = x[-1] - design.shift(x[:-1]) if design.intercept else 0.0
+        intercept = _intercept(objective, labels, x)
     return Solution(
         lam,
         float(result.objective),
-        float(intercept),
+        intercept,
         float(result.gap),
         bool(result.converged),
         result.solver,
@@ -186,6 +196,14 @@ def solution_of(
         labels,
         certifier,
     )
+
+
+def _intercept(objective: Objective, labels: Labels, x: Floats) -> Any:
+    """It is the last entry of x, or of each class's run, whether or not it is a hidden term."""
+    last = objective.components[-1]
+    exists = objective.design.intercept or (last.is_hidden and last.name == INTERCEPT)
+    each = labels.by_class(objective.design.uncentred(x))[:, -1] * exists + 0.0
+    return pd.Series(each - each.mean(), labels.class_index) if labels.classes else float(each[0])
 
 
 def warn_unless_converged(solutions: Sequence[Solution]) -> None:
@@ -211,6 +229,11 @@ def _why_short(result: Result) -> str:
         return "its answer breaks a constraint, or no bound on the minimum was found"
     if not result.history:
         return "the certificate does not confirm its answer"
+    if result.route == "proximal gradient":
+        return (
+            "its objective has stopped falling, but a matrix-free operator that loses much of the "
+            "signal gives only a loose bound"
+        )
     if result.route == "your solver":
         return "it ended, or its x stopped changing"
     return "it made no more progress, as happens when scales are too far apart for double precision"

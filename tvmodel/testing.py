@@ -10,7 +10,7 @@ import pandas as pd
 
 from tvmodel._runtime.sharing import cvxpy_lock
 from tvmodel._types import Floats
-from tvmodel.compiler.parts import Part, parts_of
+from tvmodel.compiler.parts import Part
 from tvmodel.data.observations import observations
 from tvmodel.dsl.declare import cyclic, graph, nominal, ordinal
 from tvmodel.dsl.graphs import Graph
@@ -122,34 +122,33 @@ class _Hinge(Penalty):
         return np.asarray(np.clip(0, v, v + step))
 
 
-def check_penalty(penalty: Penalty) -> None:
+def check_penalty(penalty: Penalty, terms: Terms | None = None) -> None:
     """Require that the penalty's operator, expression, prox and null space describe one function.
 
-    It is tried on a chain, a cycle, a complete graph, a weighted graph and a product, and solved on
-    each by ADMM and by Clarabel. Graphs that it refuses with a `TVModelError` are passed over.
+    It is tried on a chain, a cycle, a complete graph, a weighted graph and some products, and
+    solved on each by the built-in solver and by Clarabel. Graphs that it cannot take are passed
+    over. For a penalty that needs covariates of its own, give `terms` that declare their levels.
     """
     chain, ring, clique, web = _topologies()
-    faults, refusals = [], []
-    graphs = {
-        "chain": chain,
-        "cycle": ring,
-        "complete": clique,
-        "weighted": web,
-        "product": chain @ clique,
-    }
-    for name, terms in graphs.items():
+    graphs = {"chain": chain, "cycle": ring, "complete": clique, "weighted": web}
+    graphs |= {"product": chain @ clique, "image": chain @ ordinal("d", range(8))}
+    graphs |= {"volume": ordinal("a", range(4)) @ ordinal("b", range(3)) @ nominal("c", range(3))}
+    graphs = graphs if terms is None else {term.name: Terms((term,)) for term in terms}
+    faults, refusals, penalty = [], [], _checked(penalty)
+    for name, own in graphs.items():
         try:
-            problem = _pose(terms, _checked(penalty))
-            parts = parts_of(penalty, problem.graphs[next(iter(terms)).name])
-        except TVModelError as error:
+            problem = _pose(own.penalize(penalty), penalty)
+        except Exception as error:  # as where it reshapes u, or asks for a second factor
             refusals.append(error)
             continue
+        parts = [part for _, _, part in problem._objective.parts()]
         with cvxpy_lock():
             faults += [f"{name}: {fault}" for part in parts for fault in _disagreements(part)]
-        if not faults and all(part.function.has_prox for part in parts):
+        if not faults and problem.program.has_prox:
             report = problem.verify(1.0, "admm", references=["clarabel"])
             faults += [] if report.ok else [f"{name}:\n{report}"]
     if len(refusals) == len(graphs):
+        refusals[0].add_note("It failed on every graph tried; pass `terms` that suit it.")
         raise refusals[0]
     _report(f"{penalty!r} is inconsistent", faults)
 
@@ -244,7 +243,7 @@ def _disagreements(part: Part) -> Iterator[str]:
             )
             if (error := np.abs(function.prox(v, step / part.scale) - u.value).max()) > 1e-4:
                 yield f"its prox with step {step:g} is {error:.2g} from the minimiser"
-    elif part.matrix.shape[0]:
+    elif part.matrix.shape[0] and part.source == "penalty":
         u.value = v
         z = part.matrix @ v
         own = z if function.is_constraint else function.value(z) / part.scale
@@ -282,8 +281,16 @@ def _pose(
     )
     frame["x"], loss = rng.normal(size=rows), Squared() if loss is None else loss
     frame["y"] = _within(loss.domain, frame["y"].to_numpy())
+    frame = frame.rename(columns={"y": "(y)", "w": "(w)"})
+    for own in terms.covariates:
+        if own.columns is not None:
+            frame = frame.assign(**{str(c): rng.normal(size=rows) for c in own.columns if c != "x"})
+        elif own.levels is None:
+            raise TVModelError(f"Declare the levels of {own.name!r}, so that rows can be drawn.")
+        elif own.name not in frame or not frame[own.name].isin(own.levels).all():
+            frame[own.name] = [own.levels[k] for k in rng.integers(len(own.levels), size=rows)]
     model = Model(terms, penalty=penalty, weights="equal", intercept=intercept, loss=loss)
-    return model.compile(observations(frame, value="y", weight="w"))
+    return model.compile(observations(frame, value="(y)", weight="(w)"))
 
 
 def _report(heading: str, faults: list[str]) -> None:

@@ -79,7 +79,7 @@ def verify(
     valid = [i for i, row in enumerate(rows) if row.status.endswith("optimal")]
     if valid:
         best = fitted[min(valid, key=lambda i: rows[i].objective)]
-        differences = [float(np.abs(own - best).max()) for own in fitted]
+        differences = [float(np.abs(objective.loss.identified(own - best)).max()) for own in fitted]
         rows = [row._replace(difference=d) for row, d in zip(rows, differences, strict=True)]
     first, allowed = rows[0], tolerance * objective.fit.gap_scale(rows[0].objective)
     margins = [rows[i].objective - first.objective for i in valid if i]

@@ -2,58 +2,93 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel.compiler.networks import network_of
-from tvmodel.compiler.parts import Part, counts, parts_of
+from tvmodel.compiler.parts import Part, Placed, Reading, can_be_met, counts, summand_of
 from tvmodel.compiler.structure import TotalVariation, is_stated_tv, total_variation
 from tvmodel.data.levels.layout import Layout
-from tvmodel.dsl.graphs import Graph
+from tvmodel.dsl.graphs import Graph, plain_graph
 from tvmodel.dsl.penalties.base import Penalty, Sum, summands
+from tvmodel.errors import TVModelError
 from tvmodel.limits import check_cells, check_unknowns
 from tvmodel.program.blocks import Block
 from tvmodel.program.indicators import Indicators
 from tvmodel.program.network_block import NetworkBlock
+
+INTERCEPT, LATENT = "(intercept)", "(latent)"
+"""The names of the hidden terms."""
 
 
 @dataclass(frozen=True, eq=False)
 class Component(Shareable):
     """One term: its graph, its penalty, and its slice of the coefficient vector.
 
-    A numeric term has a `label`, since its graph has no factor for a single slope; `slopes` names
-    those covariates.
+    Its name is its `label`, or else its graph's. If it `is_numeric`, its columns are numbers, and
+    `slopes` names the covariates that are no factor of its graph. A term that `is_hidden` is none
+    of the user's. `given` are parts that come from no penalty. The latent variables of its own
+    formulas are in x from `first_latent` on.
     """
 
     graph: Graph
     penalty: Penalty
     nodes: slice
     label: str | None = None
+    is_numeric: bool = False
     slopes: tuple[str, ...] = ()
+    is_hidden: bool = False
+    given: tuple[Part, ...] = ()
+    first_latent: int = 0
 
     @property
     def name(self) -> str:
         """The term's name."""
         return self.label or self.graph.name
 
-    @property
-    def is_numeric(self) -> bool:
-        """Whether its columns are numbers, and not the indicators of its levels."""
-        return self.label is not None
-
     @cached
     def parts(self) -> tuple[Part, ...]:
-        """The penalty's summands, checked against the graph."""
-        unstated, parts = iter(self._unstated_parts), list[Part]()
+        """The penalty's summands, checked against the graph; but for any with latent variables."""
+        unstated, parts = iter(self._summands), list[Part]()
         for scale, summand in summands(self.penalty):
-            if is_stated_tv(summand):
-                parts += parts_of(scale * summand, self.graph)
-            elif counts(scale, summand):
-                parts.append(next(unstated))
-        return tuple(parts)
+            if counts(scale, summand):
+                is_stated = is_stated_tv(summand)
+                parts += _own(
+                    summand_of(scale, summand, self.graph) if is_stated else next(unstated)
+                )
+        return (*parts, *self.given)
+
+    @property
+    def readings(self) -> list[Reading]:
+        """The summands that are formulas."""
+        return [own for own in self._summands if isinstance(own, Reading)]
+
+    @property
+    def latent(self) -> int:
+        """The number of latent variables in those."""
+        return sum(reading.latent for reading in self.readings)
+
+    def placed(self, weight: float) -> Iterator[Placed]:
+        """Its formulas, with their places in x."""
+        first = self.first_latent
+        for reading in self.readings:
+            yield Placed(reading, weight, self.nodes, first)
+            first += reading.latent
+
+    def moved(self, by: int, first_latent: int) -> Component:
+        """The same term at another place in x. Its penalty is not read again."""
+        nodes = slice(self.nodes.start + by, self.nodes.stop + by)
+        other = replace(self, nodes=nodes, first_latent=first_latent)
+        vars(other)["_summands"] = self._summands
+        return other
+
+    def mapped(self, change: Callable[[Part], Part | None]) -> Component:
+        """The term with its parts changed or dropped, but for `TV` and `Lasso`; and no formula."""
+        found = tuple(filter(None, map(change, self._unstated_parts)))
+        return replace(self, penalty=Sum(tuple(self._stated)), given=found)
 
     @cached
     def other_parts(self) -> tuple[Part, ...]:
@@ -111,20 +146,49 @@ class Component(Shareable):
     @cached
     def _unstated_parts(self) -> tuple[Part, ...]:
         """The parts but `TV` and `Lasso`, whose edges may be too many to list."""
-        others = tuple(pair for pair in summands(self.penalty) if not is_stated_tv(pair[1]))
-        return parts_of(Sum(others), self.graph)
+        parts = (*(part for own in self._summands for part in _own(own)), *self.given)
+        limited = [(part.matrix, part.limits) for part in parts if part.function.is_constraint]
+        if not self.given and not can_be_met(limited):
+            raise TVModelError(
+                f"The constraints on term {self.name!r} are infeasible: no coefficients satisfy "
+                f"{self.penalty!r}. Relax one of them."
+            )
+        return parts
+
+    @cached
+    def _summands(self) -> tuple[Part | Reading, ...]:
+        others = (pair for pair in summands(self.penalty) if not is_stated_tv(pair[1]))
+        return tuple(summand_of(*pair, self.graph) for pair in others if counts(*pair))
 
 
-def indicator_components(
-    terms: Sequence[tuple[Sequence[str], Penalty]], layout: Layout
+def _own(summand: Part | Reading) -> tuple[Part, ...]:
+    return (summand,) if isinstance(summand, Part) else () if summand.latent else summand.parts
+
+
+def hidden_term(name: str, nodes: slice, parts: Iterable[Part] = ()) -> Component:
+    """Entries of x that are no term of the user's, under these parts."""
+    graph = plain_graph(name, nodes.stop - nodes.start)
+    return Component(
+        graph, Sum(()), nodes, name, is_numeric=True, is_hidden=True, given=tuple(parts)
+    )
+
+
+def components_on(
+    terms: Sequence[tuple[Sequence[str], Penalty]],
+    graphs: Mapping[str, Graph],
+    numeric: Collection[str] = (),
+    names: Sequence[str] = (),
 ) -> tuple[Component, ...]:
-    """Each term, on the product of its covariates' graphs."""
-    graphs = [Graph.product([layout.axes[d].graph for d in layout.find(own)]) for own, _ in terms]
-    check_unknowns({graph.name: graph.size for graph in graphs})
+    """Each term, on the product of its covariates' `graphs`. A single slope has no graph."""
     components, start = [], 0
-    for graph, (_, penalty) in zip(graphs, terms, strict=True):
-        components.append(Component(graph, penalty, slice(start, start + graph.size)))
+    for (own, penalty), name in zip(terms, names or [":".join(t[0]) for t in terms], strict=True):
+        factors = [graphs[covariate] for covariate in own if covariate in graphs]
+        graph = Graph.product(factors) if factors else Graph(name, "complete", (name,))
+        slopes = tuple(covariate for covariate in own if covariate not in graphs)
+        nodes, is_numeric = slice(start, start + graph.size), any(c in numeric for c in own)
+        components.append(Component(graph, penalty, nodes, name, is_numeric, slopes))
         start += graph.size
+    check_unknowns({term.name: term.graph.size for term in components})
     return tuple(components)
 
 

@@ -101,7 +101,12 @@ def _free_fit(objective: Objective) -> Floats | None:
     )
     if all(_has_l1_norm(*term) for term in terms) or _is_one_large_tree(objective):
         return None  # that saves looking for a basis
-    choices = [_choices(objective.design, *term) for term in terms]
+    is_linked = np.zeros(objective.design.width, dtype=bool)
+    for part in objective.links:
+        is_linked[part.matrix.indices] = True
+    choices = [
+        _choices(objective.design, *term, bool(is_linked[term[0].nodes].any())) for term in terms
+    ]
     bases = [next(own) for own in choices]
     while any(basis.shape[1] for basis in bases):
         u = NullSpaceFit(squares, bases).refined()
@@ -128,10 +133,11 @@ def _has_l1_norm(term: Component, weight: float) -> bool:
     return weight > 0 and penalty is not None and penalty.sparsity > 0
 
 
-def _choices(design: Design, term: Component, weight: float) -> Iterator[Sparse]:
+def _choices(design: Design, term: Component, weight: float, is_linked: bool) -> Iterator[Sparse]:
     """Ever fewer directions for a term. The last is none, which is always usable."""
-    yield _free_directions(design, term, weight, constrained=False)
-    yield _free_directions(design, term, weight, constrained=True)
+    if not is_linked:
+        yield _free_directions(design, term, weight, constrained=False)
+        yield _free_directions(design, term, weight, constrained=True)
     yield sparse.csr_array((term.graph.size, 0))
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,6 +11,7 @@ from scipy import sparse
 
 from tvmodel._types import Floats, Sparse
 from tvmodel.compiler.components import Component
+from tvmodel.compiler.objective import Objective
 from tvmodel.compiler.parts import Part
 from tvmodel.compiler.structure import TotalVariation, trend_filter
 from tvmodel.dsl.graphs import Graph
@@ -62,6 +63,30 @@ def null_basis(
         ) from None
 
 
+def null_space(objective: Objective, holds: Callable[[Part], bool] | None = None) -> Sparse:
+    """Columns that span the directions that no part which `holds` them depends on.
+
+    By default those parts are the norms. A graph TV always counts.
+    """
+    holds = holds or (lambda part: part.function.is_norm)
+    bases = [
+        null_basis(term, list(filter(holds, term.other_parts)))
+        if weight
+        else sparse.eye_array(term.graph.size)
+        for term, weight in zip(objective.components, objective.weights, strict=True)
+    ]
+    basis, links = sparse.block_diag(bases, format="csr"), list(filter(holds, objective.links))
+    try:
+        return (
+            null_vectors(sparse.vstack([p.matrix for p in links], "csr"), basis) if links else basis
+        )
+    except TooDense:
+        raise TVModelError(
+            f"The null space of {links[0].label} is too large to compute, and lambda_max needs it; "
+            "pass `lams`, or add tv.Lasso() to the terms."
+        ) from None
+
+
 def beyond_intercept(design: Design, term: Component, basis: Sparse) -> Sparse:
     """The basis; or no columns, if its only one repeats the intercept."""
     if design.intercept and not term.is_numeric and basis.shape[1] == 1:
@@ -73,7 +98,7 @@ def beyond_intercept(design: Design, term: Component, basis: Sparse) -> Sparse:
 
 def _stated_basis(part: Part) -> Any:
     """The penalty's own `null_space`, or that of the trend filter whose operator it has."""
-    basis = part.penalty.null_space(part.graph)
+    basis = part.penalty.null_space(part.graph) if part.source == "penalty" else None
     if basis is None and (trend := trend_filter(part)) is not None:
         return trend[0].null_space(part.graph)
     return basis

@@ -1,4 +1,4 @@
-"""The components and columns of a model that has numeric terms."""
+"""The columns of a model that has numeric terms."""
 
 from __future__ import annotations
 
@@ -12,10 +12,9 @@ from tvmodel.compiler.components import Component
 from tvmodel.compiler.term_matrix import term_matrix
 from tvmodel.data.levels.axes import Axis, resolve
 from tvmodel.data.sample import Sample
-from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.specification import Specification
 from tvmodel.errors import listing
-from tvmodel.limits import check_cells, check_unknowns
+from tvmodel.limits import check_cells
 from tvmodel.program.columns import Columns
 
 _NEARLY_CONSTANT = 1e-4
@@ -28,31 +27,17 @@ def feature_axes(model: Specification) -> list[Axis]:
     return [resolve(covariate, covariate.levels or (), None)[0] for covariate in features]
 
 
-def numeric_components(model: Specification, sample: Sample) -> tuple[Component, ...]:
-    """Each term, on the product of its covariates' graphs. A single slope has no graph."""
-    known = {axis.name: axis.graph for axis in (*sample.layout.axes, *feature_axes(model))}
-    components, start = [], 0
-    for term in model.terms:
-        factors = [known[name] for name in term.names if name in known]
-        graph = Graph.product(factors) if factors else Graph(term.name, "complete", (term.name,))
-        label = term.name if sample.numbers.keys() & term.names else None
-        slopes = tuple(name for name in term.names if name not in known)
-        nodes = slice(start, start + graph.size)
-        components.append(Component(graph, term.penalty, nodes, label=label, slopes=slopes))
-        start += graph.size
-    check_unknowns({c.name: c.graph.size for c in components})
-    return tuple(components)
-
-
-def numeric_columns(components: tuple[Component, ...], sample: Sample, intercept: bool) -> Columns:
-    """The terms' columns on the sample's rows. With an intercept, dense ones are centred."""
+def numeric_columns(
+    components: tuple[Component, ...], sample: Sample, intercept: bool, centred: bool = True
+) -> Columns:
+    """The terms' columns on the sample's rows. With an intercept, dense ones may be `centred`."""
     codes = {axis.name: sample.layout.codes[:, d] for d, axis in enumerate(sample.layout.axes)}
     rows = len(sample.value)
     widths = {name: -(-_entries(own) // rows) for name, own in sample.numbers.items()}
     filled = [np.prod([widths.get(f.name, 1) for f in c.graph.factors]) for c in components]
     check_cells(rows, int(sum(filled)))
     blocks = [term_matrix(c.graph, c.slopes, codes, sample.numbers) for c in components]
-    columns = Columns.of(blocks, intercept, sample.weight if intercept else None)
+    columns = Columns.of(blocks, intercept, sample.weight if intercept and centred else None)
     indicators = tuple(k for k, term in enumerate(components) if not term.is_numeric)
     return replace(columns, indicator_runs=indicators)
 

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats
-from tvmodel.compiler.components import Component, indicator_components, indicator_design
-from tvmodel.compiler.parts import Part
+from tvmodel.compiler.components import (
+    INTERCEPT,
+    Component,
+    components_on,
+    hidden_term,
+    indicator_design,
+)
+from tvmodel.compiler.parts import Part, Placed, can_be_met
 from tvmodel.data.cells import Cells
 from tvmodel.dsl.penalties.base import Penalty
 from tvmodel.linalg.sums import divide
@@ -32,13 +39,16 @@ class Objective(Shareable):
     """The loss + λ Σ weight · penalty, with the constraints.
 
     Coefficients are measured from `origin`, if there is one. It lies where the penalties are zero,
-    so only the constraints depend on it.
+    so only the constraints depend on it. `joints` are formulas of all the terms, and `given` are
+    further links. See `compiler.links`.
     """
 
     components: tuple[Component, ...]
     fit: DataFit
     weights: tuple[float, ...] = ()
     origin: Floats | None = None
+    joints: tuple[Placed, ...] = ()
+    given: tuple[Part, ...] = ()
 
     @property
     def design(self) -> Design:
@@ -61,13 +71,33 @@ class Objective(Shareable):
         return {term.name: term.graph.size for term in self.components}
 
     @cached
+    def formulas(self) -> list[Placed]:
+        """Each penalty that is written in CVXPY."""
+        terms = zip(self.components, self.weights, strict=True)
+        return [*(own for term, weight in terms for own in term.placed(weight)), *self.joints]
+
+    @cached
+    def links(self) -> tuple[Part, ...]:
+        """The parts that reach beyond one term, with their weights inside."""
+        reaching = (own for own in self.formulas if own.reading.latent or own in self.joints)
+        return (*(part for own in reaching for part in own.lifted(self.design.width)), *self.given)
+
+    @cached
+    def whole(self) -> Component:
+        """All the coefficients as one term, to which the links belong."""
+        return hidden_term("", slice(0, self.design.width), self.links)
+
+    @cached
     def blocks(self) -> tuple[tuple[Block, ...], ...]:
-        """For each term, those of its penalties and then those of its constraints."""
-        size = self.design.shape[1]
-        return tuple(
-            (*term.penalty_blocks(weight, size), *self._constraint_blocks(term))
+        """For each term, those of its penalties and then its constraints; and last the links'."""
+        size, whole = self.design.shape[1], self.whole
+        own = (
+            (*term.penalty_blocks(weight, size), *self._constraint_blocks(term, term.other_parts))
             for term, weight in zip(self.components, self.weights, strict=True)
         )
+        linking = (part for part in self.links if not part.function.is_constraint)
+        links = (Block(part.function, part.matrix, whole.nodes, size) for part in linking)
+        return (*own, (*links, *self._constraint_blocks(whole, self.links)))
 
     @cached
     def program(self) -> Program:
@@ -90,6 +120,35 @@ class Objective(Shareable):
             for part in term.parts if total_variation else term.other_parts:
                 if weight > 0 or part.function.is_constraint:
                     yield term, weight, part
+        for part in self.links:
+            yield self.whole, 1.0, part
+
+    def constraints(self) -> list[Part]:
+        """Each constraint, as a link whose limits are measured from the origin."""
+        found = []
+        for term, _, part in self.parts(total_variation=False):
+            if part.function.is_constraint and part.matrix.shape[0]:
+                lower, upper = self.limits(term, part)
+                place = sparse.eye_array(term.graph.size, self.design.width, k=term.nodes.start)
+                found.append(
+                    part.changed(Limits(lower, upper, np.zeros(len(lower))), part.matrix @ place)
+                )
+        return found
+
+    @property
+    def has_feasible_point(self) -> bool:
+        """Whether the constraints can all be met."""
+        return can_be_met([(part.matrix, part.limits) for part in self.constraints()])
+
+    def mapped(self, change: Callable[[Part], Part | None]) -> Objective:
+        """The objective with its parts changed or dropped, but for `TV` and `Lasso`."""
+
+        def apart(part: Part) -> Part | None:
+            return change(part.changed(part.function) if part.source == "formula" else part)
+
+        components = tuple(term.mapped(apart) for term in self.components)
+        given = tuple(filter(None, map(apart, self.links)))
+        return replace(self, components=components, joints=(), given=given)
 
     def limits(self, term: Component, part: Part) -> tuple[Floats, Floats]:
         """A constraint's lower and upper limit on each entry of `part.matrix @ u`."""
@@ -115,22 +174,38 @@ class Objective(Shareable):
 
     def centred(self, x: Floats) -> Floats:
         """x with the weighted mean of each term moved to the intercept, where that is free."""
-        if not (runs := self.compact.free_runs):
+        if not self._free_constants:
             return x
-        is_quadratic, x = self.loss.is_quadratic, x.copy()
-        totals = self.quadratic.totals if is_quadratic else self._row_weights
-        for run in runs:
-            mean = float(totals[run] @ x[run] / totals[-1])
+        x = x.copy()
+        for run, intercept in self._free_constants:
+            mean = float(self._level_weights[run] @ x[run] / self._level_weights[run].sum())
             x[run] -= mean
-            x[-1] += mean
+            x[intercept] += mean
         return x
 
     @cached
-    def _row_weights(self) -> Floats:
-        return self.design.margins(self.loss.weights)
+    def _free_constants(self) -> list[tuple[slice, slice]]:
+        """Each run whose constant can move, and the intercept's entry: none, under Cox's loss."""
+        if self.design.intercept:
+            return [(run, slice(-1, None)) for run in self.compact.free_runs]
+        found, intercept = [], slice(0) if self.loss.ignores_constant else None
+        for term in reversed(self.components):  # a hidden intercept follows its own terms
+            if term.is_hidden and term.name == INTERCEPT:
+                intercept = term.nodes
+            elif intercept is not None and not term.is_numeric:
+                found.append((term.nodes, intercept))
+        runs = [run for run, _ in found]
+        moved = [block.is_moved_by(runs) for block in self.compact.blocks if runs]
+        return [pair for k, pair in enumerate(found) if not any(own[k] for own in moved)]
 
-    def _constraint_blocks(self, term: Component) -> Iterator[Block]:
-        for part in term.other_parts:
+    @cached
+    def _level_weights(self) -> Floats:
+        if self.loss.is_quadratic:
+            return self.quadratic.diagonal
+        return self.design.squares(self.loss.weights)
+
+    def _constraint_blocks(self, term: Component, parts: Sequence[Part]) -> Iterator[Block]:
+        for part in parts:
             if part.function.is_constraint and part.matrix.shape[0]:
                 sizes = self._row_sizes(term, part)
                 slack = np.where(sizes > 0, self._feasibility_tolerance * sizes, np.inf)
@@ -163,7 +238,7 @@ def on_cells(
     terms: Sequence[tuple[Sequence[str], Penalty]], cells: Cells, intercept: bool
 ) -> Objective:
     """Terms, each given as its covariates' names and its penalty, with no weights yet."""
-    components = indicator_components(terms, cells.layout)
+    components = components_on(terms, {axis.name: axis.graph for axis in cells.layout.axes})
     design = indicator_design(components, cells.layout, intercept)
     squares = Quadratic(design, cells.response, cells.precision)
     return Objective(components, DataFit.of_squares(squares, cells.constant))

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import add
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,24 +15,28 @@ from scipy import sparse
 
 from tvmodel._runtime.sharing import Shareable
 from tvmodel._types import Bools, Expression, Floats, Ints, Sparse
+from tvmodel.compiler.reading.atoms import Unrecognised
+from tvmodel.compiler.reading.formula import read
 from tvmodel.data.levels.coding import number_rows
-from tvmodel.dsl.graphs import Graph
-from tvmodel.dsl.penalties.base import Constraint, Penalty, summands
+from tvmodel.dsl.graphs import Graph, plain_graph
+from tvmodel.dsl.penalties.base import Constraint, Penalty
 from tvmodel.errors import TVModelError, counted
 from tvmodel.program.functions.absolute import AbsoluteValues
 from tvmodel.program.functions.base import Function
-from tvmodel.program.functions.cones import Balls, Groups, Interval, Slopes
-from tvmodel.program.functions.group_norms import GroupNorms
+from tvmodel.program.functions.cones import Interval, Slopes
+from tvmodel.program.functions.group_norms import sum_of_norms
 from tvmodel.program.functions.limits import Limits
 from tvmodel.program.functions.squares import Squares
-from tvmodel.program.functions.supplied import Formula, Supplied
+from tvmodel.program.functions.supplied import Formula, Supplied, Written
 
 
 @dataclass(frozen=True, eq=False)
 class Part(Shareable):
-    """`scale` times one penalty, which is `function` of `matrix @ u`.
+    """`scale` times one penalty, or a piece of one, which is `function` of `matrix @ u`.
 
     `matrix` has the `filled` rows of the penalty's operator. A penalty with none has the identity.
+    Its `source` says where CVXPY's solvers get it from: the "penalty" itself, a "formula" that has
+    other parts too, or the "matrix" and the function.
     """
 
     scale: float
@@ -39,6 +45,7 @@ class Part(Shareable):
     matrix: Sparse
     filled: Bools
     function: Function
+    source: Literal["penalty", "formula", "matrix"] = "penalty"
 
     @property
     def label(self) -> str:
@@ -53,7 +60,9 @@ class Part(Shareable):
     @property
     def degree(self) -> int | None:
         """The power by which it grows with the size of u, if there is one."""
-        return 1 if self.function.is_norm else 2 if self.function.curvature is not None else None
+        if self.function.is_norm or self.function.zero_set is not None:
+            return 1
+        return None if self.function.curvature is None else 2
 
     @property
     def limits(self) -> Interval:
@@ -62,63 +71,86 @@ class Part(Shareable):
         assert isinstance(cone, Interval)
         return cone
 
+    def changed(self, function: Function, matrix: Sparse | None = None) -> Part:
+        """Another function, or another matrix, under the same label."""
+        matrix = self.matrix if matrix is None else sparse.csr_array(matrix).sorted_indices()
+        graph, filled = self.graph, np.ones(matrix.shape[0], dtype=bool)
+        graph = graph if graph.size == matrix.shape[1] else plain_graph(graph.name, matrix.shape[1])
+        return Part(self.scale, self.penalty, graph, matrix, filled, function, "matrix")
+
+    def as_norm(self) -> Part | None:
+        """The least norm that is nowhere below it, if there is one. That puts λ on a scale."""
+        if self.function.is_norm or not isinstance(cone := self.function.cone, Slopes):
+            return self if self.function.is_norm else None
+        norm = AbsoluteValues(np.full(len(cone.high), self.scale))
+        return self.changed(norm, self.matrix * (cone.high / self.scale)[:, None])
+
+    def times(self, weight: float) -> Part:
+        """A positive multiple."""
+        if self.function.is_constraint:
+            return self
+        return replace(self, scale=weight * self.scale, function=self.function.scaled(weight))
+
     def expression(self, u: Expression) -> Expression:
-        """The part in CVXPY, without its scale; for a constraint, the quantity that is limited."""
+        """The part in CVXPY, without its scale; for a constraint, the quantity that is limited.
+
+        That of a formula's part is the whole formula.
+        """
         import cvxpy as cp
 
-        function, cone = self.function, self.function.cone
-        own = self.penalty.expression(u, self.graph)
-        if function.is_constraint:
+        own = self.penalty.expression(u, self.graph) if self.source != "matrix" else None
+        if self.function.is_constraint:
             return self.matrix @ u if own is None else own
-        if own is not None or not (cone or self.degree == 2):
-            return _checked(own, self.label)
+        if own is not None:
+            return _written(own, u, self.label).expression
         if not self.matrix.shape[0]:
             return cp.Constant(0.0)
-        if not isinstance(cone, Balls):
-            return (cp.norm1 if self.is_l1 else cp.sum_squares)(self.matrix @ u)
-        groups, order, total = cone.groups, 2 if cone.order == 2 else "inf", cp.Constant(0.0)
-        for size in np.unique(groups.sizes).tolist():  # one matrix, with a column for each group
-            rows = groups.members[(groups.sizes == size).repeat(groups.sizes)]
-            columns = cp.reshape(self.matrix[rows] @ u, (size, len(rows) // size), order="F")
-            total += cp.sum(cp.norm(columns, order, axis=0))
-        return total
+        return self.function.scaled(1 / self.scale).expression(self.matrix @ u)
 
 
-def _own_expression(penalty: Penalty, graph: Graph, u: Expression) -> Expression:
-    return _checked(penalty.expression(u, graph), _label(penalty, graph))
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """`scale` times a `formula`, as `parts`. If it was not read, `unread` says what prevented that.
+
+    The parts have a column for each coefficient and for each `latent` variable. The last of those
+    is held at `fixed`, unless that is zero.
+    """
+
+    scale: float
+    formula: Formula
+    parts: tuple[Part, ...]
+    latent: int
+    fixed: float = 0.0
+    unread: str | None = None
 
 
-def _checked(expression: Any, label: str) -> Expression:
-    import cvxpy as cp
+class Placed(NamedTuple):
+    """`weight` times a `reading`, whose coefficients are `nodes` in x."""
 
-    if expression is None:
-        raise TVModelError(f"{label} gives neither an operator nor a CVXPY expression.")
-    if not isinstance(expression, cp.Expression) or expression.size != 1:
-        raise TVModelError(
-            f"{label} must be one scalar CVXPY expression, but is {expression!r}; "
-            "build it from CVXPY's atoms, and sum it with cvxpy.sum."
-        )
-    if not expression.is_convex():
-        raise TVModelError(
-            f"{label} is not convex by CVXPY's rules (its curvature is "
-            f"{expression.curvature.lower()}); write it with convex atoms."
-        )
-    return cp.sum(expression)
+    reading: Reading
+    weight: float
+    nodes: slice
+    first_latent: int
 
-
-def parts_of(penalty: Penalty, graph: Graph) -> tuple[Part, ...]:
-    """The summands that count."""
-    parts = tuple(_part(*pair, graph) for pair in summands(penalty) if counts(*pair))
-    _check_feasible([part for part in parts if part.function.is_constraint], penalty, graph)
-    return parts
+    def lifted(self, width: int) -> Iterator[Part]:
+        """Its parts with their weight, and with so many columns."""
+        latent = self.first_latent + np.arange(self.reading.latent)
+        columns = np.append(np.arange(self.nodes.start, self.nodes.stop), latent)
+        for part in self.reading.parts:
+            if self.weight or part.function.is_constraint:
+                own = part.matrix
+                entries, shape = (own.data, columns[own.indices], own.indptr), (own.shape[0], width)
+                yield replace(part.times(self.weight), matrix=sparse.csr_array(entries, shape))
 
 
-def counts(scale: float, summand: Penalty) -> bool:
-    """Whether a summand has any effect: a constraint holds whatever its factor."""
-    return scale > 0 or isinstance(summand, Constraint)
+def vanishing(part: Part) -> Part:
+    """In place of a hinge, the constraint that it is zero."""
+    zero_set = part.function.zero_set
+    return part if zero_set is None else part.changed(zero_set)
 
 
-def _part(scale: float, penalty: Penalty, graph: Graph) -> Part:
+def summand_of(scale: float, penalty: Penalty, graph: Graph) -> Part | Reading:
+    """A summand that has an operator is one part. Any other is a formula."""
     operator = penalty.operator(graph)
     if operator is None and isinstance(penalty, Constraint):
         raise TVModelError(f"{_label(penalty, graph)} is a constraint, so it needs an operator.")
@@ -128,7 +160,76 @@ def _part(scale: float, penalty: Penalty, graph: Graph) -> Part:
             f"{_label(penalty, graph)} has row_groups, which are for the norm of an operator."
         )
     if operator is None:
-        return _supplied(scale, penalty, graph)
+        return reading_of(scale, penalty, graph)
+    return _part(scale, penalty, graph, operator, labels)
+
+
+def reading_of(scale: float, penalty: Penalty, graph: Graph) -> Reading:
+    """A penalty's expression is read, unless it has a prox of its own."""
+    formula = Formula(partial(_own_expression, penalty, graph), graph.size, _label(penalty, graph))
+    latent, prox, unread = formula.width - graph.size, None, None
+
+    def part(function: Function, matrix: Sparse) -> Part:
+        if not np.isfinite(matrix.data).all():
+            raise TVModelError(f"{formula.label} holds a value that is not finite.")
+        filled = np.ones(matrix.shape[0], dtype=bool)
+        return Part(1.0, penalty, graph, matrix, filled, function, "formula").times(scale)
+
+    if type(penalty).prox is not Penalty.prox and not latent:
+        prox = partial(_own_prox, penalty, graph)
+    else:
+        try:
+            pieces, fixed = read(formula)
+            parts = tuple(part(*piece) for piece in pieces)
+            return Reading(scale, formula, parts, latent + bool(fixed), fixed)
+        except Unrecognised as error:
+            unread = str(error)
+    whole = part(Supplied(1.0, formula, prox), sparse.eye_array(formula.width, format="csr"))
+    return Reading(scale, formula, (whole,), latent, unread=unread)
+
+
+def _own_expression(penalty: Penalty, graph: Graph, u: Expression) -> Written:
+    return _written(penalty.expression(u, graph), u, _label(penalty, graph))
+
+
+def _written(given: Any, u: Expression, label: str) -> Written:
+    """What a user's function of `u` returned, once it has been checked."""
+    import cvxpy as cp
+
+    if given is None:
+        raise TVModelError(f"{label} gives neither an operator nor a CVXPY expression.")
+    items = list(given) if isinstance(given, list | tuple) else [given]
+    constraints = [item for item in items if isinstance(item, cp.Constraint)]
+    summed = [item for item in items if not isinstance(item, cp.Constraint)]
+    for item in summed:
+        if not isinstance(item, cp.Expression) or item.size != 1:
+            raise TVModelError(
+                f"{label} must be one scalar CVXPY expression, or a list of those and of "
+                f"constraints, but has {item!r}; build it from CVXPY's atoms, and sum it with "
+                "cvxpy.sum."
+            )
+        if not item.is_convex():
+            raise TVModelError(
+                f"{label} is not convex by CVXPY's rules (its curvature is "
+                f"{item.curvature.lower()}); write it with convex atoms."
+            )
+    own = {variable.id: variable for item in items for variable in item.variables()}
+    latent = [own[key] for key in sorted(own.keys() - {variable.id for variable in u.variables()})]
+    faults = [f"the constraint {item}" for item in constraints if not item.is_dcp()]
+    kinds = ((v, kind) for v in latent for kind in ("boolean", "integer"))
+    faults += [f"the {kind} variable {v.name()}" for v, kind in kinds if v.attributes[kind]]
+    if faults:
+        raise TVModelError(f"{label} is not convex by CVXPY's rules, because of {faults[0]}.")
+    scalars = [cp.sum(item) if item.shape else item for item in summed] or [cp.Constant(0.0)]
+    return Written(reduce(add, scalars), constraints, latent)
+
+
+def counts(scale: float, summand: Penalty) -> bool:
+    """Whether a summand has any effect: a constraint holds whatever its factor."""
+    return scale > 0 or isinstance(summand, Constraint)
+
+
+def _part(scale: float, penalty: Penalty, graph: Graph, operator: Any, labels: Any) -> Part:
     if penalty.norm not in (1, 2, math.inf, "squared"):
         raise TVModelError(
             f"{_label(penalty, graph)} has norm={penalty.norm!r}; use 1, 2, math.inf or 'squared'."
@@ -144,27 +245,9 @@ def _part(scale: float, penalty: Penalty, graph: Graph) -> Part:
     groups = np.zeros(matrix.shape[0], np.int64)
     if labels is not None:
         groups = _groups(labels, filled, _label(penalty, graph))
-    return Part(scale, penalty, graph, matrix, filled, _norm(penalty.norm, groups, scale))
-
-
-def _norm(order: float | str, groups: Ints, scale: float) -> Function:
-    """`scale` times the sum of the groups' norms. Groups of one row each make an ℓ₁ norm."""
-    rows, count = len(groups), int(groups.max(initial=-1)) + 1
-    if isinstance(order, str):
-        return Squares(np.full(rows, scale))
-    if order == 1 or count == rows != 1:
-        return AbsoluteValues(np.full(rows, scale))
-    return GroupNorms(np.full(count, scale), Groups(groups), float(order))
-
-
-def _supplied(scale: float, penalty: Penalty, graph: Graph) -> Part:
-    """A penalty with no operator."""
-    formula = Formula(partial(_own_expression, penalty, graph), graph.size)
-    formula.value(np.zeros(graph.size))  # refuses an expression that is not convex
-    prox = None if type(penalty).prox is Penalty.prox else partial(_own_prox, penalty, graph)
-    function = Supplied(scale, formula, prox, _label(penalty, graph))
-    identity = sparse.eye_array(graph.size, format="csr")
-    return Part(scale, penalty, graph, identity, np.ones(graph.size, dtype=bool), function)
+    if isinstance(penalty.norm, str):
+        return Part(scale, penalty, graph, matrix, filled, Squares(np.full(len(groups), scale)))
+    return Part(scale, penalty, graph, matrix, filled, sum_of_norms(penalty.norm, groups, scale))
 
 
 def _own_prox(penalty: Penalty, graph: Graph, v: Floats, step: float) -> Floats:
@@ -215,25 +298,21 @@ def _matrix(operator: Any, penalty: Penalty, graph: Graph) -> Sparse:
     return matrix
 
 
-def _check_feasible(constraints: list[Part], penalty: Penalty, graph: Graph) -> None:
-    pairs = [part.penalty.limits() for part in constraints if isinstance(part.penalty, Constraint)]
-    if all(lower <= 0 <= upper for lower, upper in pairs):
-        return
+def can_be_met(constraints: Sequence[tuple[Sparse, Interval]]) -> bool:
+    """Whether some x keeps each matrix's product with it within its limits."""
+    if all((lower <= 0).all() and (upper >= 0).all() for _, (lower, upper) in constraints):
+        return True
     from scipy.optimize import LinearConstraint, milp
 
-    limits = np.array(pairs, dtype=float)
+    matrix = sparse.vstack([own for own, _ in constraints], format="csr")
+    limits = np.hstack([own for _, own in constraints])
     limits /= np.abs(limits[np.isfinite(limits)]).max(initial=0.0) or 1.0
-    rows = [LinearConstraint(p.matrix, *pair) for p, pair in zip(constraints, limits, strict=True)]
-    crossed = (limits[:, 0] > limits[:, 1]).any()
-    if (
-        crossed
-        or not milp(np.zeros(graph.size), constraints=rows, bounds=(-np.inf, np.inf)).success
-    ):
-        raise TVModelError(
-            f"The constraints on term {graph.name!r} are infeasible: no coefficients satisfy "
-            f"{penalty!r}. Relax one of them."
-        )
+    matrix = matrix[:, np.unique(matrix.indices)]
+    if (limits[0] > limits[1]).any() or not matrix.nnz:
+        return False
+    rows = LinearConstraint(matrix, *limits)
+    return bool(milp(np.zeros(matrix.shape[1]), constraints=rows, bounds=(-np.inf, np.inf)).success)
 
 
 def _label(penalty: Penalty, graph: Graph) -> str:
-    return f"{penalty!r} on term {graph.name!r}"
+    return f"{penalty!r} on term {graph.name!r}" if graph.name else repr(penalty)

@@ -22,7 +22,13 @@ from tvmodel.data.query.table import Expr, Selection, Table
 from tvmodel.errors import TVModelError, counted, visible
 from tvmodel.linalg.sums import divide, sums
 
-_LEAST = {"value": "", "weight": "non-negative", "se": "positive", "offset": ""}
+_LEAST = {
+    "value": "",
+    "weight": "non-negative",
+    "se": "positive",
+    "offset": "",
+    "event": "non-negative",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +97,7 @@ class Values:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Observations:
-    """`measures` maps "value", and "weight" or "se", and "offset", to their columns.
+    """`measures` maps "value", and "weight" or "se", "offset" and "event", to their columns.
 
     `ranges` has the least and the greatest value and offset, over the rows that can be used.
     """
@@ -114,6 +120,8 @@ class Observations:
 
     def tabulate(self, covariates: Sequence[Declared]) -> Values:
         """Sum up the rows by cell."""
+        if "event" in self.measures:
+            raise TVModelError("These data have an event, which is for compile under tv.Cox().")
         reserved = {self.measures["value"]: "value"}
         grouping = Grouping(self.table, covariates, [], list(self.measures.values()), reserved)
         value, weight, offset = usable_measures(grouping.selection, self.measures)
@@ -136,21 +144,26 @@ def observations(
     weight: str | None = None,
     se: str | None = None,
     offset: str | None = None,
+    event: str | None = None,
 ) -> Observations:
     """Values to fit as they are. `frame` is a data frame or a file's path.
 
     Each row's precision is its `weight`, or 1 / `se`², or else 1. Only `se` fixes the size of the
     noise; without it, `fit` estimates that from the residuals. `offset` is added to each row's
     linear predictor, as the logarithm of an exposure is under a Poisson loss.
+
+    Under `Multinomial` the value is a class, which may be text. Under `Cox` it is a time, and
+    `event` is 1 or true where an event ended it, and 0 or false where it is censored.
     """
     if weight is not None and se is not None:
         raise TVModelError(f"weight={weight!r} and se={se!r} are both given; give one of them.")
     table, named = Table(frame), {"value": value, "weight": weight, "se": se, "offset": offset}
+    named["event"] = event
     measures = {role: table.find(name, role) for role, name in named.items() if name is not None}
     selection = table.select(list(measures.values()), list(measures.values()))
-    values = {role: measure(selection, column, role) for role, column in measures.items()}
+    values = _measured(selection, measures, may_be_classes=True)
     results = {name: result for role in values for name, result in extremes(role).items()}
-    used_value, _, used_offset = usable_measures(selection, measures)
+    used_value, _, used_offset = usable_measures(selection, measures, may_be_classes=True)
     ranged = {"value": used_value} | ({} if used_offset is None else {"offset": used_offset})
     for role, expr in ranged.items():
         values[f"used_{role}"] = expr
@@ -173,14 +186,33 @@ def observations(
 
 
 def usable_measures(
-    selection: Selection, measures: dict[str, Hashable]
+    selection: Selection, measures: dict[str, Hashable], may_be_classes: bool = False
 ) -> tuple[Expr, Expr, Expr | None]:
     """Each row's value, precision and any offset, all blank where the row cannot be used."""
-    values = {role: measure(selection, column, role) for role, column in measures.items()}
+    values = _measured(selection, measures, may_be_classes)
     value = values["value"]
     given = values.get("weight", values.get("se", (~value.is_null()).cast(nw.Float64)))
     usable = ~value.is_null() & (given > 0).fill_null(False)
-    usable = usable & ~values["offset"].is_null() if "offset" in values else usable
+    for role in values.keys() & {"offset", "event"}:
+        usable = usable & ~values[role].is_null()
     weight = nw.when(usable).then(given)
     offset = nw.when(usable).then(values["offset"]) if "offset" in values else None
     return nw.when(usable).then(value), 1 / (weight * weight) if "se" in values else weight, offset
+
+
+def _measured(
+    selection: Selection, measures: dict[str, Hashable], may_be_classes: bool
+) -> dict[str, Expr]:
+    """Each role's numbers. If the values `may_be_classes`, any that are not numbers count as 1."""
+    found = {}
+    for role, column in measures.items():
+        try:
+            found[role] = measure(selection, column, role)
+        except TVModelError as error:
+            if role != "value":
+                raise
+            if not may_be_classes:
+                raise TVModelError(f"{error} For classes, use loss=tv.Multinomial().") from None
+            is_given = ~selection.column(column).is_null()
+            found[role] = nw.when(is_given).then(is_given.cast(nw.Float64))
+    return found

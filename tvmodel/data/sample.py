@@ -10,21 +10,27 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from tvmodel._types import Bools, Floats, Ints, Matrix
+from tvmodel.data.levels.coding import factorize, number_rows
 from tvmodel.data.levels.layout import Layout, rows_of
 from tvmodel.data.observations import Observations, usable_measures
+from tvmodel.data.operators import Operator
 from tvmodel.data.query.grouping import Declared, Grouping
-from tvmodel.data.query.measures import numbers
+from tvmodel.data.query.measures import measure, numbers
 from tvmodel.data.query.numeric import NumericColumns
 from tvmodel.data.query.table import Expr
+from tvmodel.dsl.levels import stable_order
 from tvmodel.errors import TVModelError, counted, listing
 from tvmodel.limits import check_rows
 from tvmodel.linalg.sums import divide, sums
 from tvmodel.program.family import Family, are_same
 
 _LARGEST_EXPONENT = 300.0
+_MANY_CLASSES = 50
+"""Beyond this, values that are mostly distinct are taken for numbers given by mistake."""
 
 
 def _x_log_x(x: Expr) -> Expr:
@@ -50,6 +56,9 @@ class Sample:
     A piece is a row, or all the rows of a cell. `layout` has each piece's levels, and `numbers`
     its values of each numeric covariate. `count` is the number of rows in all. If the pieces are
     rows, `used` says which of the table's rows they are, and `labels` has one more column of them.
+
+    With `classes`, each value is the place of one. With an `event`, each is a time. With an
+    `operator`, the pieces are its rows, and `layout` has the levels of its columns instead.
     """
 
     layout: Layout
@@ -62,6 +71,9 @@ class Sample:
     notes: tuple[str, ...] = ()
     used: Bools | None = None
     labels: Any = None
+    classes: tuple[Hashable, ...] = ()
+    event: Floats | None = None
+    operator: Operator | None = None
 
     @cached_property
     def cells(self) -> tuple[Layout, Ints]:
@@ -71,10 +83,26 @@ class Sample:
     def part(self, pieces: Ints, family: Family) -> Sample:
         """Some of the rows, with all the levels. They are summed by cell if the loss allows."""
         value, weight, offset = self.value[pieces], self.weight[pieces], self.offset[pieces]
+        count = len(pieces)
+        if self.operator is not None:
+            operator = self.operator if count == self.count else self.operator.part(pieces)
+            return Sample(self.layout, value, weight, offset, count, operator=operator)
+        if self.classes and not self.numbers:  # rows of one class in one cell are alike
+            keys = np.column_stack([self.cells[1][pieces], value.astype(np.int64)])
+            alike, first = number_rows(keys, [len(self.cells[0].codes), len(self.classes)])
+            pieces, value, weight, offset = (
+                pieces[first],
+                value[first],
+                sums(alike, weight),
+                offset[first],
+            )
         if self.numbers or not _can_sum(family, offset.any()):
             layout = replace(self.layout, codes=rows_of(self.layout.codes, pieces))
             matrices = {name: matrix[pieces] for name, matrix in self.numbers.items()}
-            return Sample(layout, value, weight, offset, len(pieces), numbers=matrices)
+            kept = Sample(
+                layout, value, weight, offset, count, numbers=matrices, classes=self.classes
+            )
+            return kept if self.event is None else replace(kept, event=self.event[pieces])
         if family.is_squared_error:
             value = value - offset
         elif family.exposure is not None and offset.any():
@@ -103,7 +131,8 @@ def sample_of(
     family: Family,
 ) -> Sample:
     """The data, summed by cell in their own engine if the loss and the terms allow that."""
-    _check_domain(data, family)
+    check_domain(family, f"value={data.measures['value']!r}")
+    _check_offset(data, family)
     if numeric or not _can_sum(family, "offset" in data.measures):
         return rows_of_data(data, covariates, numeric)
     if (generator := _generator(family)) is None:
@@ -130,6 +159,7 @@ def rows_of_data(
     covariates: Sequence[Declared],
     numeric: Mapping[str, Sequence[Hashable]],
     label: Hashable | None = None,
+    has_classes: bool = False,
 ) -> Sample:
     """Each usable row, in memory. A row that lacks a number of a numeric term is dropped."""
     check_rows(data.rows)
@@ -138,10 +168,13 @@ def rows_of_data(
         raise TVModelError(
             f"Column {data.measures['value']!r} is the value, so it cannot be a numeric term too."
         )
-    grouping = _grouping(data, covariates, columns.queried, label)
-    value, weight, offset = usable_measures(grouping.selection, data.measures)
+    grouping = _grouping(data, covariates, columns.queried, label, has_classes)
+    value, weight, offset = usable_measures(grouping.selection, data.measures, has_classes)
+    value = grouping.selection.column(data.measures["value"]) if has_classes else value
     wanted = {"y": value, "w": weight, "o": weight * 0 if offset is None else offset}
     wanted |= {} if label is None else {"label": grouping.selection.column(label)}
+    if (event := data.measures.get("event")) is not None:
+        wanted["event"] = measure(grouping.selection, event, "event")
     found = grouping.rows(wanted | columns.expressions(grouping.selection))
     matrices, usable = columns.matrices(found), ~np.isnan(numbers(found, "w"))
     used, notes = _complete(usable, matrices, columns.columns)
@@ -149,9 +182,10 @@ def rows_of_data(
         found, matrices = found[used], {name: matrix[used] for name, matrix in matrices.items()}
     layout, cell, said = grouping.layout(found)
     notes = [*data.notes, *notes, *said, *_constant_columns(matrices, columns.columns)]
+    y, classes = _classes(found["y"], data, grouping) if has_classes else (numbers(found, "y"), ())
     return Sample(
         replace(layout, codes=rows_of(layout.codes, cell)),
-        numbers(found, "y"),
+        y,
         numbers(found, "w"),
         numbers(found, "o"),
         len(found),
@@ -159,7 +193,36 @@ def rows_of_data(
         notes=tuple(dict.fromkeys(notes)),
         used=used,
         labels=None if label is None else found["label"].to_numpy(),
+        classes=classes,
+        event=None if event is None else _events(numbers(found, "event"), event),
     )
+
+
+def _classes(
+    values: pd.Series[Any], data: Observations, grouping: Grouping
+) -> tuple[Floats, tuple[Hashable, ...]]:
+    """Each row's place among the classes, and those: sorted, or in a categorical's own order."""
+    column, (codes, distinct) = data.measures["value"], factorize(values)
+    ordered = [own for own in grouping.selection.order(column) or () if own in distinct]
+    classes = tuple(ordered if len(ordered) == len(distinct) else stable_order(distinct))
+    if len(classes) < 2 or len(classes) > max(_MANY_CLASSES, len(codes) / 2):
+        raise TVModelError(
+            f"value={column!r} holds {counted(len(classes), 'distinct value')} in "
+            f"{counted(len(codes), 'row')}, but Multinomial() is for a few classes, two or more."
+        )
+    places = {own: float(place) for place, own in enumerate(classes)}
+    return np.array([places[own] for own in distinct])[codes], classes
+
+
+def _events(events: Floats, column: Hashable) -> Floats:
+    for other in events[(events != 0) & (events != 1)][:1]:
+        raise TVModelError(
+            f"event={column!r} holds {other:g}; it must be 1 at an event and 0 where the time is "
+            "censored. If it is coded 2 and 1, subtract 1."
+        )
+    if not events.any() or len(events) < 2:
+        raise TVModelError(f"event={column!r} has no event, or there is no other row to compare.")
+    return events
 
 
 def _grouping(
@@ -167,8 +230,11 @@ def _grouping(
     covariates: Sequence[Declared],
     numeric: Sequence[Hashable] = (),
     label: Hashable | None = None,
+    has_classes: bool = False,
 ) -> Grouping:
     measured, labels = [*data.measures.values(), *numeric], [] if label is None else [label]
+    if has_classes:
+        labels.append(measured.pop(0))
     return Grouping(data.table, covariates, labels, measured, {data.measures["value"]: "value"})
 
 
@@ -197,19 +263,23 @@ def _evaluated(function: Callable[[Expr], Expr], values: Floats) -> Floats:
     return np.asarray(frame["y"].to_numpy(), dtype=float)
 
 
-def _check_domain(data: Observations, family: Family) -> None:
+def check_domain(family: Family, owner: str) -> None:
+    """Refuse values that the loss does not allow. A message calls them by their `owner`."""
     loss, (low, high) = family.loss, family.loss.domain
-    for value in data.ranges["value"]:
+    for value in family.extremes:
         if not low <= value <= high:
             need = "positive" if low == math.ulp(0.0) else f"at least {low:g}"
             need = need if high == math.inf else f"from {low:g} to {high:g}"
             is_count_of_successes = (low, high) == (0, 1) and value > 1
             hint = " Give the share of successes, with the trials as `weight`."
             raise TVModelError(
-                f"value={data.measures['value']!r} holds {value:.12g}, but under {loss!r} its "
+                f"{owner} holds {value:.12g}, but under {loss!r} its "
                 f"values must be {need}.{hint if is_count_of_successes else ''}"
             )
-    has_link = family.is_linear_in_y and not family.is_on_scale_of_y
+
+
+def _check_offset(data: Observations, family: Family) -> None:
+    loss, has_link = family.loss, family.is_linear_in_y and not family.is_on_scale_of_y
     for offset in data.ranges.get("offset", ()) if has_link else ():
         if abs(offset) > _LARGEST_EXPONENT:
             raise TVModelError(

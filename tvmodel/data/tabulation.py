@@ -9,6 +9,7 @@ from tvmodel._types import Floats, Ints
 from tvmodel.data.cells import Cells, Overall
 from tvmodel.data.levels.axes import Axis
 from tvmodel.data.levels.layout import Layout
+from tvmodel.data.measurements import Measurements
 from tvmodel.data.query.grouping import Declared
 from tvmodel.data.query.table import Table
 from tvmodel.errors import TVModelError
@@ -70,6 +71,8 @@ class Data(Protocol):
 
 def check_data(data: object) -> Data:
     """Return `data` if it is what a model can be fitted on."""
+    if isinstance(data, Measurements):
+        raise TVModelError("Measurements have no rows to sum up; use model.compile(data).select().")
     if not isinstance(data, Data):
         raise TVModelError(
             f"A {type(data).__name__} does not say what to fit; wrap it in tv.experiment, "

@@ -21,6 +21,7 @@ class Covariate:
 
     A covariate with `columns` is numeric: its coefficients multiply those columns. They are its
     levels, unless its topology is "numeric", which is a single slope with no graph of its own.
+    If a model declares one column in two ways, the second has another `name`, and is `of` that one.
     """
 
     name: str
@@ -31,10 +32,16 @@ class Covariate:
     reference: Hashable = None
     guessed: bool = field(default=False, compare=False)
     columns: tuple[Hashable, ...] | None = None
+    of: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:
             raise TVModelError(f"{self.name!r} cannot name a covariate; give its column's name.")
+
+    @property
+    def column(self) -> str:
+        """The column that holds its levels."""
+        return self.of or self.name
 
     @property
     def bin_count(self) -> int | None:

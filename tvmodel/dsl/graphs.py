@@ -31,7 +31,7 @@ class Graph(Shareable):
 
     name: str
     kind: Kind
-    _levels: tuple[Hashable, ...] = ()
+    _levels: Sequence[Hashable] = ()
     _links: tuple[Ints, Floats] | None = None
     _factors: tuple[Graph, ...] = ()
     _node_weights: Floats | None = None
@@ -53,12 +53,12 @@ class Graph(Shareable):
         """The label of each node; in a product, a tuple with one level of each factor."""
         if self._factors:
             return tuple(itertools.product(*(f.levels for f in self._factors)))
-        return self._levels
+        return tuple(self._levels)
 
     @cached
     def shape(self) -> tuple[int, ...]:
         """The number of levels of each factor."""
-        return tuple(len(f.levels) for f in self.factors)
+        return tuple(len(f._levels) for f in self.factors)
 
     @cached
     def size(self) -> int:
@@ -167,3 +167,8 @@ class Graph(Shareable):
 def with_weights(graph: Graph, edges: Floats, nodes: Floats) -> Graph:
     """The same nodes and edges with other weights, which may be zero. It is for penalties alone."""
     return replace(graph, _links=(graph.edges, edges.copy()), _node_weights=nodes.copy())
+
+
+def plain_graph(name: str, size: int) -> Graph:
+    """Numbered nodes with no edges."""
+    return Graph(name, "edges", range(size), (np.empty((0, 2), np.int64), np.empty(0)))

@@ -30,6 +30,9 @@ class Loss:
     domain: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
     """The least and the greatest y that is allowed."""
 
+    _is_likelihood: ClassVar[bool] = False
+    """Set where the link is not canonical, so that its values cannot show that it is one."""
+
     def expression(self, y: Floats, eta: Expression) -> Expression:
         """ℓ in CVXPY, as a vector."""
         raise TVModelError(f"{self!r} needs a method expression(y, eta), which gives it in CVXPY.")

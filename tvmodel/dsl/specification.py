@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from tvmodel._runtime.sharing import cached
 from tvmodel.dsl.covariates import Covariate
 from tvmodel.dsl.losses import Loss, Squared
 from tvmodel.dsl.penalties.base import Penalty, check_penalty
 from tvmodel.dsl.penalties.fusion import TV
-from tvmodel.dsl.terms import Terms, check_terms_operand
+from tvmodel.dsl.terms import Term, Terms, check_terms_operand
 from tvmodel.errors import TVModelError, check_choice, check_number, listing, suggestion
 from tvmodel.program.family import Family
 
@@ -24,6 +25,7 @@ class Choice:
     covariates: tuple[Covariate, ...]
     penalty: Penalty
     weight: float | None
+    alias: str | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -33,7 +35,7 @@ class Choice:
     @property
     def name(self) -> str:
         """The term's name."""
-        return ":".join(self.names)
+        return self.alias or ":".join(self.names)
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Specification:
     intercept: bool
     samples: int | None = None
     loss: Loss = field(default_factory=Squared)
+    joint: Callable[..., Any] | None = None
 
     @property
     def covariates(self) -> tuple[Covariate, ...]:
@@ -83,6 +86,11 @@ class Specification:
             raise TVModelError(
                 f"{self.beyond_summaries} cannot be used in {method}, which sums up effects on "
                 "levels under squared loss. Use model.compile(data).select() to fit it."
+            )
+        if self.joint is not None or any(term.alias for term in self.terms):
+            raise TVModelError(
+                f"{'A joint penalty' if self.joint else 'A named term'} cannot be used in "
+                f"{method}, whose effects are blocks of levels. Use model.compile(data).select()."
             )
         return self
 
@@ -129,15 +137,28 @@ def specify(
     if not names:
         raise TVModelError("The model has no terms; give at least one covariate.")
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise TVModelError(f"Two terms are named {repeated[0]!r}; rename the column with a colon.")
+        raise TVModelError(f"Two terms are named {repeated[0]!r}; rename one, by .named(...).")
     if isinstance(weights, Mapping):
         given: list[float | None] = [*_by_name(terms, weights)]
     else:
         check_choice("weights", weights, ("balanced", "equal"))
         given = [None if weights == "balanced" else 1.0] * len(names)
-    pairs = zip(terms, given, strict=True)
-    declared = tuple(Choice(t.covariates, t.penalty or penalty, weight) for t, weight in pairs)
+    known = {c.name: c for term in terms if not term.alias for c in term.covariates}
+    declared = tuple(
+        Choice(_apart(term, known), term.penalty or penalty, weight, term.alias)
+        for term, weight in zip(terms, given, strict=True)
+    )
     return Specification(declared, bool(intercept))
+
+
+def _apart(term: Term, known: dict[str, Covariate]) -> tuple[Covariate, ...]:
+    """The term's covariates. One that is already `known` as something else gets a new name."""
+    return tuple(
+        c
+        if known.setdefault(c.name, c) == c
+        else replace(c, name=f"{c.name} ({term.name})", of=c.name)
+        for c in term.covariates
+    )
 
 
 def _by_name(terms: Terms, weights: Mapping[str, float]) -> list[float]:

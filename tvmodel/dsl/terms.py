@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from tvmodel.dsl.covariates import Covariate
@@ -19,16 +19,17 @@ class Term:
 
     covariates: tuple[Covariate, ...]
     penalty: Penalty | None = None
+    alias: str | None = None
 
     @property
     def name(self) -> str:
-        """The covariates' names, joined by colons."""
-        return ":".join(c.name for c in self.covariates)
+        """Its `alias`, or the covariates' names joined by colons."""
+        return self.alias or ":".join(c.name for c in self.covariates)
 
     @property
-    def key(self) -> frozenset[str]:
+    def key(self) -> Hashable:
         """What identifies the term: `a @ b` and `b @ a` are one."""
-        return frozenset(c.name for c in self.covariates)
+        return self.alias or frozenset(c.name for c in self.covariates)
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,6 +47,14 @@ class Terms:
         """The same terms with this penalty."""
         check_penalty(penalty)
         return Terms(tuple(replace(term, penalty=penalty) for term in self.terms))
+
+    def named(self, name: str) -> Terms:
+        """The one term under another name, so that it can stand beside others on its columns."""
+        if not isinstance(name, str) or not name:
+            raise TVModelError(f"{name!r} cannot name a term; give some text.")
+        if len(self) != 1:
+            raise TVModelError(f"named is for a single term, but there are {len(self)}: {self!r}.")
+        return Terms((replace(self.terms[0], alias=name),))
 
     def __iter__(self) -> Iterator[Term]:
         return iter(self.terms)
@@ -102,17 +111,20 @@ def check_terms_operand(value: object) -> Terms:
 
 def union(terms: Iterable[Term]) -> Terms:
     """Each term once, in order of appearance; an explicit penalty wins over none."""
-    merged: dict[frozenset[str], Term] = {}
+    merged: dict[Hashable, Term] = {}
     declared: dict[str, Covariate] = {}
     for term in terms:
-        _register(term.covariates, declared)
+        _register(() if term.alias else term.covariates, declared)
         known = merged.setdefault(term.key, term)
+        if term.alias and known.covariates != term.covariates:
+            raise TVModelError(f"Two terms are named {term.name!r}; give one another name.")
         if known.penalty is None:
             merged[term.key] = replace(known, penalty=term.penalty)
         elif term.penalty is not None and term.penalty != known.penalty:
             raise TVModelError(
                 f"Term {known.name!r} is given two penalties, {known.penalty!r} and "
-                f"{term.penalty!r}; remove one with `-`, or add the penalties to each other."
+                f"{term.penalty!r}; remove one with `-`, add the penalties to each other, or keep "
+                "both as two terms, by calling .named(...) on one."
             )
         check_terms(len(merged))
     return Terms(tuple(merged.values()))
@@ -124,7 +136,8 @@ def _register(covariates: Iterable[Covariate], declared: dict[str, Covariate]) -
         if known is not covariate and known != covariate:
             raise TVModelError(
                 f"Covariate {covariate.name!r} is declared in two ways, as {known.describe()} and "
-                f"as {covariate.describe()}; declare it once and reuse it."
+                f"as {covariate.describe()}; declare it once and reuse it, or call .named(...) "
+                "on one of the terms."
             )
 
 

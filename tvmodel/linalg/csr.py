@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from tvmodel._runtime.kernel import kernel, subroutine
-from tvmodel._types import Floats, Ints, Sparse
+from tvmodel._types import Floats, Ints, Matrix, Sparse
 
 
 class CSR(NamedTuple):
@@ -24,6 +24,14 @@ def from_scipy(matrix: Sparse) -> CSR:
     """The same matrix as `CSR`."""
     matrix = sparse.csr_array(matrix)
     return CSR(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data.copy())
+
+
+def from_matrix(matrix: Matrix) -> CSR:
+    """The entries of a dense or sparse matrix that are not zero."""
+    if sparse.issparse(matrix):
+        return from_scipy(matrix)
+    rows, columns = matrix.nonzero()
+    return CSR(rows.searchsorted(np.arange(len(matrix) + 1)), columns.copy(), matrix[rows, columns])
 
 
 def to_scipy(rows: CSR, width: int) -> Sparse:

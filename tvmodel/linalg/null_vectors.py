@@ -20,6 +20,8 @@ from tvmodel.linalg.csr import from_scipy
 
 _ZERO = 1e-13
 """A sum or a singular value counts as zero below this share of the terms that it comes from."""
+_BASIS_ERROR = 1e-10
+
 _CLEAR_OF_ZERO = 1e-6
 """Smaller singular values than this are blurred in the normal equations."""
 _ALWAYS_DENSE = 150
@@ -65,6 +67,17 @@ def pivot_rows(basis: Sparse) -> Ints:
     for rows, columns, block in _blocks(basis[:, np.setdiff1d(np.arange(basis.shape[1]), served)]):
         found.append(rows[qr(block.toarray().T, mode="r", pivoting=True)[1][: len(columns)]])
     return np.concatenate(found)
+
+
+def clean_product(matrix: Sparse, basis: Sparse) -> Sparse:
+    """`matrix @ basis`, without the entries that a computed basis leaves in place of zeros."""
+    matrix, basis = matrix.copy(), basis.copy()  # `abs` sorts in place, under other threads
+    image = sparse.coo_array(matrix @ basis)
+    if image.nnz:
+        rows, columns = abs(matrix).sum(axis=1), abs(basis).max(axis=0).toarray().ravel()
+        image.data *= np.abs(image.data) > _BASIS_ERROR * rows[image.row] * columns[image.col]
+        image.eliminate_zeros()
+    return sparse.csr_array(image)
 
 
 def _product(matrix: Sparse, basis: Sparse) -> Sparse:

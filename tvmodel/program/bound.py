@@ -82,6 +82,7 @@ def lower_bound(
     """The best bound from these proposals, or the first that is `enough`. `duals` may be clipped.
 
     If `local`, such a bound is returned where it alone is enough, or where there is no other.
+    A matrix-free design has no repair, and so seldom another that is of any use.
     """
     best = {"duality": -math.inf, "local": -math.inf}
     if math.isfinite(point.loss):
@@ -90,7 +91,8 @@ def lower_bound(
                 best[kind] = value
             if best["duality"] >= enough:
                 return Bound(best["duality"], "duality", duals)
-    if local and (best["local"] >= enough or best["duality"] == -math.inf < best["local"]):
+    is_only = best["duality"] == -math.inf or point.fit.design.is_matrix_free
+    if local and (best["local"] >= enough or (is_only and best["local"] > best["duality"])):
         return Bound(best["local"], "local", duals)
     return Bound(best["duality"], "duality", duals)
 
@@ -123,7 +125,7 @@ def _candidates(
     if isinstance(slopes, Point) and point.fit.design.is_separable:
         moved = _taken_up(slopes, _error(point, dual))
         yield _bound(point, _dual_point(point, duals, lam, moved), lam, absorb=False)
-    if repair:
+    if repair and not point.fit.design.is_matrix_free:
         is_guess = slopes is None and not point.fit.loss.is_smooth
         slopes = point.slopes if slopes is None else slopes
         slopes = slopes.slopes if isinstance(slopes, Point) else slopes

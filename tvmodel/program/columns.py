@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from tvmodel._runtime.sharing import cached
 from tvmodel._types import Floats, Ints, Matrix, Sparse
-from tvmodel.linalg.csr import CSR, from_scipy
+from tvmodel.linalg.csr import CSR, from_matrix, from_scipy
 from tvmodel.linalg.sums import dot
 from tvmodel.program.design import Design, weighted_gram
 
@@ -93,8 +93,15 @@ class Columns(Design):
             return self.scattered @ basis
         return self._combined(sparse.csr_array(basis))
 
-    def shift(self, u: Floats) -> float:
-        return dot(self.means, u)
+    def taken(self, support: Ints) -> Matrix:
+        if len(self.places) < self.width:
+            return super().taken(support)
+        found, own = np.ones((len(support), self.height)), support[support < self.width]
+        found[: len(own)] = self._by_column[own]
+        return found.T
+
+    def uncentred(self, x: Floats) -> Floats:
+        return np.append(x[:-1], x[-1] - dot(self.means, x[:-1])) if self.intercept else x
 
     def fitted(self, u: Floats) -> Floats:
         own = u[self.places]
@@ -109,7 +116,6 @@ class Columns(Design):
         return np.append(total, values.sum())
 
     def squares(self, weights: Floats) -> Floats:
-        """Each column's weighted sum of squares."""
         total = (
             self._transposed.power(2) @ weights if self.scattered.nnz else np.zeros(len(self.means))
         )
@@ -117,7 +123,6 @@ class Columns(Design):
         return np.asarray(total)
 
     def gram(self, weights: Floats, totals: Floats) -> CSR:
-        """The weighted Gram matrix, bordered by the `totals` of a last column of ones."""
         size = len(totals)
         if len(self.places) == size - 1 or len(weights) * size**2 <= _SMALL:
             whole = np.empty((size, size))
@@ -126,8 +131,7 @@ class Columns(Design):
                 totals,
                 totals,
             )
-            rows, columns = whole.nonzero()
-            return CSR(rows.searchsorted(np.arange(size + 1)), columns.copy(), whole[rows, columns])
+            return from_matrix(whole)
         weighted, border = self.dense * weights[:, None], sparse.csr_array(totals[None])
         place = sparse.eye_array(size - 1, format="csr")[self.places]
         cross = sparse.csr_array(self._transposed @ weighted) @ place
@@ -169,3 +173,19 @@ class Columns(Design):
     @cached
     def _by_column(self) -> Floats:
         return np.ascontiguousarray(self.dense.T)
+
+
+def widened(design: Design, count: int) -> Columns:
+    """The design with a last run of so many columns of zeros."""
+    if not isinstance(design, Columns):
+        runs = tuple(range(len(design.partitions)))
+        own = Columns.of([design.matrix], design.intercept)
+        design = replace(own, bounds=design.bounds, indicator_runs=runs)
+    return replace(
+        design,
+        scattered=sparse.hstack(
+            [design.scattered, sparse.csr_array((design.height, count))], "csr"
+        ),
+        means=np.pad(design.means, (0, count)),
+        bounds=np.append(design.bounds, design.width + count),
+    )

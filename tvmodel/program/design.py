@@ -11,6 +11,9 @@ from scipy import sparse
 
 from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats, Ints, Matrix, Sparse
+from tvmodel.linalg.csr import CSR, from_scipy
+
+_SMALL = 100_000
 
 
 class Design(Shareable, ABC):
@@ -88,6 +91,48 @@ class Design(Shareable, ABC):
         """Whether the Gram matrix is too large to be worth forming."""
         return False
 
+    @property
+    def is_lazy(self) -> bool:
+        """Whether an active-set method should form the Gram matrix of its own columns alone."""
+        return self.is_wide
+
+    @property
+    def is_matrix_free(self) -> bool:
+        """Whether even the matrix is, so that solvers should use only its products."""
+        return False
+
+    def squares(self, weights: Floats) -> Floats:
+        """Each column's weighted sum of squares. This is for columns of zeros and ones."""
+        return self.margins(weights)[:-1]
+
+    def gram(self, weights: Floats, totals: Floats) -> CSR:
+        """The weighted Gram matrix, bordered by the `totals` of a last column of ones."""
+        inner, border = self.gram_of(np.arange(self.width), weights), totals[None]
+        blocks = [[inner, border[:, :-1].T], [border[:, :-1], border[:, -1:]]]
+        return from_scipy(sparse.block_array([list(map(sparse.csr_array, row)) for row in blocks]))
+
+    def gram_of(self, support: Ints, weights: Floats) -> Matrix:
+        """That of some columns, as `taken` gives them."""
+        return weighted_gram(self.taken(support), weights)
+
+    def taken(self, support: Ints) -> Matrix:
+        """The columns with these rising numbers. The number `width` is a column of ones."""
+        if self.height * self.width <= _SMALL:  # sparse arrays would cost more than they save
+            return self._with_ones[:, support]
+        own = support[support < self.width]
+        basis = sparse.csc_array(
+            (np.ones(len(own)), own, np.arange(len(own) + 1)), (self.width, len(own))
+        )
+        return with_ones(self.times(basis.tocsr()), len(own) < len(support))
+
+    @cached
+    def _with_ones(self) -> Floats:
+        return with_ones(self.matrix.toarray(), True)
+
+    def by_copy(self, support: Ints) -> list[Matrix]:
+        """Those columns, as the blocks of a block-diagonal matrix whose heights are equal."""
+        return [self.taken(support)]
+
     def times(self, basis: Sparse) -> Matrix:
         """`matrix @ basis`, dense if most of it is."""
         return self.matrix @ basis
@@ -96,9 +141,9 @@ class Design(Shareable, ABC):
         """The columns of one run."""
         return self.matrix[:, columns]
 
-    def shift(self, u: Floats) -> float:
-        """What the centring of columns has taken from each fitted value."""
-        return 0.0
+    def uncentred(self, x: Floats) -> Floats:
+        """The x that has the same fit on the columns as they were before any centring."""
+        return x
 
     def __matmul__(self, x: Any) -> Floats:
         if np.ndim(x) != 1 or len(x) != self.shape[1]:  # SciPy takes a matrix, or names the fault
@@ -136,8 +181,11 @@ class Transposed(NamedTuple):
 
 
 def weighted_gram(matrix: Matrix, weights: Floats) -> Matrix:
-    """`matrixᵀ diag(weights) matrix`, dense or sparse as the matrix is."""
-    return matrix.T @ (matrix * weights[:, None])
+    """`matrixᵀ diag(weights) matrix`, dense or sparse as it is. No weight is negative."""
+    if sparse.issparse(matrix):
+        return matrix.T @ (matrix * weights[:, None])
+    scaled = matrix * np.sqrt(weights)[:, None]
+    return scaled.T @ scaled
 
 
 def with_ones(matrix: Matrix, wanted: bool) -> Matrix:

@@ -31,12 +31,15 @@ class RowLoss(Protocol):
     """The methods of `tvmodel.Loss`. Those that it lacks raise `NotImplementedError`."""
 
     domain: ClassVar[tuple[float, float]]
+    _is_likelihood: ClassVar[bool]
 
     def expression(self, y: Floats, eta: Expression) -> Expression: ...
     def value(self, y: Floats, eta: Floats) -> Floats: ...
     def _given(self, y: Floats) -> Callable[[Floats], Floats]: ...
     def derivatives(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]: ...
     def prox(self, y: Floats, v: Floats, step: Floats) -> Floats: ...
+
+    def predict(self, eta: Floats) -> Floats: ...
 
 
 class Shape(NamedTuple):
@@ -60,6 +63,23 @@ class Shape(NamedTuple):
         """The function, which is zero at zero."""
         slope = self.slope(d)
         return np.asarray(slope * (d - self.smoothing / 2 * slope))
+
+    def prox(self, v: Floats, step: Floats, centre: Floats | float = 0.0) -> Floats:
+        """That of the function of `v − centre`. What ends at a kink is exactly there."""
+        low, high, smoothing = self
+        if not smoothing:
+            return np.clip(centre, v - step * high, v - step * low)
+        return np.asarray(v - step * ((v - centre) / (smoothing + step)).clip(low, high))
+
+    def expression(self, d: Expression, unit: float = 1.0) -> Expression:
+        """In CVXPY, the function at `unit * d`."""
+        import cvxpy as cp
+
+        low, high, smoothing = self
+        if not smoothing:
+            return unit * cp.maximum(low * d, high * d)
+        bent = cp.square(d) if high == math.inf else cp.huber(d, high * smoothing / unit)
+        return unit**2 / (2 * smoothing) * bent
 
 
 SQUARED_ERROR = Shape(-math.inf, math.inf, 1.0)
@@ -127,7 +147,9 @@ class Family(Shareable):
 
     @cached
     def fixes_noise(self) -> bool:
-        """Whether a(η) is −η under a link: a likelihood whose mean gives its variance."""
+        """Whether its mean gives its variance, as it does where a(η) is −η under a link."""
+        if self.loss._is_likelihood:
+            return True
         if self.is_on_scale_of_y or not self.is_linear_in_y or not self.has_derivatives:
             return False
         ends = self.ys[[0, -1]]

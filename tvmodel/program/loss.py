@@ -9,23 +9,45 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from tvmodel._runtime.sharing import cached
-from tvmodel._types import Expression, Floats, Ints
+from tvmodel._types import Bools, Expression, Floats, Ints, Sparse
 from tvmodel.linalg.roots import rising_roots
 from tvmodel.linalg.sums import dot
 from tvmodel.program.family import SQUARED_ERROR, Shape
 from tvmodel.program.functions.base import Freedom, Function
 from tvmodel.program.functions.cones import Slopes
+from tvmodel.program.functions.supplied import Written
+from tvmodel.program.mapped import LinearMap
 
 _LEAST_CURVATURE = 1e-12
 _NEAR_KINK = 1e-7
 """A row counts as at a kink within this share of the typical residual."""
 
 Derivatives = tuple[Floats, Floats]
+
+
+class Root(LinearMap):
+    """The R of a Hessian Rᵀ diag(weights) R. For a sum over rows it is this one, the identity."""
+
+    def coordinates(self, slopes: Floats) -> Floats:
+        """The g for which Rᵀg is these slopes of the loss."""
+        return slopes
+
+
+class Hessian(NamedTuple):
+    """`root`ᵀ diag(`weights`) `root`."""
+
+    root: Root
+    weights: Floats
+
+    def times(self, direction: Floats) -> Floats:
+        """Its product with a vector."""
+        return self.root.adjoint(self.weights * self.root.times(direction))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +59,14 @@ class Loss(Function):
     offset: Floats | float
     constant: float
     label: str
+
+    is_separable: ClassVar[bool] = True
+    """Whether it is a sum of functions of one entry of η each."""
+
+    @property
+    def ignores_constant(self) -> bool:
+        """Whether adding a constant to all of η changes nothing."""
+        return False
 
     @property
     def is_quadratic(self) -> bool:
@@ -67,9 +97,31 @@ class Loss(Function):
     def derivatives(self, eta: Floats) -> Derivatives:
         """The first and the second derivative in each entry of η."""
 
-    @abstractmethod
+    def hessian(self, eta: Floats, own: Derivatives, reach: float = math.inf) -> Hessian:
+        """That at η, where it has its `own` derivatives; raised to keep a step within `reach`."""
+        return Hessian(Root(), own[1] if reach == math.inf else self.curvature_within(own, reach))
+
+    def identified(self, change: Floats) -> Floats:
+        """A change in η, less any part on which the loss does not depend."""
+        return change
+
+    def information(self, eta: Floats) -> Floats:
+        """If it `fixes_noise`, the expected second derivative in each entry of η."""
+        return self.derivatives(eta)[1]
+
     def one_sided_slopes(self, eta: Floats) -> tuple[Floats, Floats]:
         """The least and the greatest slope of each row, at any η within `nearness` of this."""
+        return self.gradient(eta), self.gradient(eta)
+
+    def recession(self) -> tuple[Sparse, Bools]:
+        """Rows that must not fall along η if the loss is never to rise; and which may grow."""
+        sides = self.open_sides
+        return sparse.diags_array(np.where(sides, sides, 1.0), format="csr"), sides != 0
+
+    @property
+    def can_separate(self) -> bool:
+        """Whether it falls for ever along some direction of η."""
+        return not self.is_on_scale_of_y and (not self.is_separable or bool(self.open_sides.any()))
 
     @abstractmethod
     def fenchel_gap(
@@ -85,8 +137,8 @@ class Loss(Function):
         return slopes, None
 
     @abstractmethod
-    def expression(self, eta: Expression, centre: float, unit: float) -> Expression:
-        """In CVXPY, each row's ℓ at `centre + unit * eta`, without its weight."""
+    def written(self, eta: Expression, centre: float = 0.0, unit: float = 1.0) -> Written:
+        """In CVXPY, the loss at `centre + unit * eta`, without its constant."""
 
     def gradient(self, eta: Floats) -> Floats:
         """The slope in each entry of η. At a kink, it is the mean of the two sides'."""
@@ -222,10 +274,7 @@ class ShapedLoss(Loss):
         return self.weights * shape.slope(d), self.weights * is_inner / shape.smoothing
 
     def prox(self, v: Floats, step: Floats | float) -> Floats:
-        (low, high, smoothing), reach = self.shape, step * self.weights
-        if not smoothing:  # written so that a row at its kink is exactly there
-            return np.clip(self.targets, v - reach * high, v - reach * low)
-        return np.asarray(v - reach * ((v - self.targets) / (smoothing + reach)).clip(low, high))
+        return self.shape.prox(v, step * self.weights, self.targets)
 
     def one_sided_slopes(self, eta: Floats) -> tuple[Floats, Floats]:
         d, near = eta - self.targets, self.nearness(eta)
@@ -253,14 +302,9 @@ class ShapedLoss(Loss):
         exact = self.shape.slope(d)
         return dot(self.weights, (exact - given) * (d - self.shape.smoothing * (exact + given) / 2))
 
-    def expression(self, eta: Expression, centre: float, unit: float) -> Expression:
-        import cvxpy as cp
-
-        (low, high, smoothing), d = self.shape, eta - (self.targets - centre) / unit
-        if not smoothing:
-            return unit * cp.maximum(low * d, high * d)
-        bent = cp.square(d) if self.is_quadratic else cp.huber(d, high * smoothing / unit)
-        return unit**2 / (2 * smoothing) * bent
+    def written(self, eta: Expression, centre: float = 0.0, unit: float = 1.0) -> Written:
+        d = eta - (self.targets - centre) / unit
+        return Written(self.weights @ self.shape.expression(d, unit))
 
     def shifted(self, eta: Floats) -> Self:
         return replace(self, y=self.targets - eta, offset=0.0)

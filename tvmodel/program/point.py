@@ -38,10 +38,17 @@ class Point:
         self._product = None if fit.design.is_separable else product
 
     def under(self, fit: DataFit) -> Point:
-        """The same point under another loss on the same design."""
+        """The same point under another loss."""
         other = Point(fit, self.blocks, self.x)
-        vars(other).update(eta=self.eta, penalty=self.penalty, is_feasible=self.is_feasible)
+        vars(other).update(penalty=self.penalty, is_feasible=self.is_feasible)
+        if fit.design is self.fit.design:
+            vars(other).update(eta=self.eta)
         return other
+
+    def with_eta(self, eta: Floats) -> Point:
+        """Itself, once a solver has supplied its η. A point that is to be judged gets none."""
+        vars(self)["eta"] = eta
+        return self
 
     @property
     def coefficients(self) -> Floats:

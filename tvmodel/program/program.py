@@ -20,6 +20,8 @@ from tvmodel.program.network_block import network_across
 from tvmodel.program.point import Point
 from tvmodel.program.quadratic import Product
 
+_SMALL_MATRIX = 400
+
 
 class Program(Shareable):
     """Minimise `loss.value(design @ x) + λ Σ block.value(block.operator @ x)` over x.
@@ -105,6 +107,16 @@ class Program(Shareable):
     def has_conjugate(self) -> bool:
         """Whether the loss and every block know their conjugate."""
         return self.loss.has_conjugate and all(b.function.has_conjugate for b in self.blocks)
+
+    @property
+    def is_for_reference(self) -> bool:
+        """Whether Clarabel should take over if ADMM is slow, as our interior points cannot.
+
+        A function with no cone must then be small, since CVXPY may give it a semidefinite one.
+        """
+        plain = (b for b in self.blocks if not b.network and b.function.curvature is None)
+        rows = [block.rows for block in plain if block.function.cone is None]
+        return not self.has_conjugate or 0 < max(rows, default=0) <= _SMALL_MATRIX
 
     @cached
     def free_runs(self) -> list[slice]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,13 +12,23 @@ from scipy import sparse
 from tvmodel._runtime.kernel import kernel
 from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Bools, Floats, Ints, Matrix, Sparse
-from tvmodel.linalg.csr import CSR, from_scipy, inserted, merge, to_scipy, transposed_times
+from tvmodel.linalg.csr import (
+    CSR,
+    from_matrix,
+    from_scipy,
+    inserted,
+    merge,
+    to_scipy,
+    transposed_times,
+)
 from tvmodel.linalg.sums import dot
-from tvmodel.program.columns import Columns
 from tvmodel.program.design import Design, weighted_gram, with_ones
 from tvmodel.program.gram import GramRows
 from tvmodel.program.indicators import Indicators
 from tvmodel.program.tiles import TiledGram, subtract_rows
+
+_SMALL_GROUPS, _CHEAP = 1.5, 3e7
+"""Up to this mean size or this work, groups' Gram matrix is summed from that of their columns."""
 
 Product = Callable[["Quadratic", Floats], Floats]
 """One of a `Quadratic`'s ways to find the negative gradient."""
@@ -36,7 +47,7 @@ class Quadratic(Shareable):
     def __init__(self, design: Design, response: Floats, precision: Floats) -> None:
         self.design, self.precision, self.size = design, precision, design.width + 1
         self.totals = self.diagonal = design.margins(precision)
-        if isinstance(design, Columns):
+        if not design.is_partitioned:
             self.diagonal = np.append(design.squares(precision), self.totals[-1])
         self._same_curvature: Quadratic | None = None
         self._set_response(response)
@@ -123,7 +134,7 @@ class Quadratic(Shareable):
         The pair is replaced whole and never changed, so a thread always reads a consistent one. If
         two threads extend it at once, the rows of one are dropped, and formed again when needed.
         """
-        if isinstance(self.design, Columns):
+        if not self.design.is_partitioned:
             return self.design.gram(self.precision, self.totals), np.zeros(self.size, dtype=bool)
         columns = np.flatnonzero(self.diagonal)
         starts = np.append(np.zeros(self.size, dtype=np.int64), len(columns))
@@ -160,17 +171,33 @@ class Quadratic(Shareable):
 
     def grouped(self, label: Ints, count: int) -> CSR:
         """The Gram matrix of the sums of the columns that share a label. -1 leaves one out."""
-        if not self.design.is_wide:
+        if not self.design.is_lazy:
             return merge(self.rows(label + 1.0), label, label, count)
+        size = np.count_nonzero(label >= 0)
+        if size <= _SMALL_GROUPS * count or size**2 * self.design.height <= _CHEAP:
+            support, gram = self.curvature._around(label >= 0)
+            return merge(gram, label[support], label[support], count)
         (kept,) = np.nonzero(label[:-1] >= 0)
         shape = self.design.width, count - int(label[-1] >= 0)
         basis = sparse.csr_array((np.ones(len(kept)), (kept, label[kept])), shape=shape)
         columns = with_ones(self.design.times(basis), label[-1] >= 0)
         return from_scipy(weighted_gram(columns, self.precision))
 
+    def _around(self, needed: Bools) -> tuple[Ints, CSR]:
+        """Some columns, with all the `needed` ones, and their Gram matrix. The last is kept."""
+        support, gram = known = self._last_support[0]
+        if gram is None or np.count_nonzero(needed[support]) < np.count_nonzero(needed):
+            whole = self.design.gram_of(support := np.flatnonzero(needed), self.precision)
+            known = self._last_support[0] = support, from_matrix(whole)
+        return known
+
+    @cached
+    def _last_support(self) -> list[Any]:
+        return [(np.zeros(0, np.int64), None)]
+
     def negative_gradient(self, x: Floats) -> Floats:
         """`linear − gram @ x`."""
-        if self.design.is_wide:
+        if self.design.is_lazy:
             return self.design.margins(self.precision * self._residual_at(x))
         total = transposed_times(self.rows(x), x, self.size)
         np.subtract(self.linear, total, out=total)

@@ -17,10 +17,11 @@ from scipy import sparse
 
 from tvmodel._types import Floats, Sparse
 from tvmodel.errors import SolverError
-from tvmodel.linalg.cholesky import Cholesky, positive
+from tvmodel.linalg.cholesky import Analyses, Cholesky, positive
 from tvmodel.linalg.csr import from_scipy
 from tvmodel.linalg.low_rank import Woodbury
 from tvmodel.program.blocks import Block
+from tvmodel.program.loss import Hessian, Root
 from tvmodel.program.point import Point
 from tvmodel.program.quadratic import Quadratic
 
@@ -84,7 +85,7 @@ def repaired(
     design, loss, blocks = point.fit.design, point.fit.loss, point.blocks
     slopes, duals = loss.nearest_slopes(slopes, point.eta)[0], [y.copy() for y in duals]
     sizes = error_sizes(point, design.T @ slopes, duals)
-    worst, solve, factors = np.inf, None, 0
+    worst, solve, factors, analyses = np.inf, None, 0, Analyses()
     for _ in range(_STEPS):
         error = design.T @ slopes
         for block, y in zip(blocks, duals, strict=True):
@@ -95,14 +96,14 @@ def repaired(
             break
         if solve is None or previous / 4 < worst:
             scale = _Scale(gap, _LEAST_WEIGHTS[min(factors, len(_LEAST_WEIGHTS) - 1)])
-            weights, factors = _loss_weights(point, slopes, scale), factors + 1
+            hessian, factors = _loss_weights(point, slopes, scale), factors + 1
             moves = [_move(point, *pair, lam, scale) for pair in zip(blocks, duals, strict=True)]
             try:
-                solve = _factor(point, weights, moves)
+                solve = _factor(point, hessian, moves, analyses)
             except SolverError:
                 break
         step = solve(-error)
-        slopes = slopes + weights * (design @ step)
+        slopes = slopes + hessian.times(design @ step)
         if loss.gauge(slopes) > _SLIGHTLY_OUTSIDE:
             slopes = loss.nearest_slopes(slopes, point.eta)[0]
         for k, (block, move) in enumerate(zip(blocks, moves, strict=True)):
@@ -116,14 +117,14 @@ def _kept_inside(block: Block, y: Floats, point: Point, lam: float) -> Floats:
     return point.minorant(block, y, lam).slope if is_outside and function.has_conjugate else y
 
 
-def _loss_weights(point: Point, slopes: Floats, scale: _Scale) -> Floats:
+def _loss_weights(point: Point, slopes: Floats, scale: _Scale) -> Hessian:
     loss = point.fit.loss
     if point.derivatives is not None:
-        return point.derivatives[1]
+        return loss.hessian(point.eta, point.derivatives)
     weights = scale.weights(
         loss.freedom(slopes, 1.0).room, point.fit.quadratic.precision, point.eta - loss.targets
     )
-    return weights * loss.has_conjugate
+    return Hessian(Root(), weights * loss.has_conjugate)
 
 
 def _move(point: Point, block: Block, y: Floats, lam: float, scale: _Scale) -> _Move:
@@ -140,12 +141,14 @@ def _move(point: Point, block: Block, y: Floats, lam: float, scale: _Scale) -> _
     return _Move(rows, weights, directions)
 
 
-def _factor(point: Point, weights: Floats, moves: Sequence[_Move]) -> Callable[[Floats], Floats]:
+def _factor(
+    point: Point, hessian: Hessian, moves: Sequence[_Move], analyses: Analyses
+) -> Callable[[Floats], Floats]:
     """The solver of AᵀVA + Σ KᵀWK."""
     fit, size = point.fit, len(point.x)
     squares = fit.quadratic
     if not fit.loss.is_quadratic:
-        squares = Quadratic(fit.design, squares.response, weights)
+        squares = Quadratic(hessian.root.on(fit.design), 0 * hessian.weights, hessian.weights)
     system = sparse.csr_array((size, size)) if fit.design.is_wide else squares.gram[:size, :size]
     for rows, own, _ in moves:
         system = system + rows.T @ (rows * own[:, None])
@@ -154,5 +157,5 @@ def _factor(point: Point, weights: Floats, moves: Sequence[_Move]) -> Callable[[
         ridge = _RIDGES[1] * positive(system.diagonal() + squares.diagonal[:size])
         return Woodbury(matrix, ridge, squares.curvature.root[:, :size]).solve
     with contextlib.suppress(SolverError):
-        return Cholesky(matrix, _RIDGES[0] * positive(system.diagonal())).solve
-    return Cholesky(matrix, _RIDGES[1] * positive(system.diagonal())).solve
+        return Cholesky(matrix, _RIDGES[0] * positive(system.diagonal()), analyses).solve
+    return Cholesky(matrix, _RIDGES[1] * positive(system.diagonal()), analyses).solve

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from tvmodel.linalg.roots import rising_roots
 from tvmodel.linalg.sums import dot
 from tvmodel.program.family import Family
 from tvmodel.program.functions.base import LONG_STEP
-from tvmodel.program.functions.supplied import Formula
+from tvmodel.program.functions.supplied import Formula, Written
 from tvmodel.program.loss import Derivatives, Loss, ShapedLoss
 
 _ROUNDING = 1e-14
@@ -77,6 +76,13 @@ class RowLoss(Loss):
             first, second = (self.weights * self._checked("derivatives", own) for own in pair)
         return first, second
 
+    def information(self, eta: Floats) -> Floats:
+        """Such a loss is linear in y, so that is the second derivative where y is its mean."""
+        own, eta = self.family.loss, self._with_offset(eta)
+        if not own._is_likelihood:  # the link is canonical, and y plays no part
+            return self.derivatives(eta - self.offset)[1]
+        return self.weights * own.derivatives(own.predict(eta), eta)[1]
+
     def prox(self, v: Floats, step: Floats | float) -> Floats:
         v = np.asarray(v, dtype=float)
         if self.family.has_prox:
@@ -135,7 +141,7 @@ class RowLoss(Loss):
             beyond[short] = slopes[short] - weights[short] * there
         return math.inf
 
-    def expression(self, eta: Expression, centre: float, unit: float) -> Expression:
+    def written(self, eta: Expression, centre: float = 0.0, unit: float = 1.0) -> Written:
         import cvxpy as cp
 
         each = self.family.loss.expression(self.y, self.offset + centre + unit * eta)
@@ -144,7 +150,7 @@ class RowLoss(Loss):
                 f"The expression of {self!r} must be convex by CVXPY's rules, with one entry for "
                 "each row; write it with convex atoms, and do not sum it."
             )
-        return each
+        return Written(self.weights @ each)
 
     def best_intercept(self, terms: Floats) -> float:
         sides = self.open_sides
@@ -167,8 +173,7 @@ class RowLoss(Loss):
 
     @cached
     def _formula(self) -> Formula:
-        each = partial(self.expression, centre=0.0, unit=1.0)
-        return Formula(lambda eta: self.weights @ each(eta), len(self.y))
+        return Formula(self.written, len(self.y))
 
     def _with_offset(self, eta: Floats) -> Floats:
         return np.asarray(eta + self.offset if isinstance(self.offset, np.ndarray) else eta)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -23,13 +24,31 @@ _LARGEST_LAYOUT = 1_500
 
 
 def term(
-    graph: Graph, values: Floats, title: str, positions: Mapping[Any, Any] | None, figure: Figure
+    graph: Graph,
+    panels: Mapping[Any, Floats],
+    title: str,
+    positions: Mapping[Any, Any] | None,
+    figure: Figure,
+) -> None:
+    """A panel for each class, all on one scale; or the only one."""
+    columns = math.ceil(math.sqrt(len(panels)))
+    rows, height = -(-len(panels) // columns), 6 if graph.kind == "edges" or positions else 4.5
+    figure.set_size_inches(7.5 * math.sqrt(columns), height * rows / math.sqrt(columns))
+    figure.suptitle(wrapped(title, 70), fontsize=11)
+    reach, first = float(np.abs(list(panels.values())).max()) or 1.0, None
+    for place, (name, values) in enumerate(panels.items(), 1):
+        axes = figure.add_subplot(rows, columns, place, sharey=first)
+        first = first or axes
+        if len(panels) > 1:
+            axes.set_title(shortened(spelling(name), 40), fontsize=10)
+        _panel(axes, graph, values, reach, positions)
+
+
+def _panel(
+    axes: Any, graph: Graph, values: Floats, reach: float, positions: Mapping[Any, Any] | None
 ) -> None:
     """A line along a chain or cycle, dots for nominal levels, a heatmap for a product, or a map."""
-    figure.set_size_inches(7.5, 4.5)
-    axes, reach = figure.add_subplot(), float(np.abs(values).max()) or 1.0
-    colours: dict[str, Any] = {"cmap": "RdBu", "vmin": -reach, "vmax": reach}
-    figure.suptitle(wrapped(title, 70), fontsize=11)
+    figure, colours = axes.figure, {"cmap": "RdBu", "vmin": -reach, "vmax": reach}
     if graph.kind == "product":
         rows = Graph.product(graph.factors[:-1])
         image = axes.imshow(
@@ -39,7 +58,6 @@ def term(
         _ticks(axes.xaxis, graph.factors[-1])
         figure.colorbar(image)
     elif graph.kind == "edges" or positions is not None:
-        figure.set_size_inches(7.5, 6)
         figure.colorbar(_map(axes, graph, values, _points(graph, positions), colours), shrink=0.7)
     else:
         linked = 0 if graph.kind == "complete" else graph.linked

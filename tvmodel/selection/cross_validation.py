@@ -31,7 +31,7 @@ class _Path:
         """The mean held-out loss, and whether the solve converged."""
         (training, held_out, loss, weight), result = self._fold, self._solve(lam)
         u, intercept = np.split(result.x, [training.design.width])
-        eta = held_out.fitted(self._fill(u)) + intercept.sum() - training.design.shift(u)
+        eta = held_out @ training.design.uncentred(np.append(self._fill(u), intercept))
         return loss.value(eta) / weight, result.converged
 
 
@@ -42,7 +42,10 @@ class CrossValidation:
         self, folds: Sequence[Fold], solver: str | Solver, options: Mapping[str, Any]
     ) -> None:
         rest = {name: value for name, value in options.items() if name != "start"}
-        if takes_options(Certifier(folds[0].training), solver):
+        if (
+            takes_options(Certifier(first := folds[0].training), solver)
+            and not first.design.is_matrix_free
+        ):
             rest.setdefault("gap_tolerance", OPTIMAL_GAP)  # more digits would not move a score
         self._paths = [_Path(fold, solver, rest) for fold in folds]
         self._weights = np.array([fold.weight for fold in folds])
@@ -50,7 +53,8 @@ class CrossValidation:
         entries = sum(fold.training.design.entries for fold in folds)
         self._work = 0 if isinstance(solver, Solver) else 10 * entries
         self._scores: list[tuple[float, ...]] = []
-        self._can_separate = bool(np.ptp(folds[0].training.loss.open_sides) == 2)
+        loss = first.loss
+        self._can_separate = not loss.is_separable or bool(np.ptp(loss.open_sides) == 2)
         self.unconverged = 0
 
     def add(self, lam: float) -> None:
@@ -67,6 +71,6 @@ class CrossValidation:
         return {"score": mean, "se": np.sqrt(variance) / math.sqrt(max(len(shares) - 1, 1))}
 
     def guides(self) -> list[Floats]:
-        """None once two classes are told apart so well that the loss would fall for ever."""
+        """None once the classes are told apart so well that the loss would fall for ever."""
         score = self.columns()["score"]
         return [] if self._can_separate and score[-1] < _AS_GOOD_AS_PERFECT * score[0] else [score]

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tvmodel._types import Ints
+from tvmodel._types import Floats, Ints
 from tvmodel.compiler.objective import Objective
 from tvmodel.data.sample import Sample
 from tvmodel.errors import TVModelError, check_count, counted
-from tvmodel.posing import Posed, Source, design_on, fit_on, loss_of
+from tvmodel.posing import Posed, Source, loss_of
 from tvmodel.program.design import Design
 from tvmodel.program.fit import DataFit
 from tvmodel.program.loss import Loss, squared_error
@@ -77,17 +77,17 @@ def make_folds(
 
 
 def _fold(posed: Posed, sample: Sample, train: Ints, test: Ints) -> Fold:
-    objective, family, terms = posed.objective, posed.family, posed.objective.components
+    objective, family = posed.objective, posed.family
     kept, held = sample.part(train, family), sample.part(test, family)
-    if is_banded(objective.compact):
+    if objective.loss.is_separable and is_banded(objective.compact):
         kept = _without_gaps(kept, family.loss.domain)
     try:
-        fit = fit_on(kept, terms, family, objective.design.intercept)
+        fit = DataFit.of(posed.design_on(kept), loss_of(kept, family))
     except TVModelError as error:
         raise TVModelError(f"One fold cannot be fitted. {error} Use criterion='aic'.") from None
     training = replace(objective, fit=fit)
     weight = float(sample.weight[test].sum())
-    return Fold(training, design_on(held, terms, False), loss_of(held, family), weight)
+    return Fold(training, posed.design_on(held, centred=False), loss_of(held, family), weight)
 
 
 def _without_gaps(sample: Sample, domain: tuple[float, float]) -> Sample:
@@ -128,7 +128,7 @@ def _assigned(sample: Sample, count: int, groups: Ints | None, rng: np.random.Ge
         raise TVModelError(f"folds={count} is more than the {have} that there are to hold out.")
     order, fold = rng.permutation(units), np.empty(units, dtype=np.int64)
     if groups is None:
-        order = order[np.argsort(sample.cells[1][order], kind="stable")]
+        order = order[np.argsort(_strata(sample)[order], kind="stable")]
         runs = np.tile(np.arange(count), (math.ceil(units / count), 1))
         fold[order] = rng.permuted(runs, axis=1).ravel()[:units]
         return fold
@@ -137,6 +137,14 @@ def _assigned(sample: Sample, count: int, groups: Ints | None, rng: np.random.Ge
         fold[group] = lightest = loads.index(min(loads))
         loads[lightest] += int(sizes[group])
     return fold[groups]
+
+
+def _strata(sample: Sample) -> Floats | Ints:
+    """The order in which rows are dealt. Classes and events come first, to be shared evenly."""
+    if sample.operator is not None:
+        return np.arange(len(sample.value))
+    first = sample.value if sample.classes else sample.event
+    return sample.cells[1] if first is None else first * len(first) + sample.cells[1]
 
 
 def _labels(given: Any, sample: Sample, argument: str) -> Ints:
@@ -186,9 +194,8 @@ def _check_unchanged(posed: Posed, sample: Sample) -> None:
     same = sample.count == posed.count and all(
         axis.graph.size == len(codings[axis.name].levels) for axis in sample.layout.axes
     )
-    loss = loss_of(sample, posed.family).value(
-        np.full(len(sample.value), objective.fit.null_intercept)
-    )
+    own = loss_of(sample, posed.family)
+    loss = own.value(np.full(len(own.y), objective.fit.null_intercept))
     if not same or not math.isclose(loss, objective.value(zero, 0.0), rel_tol=1e-4, abs_tol=1e-9):
         raise TVModelError("The data have changed since they were compiled; compile them again.")
 

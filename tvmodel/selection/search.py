@@ -129,7 +129,8 @@ class Selection(Shareable):
         names = list(self.solution.coef)
         term = names[0] if term is None else term
         check_choice("term", term, names)
-        values = pd.DataFrame({solution.lam: solution.coef[term] for solution in self.path})
+        each = {solution.lam: solution.coef[term] for solution in self.path}
+        values = pd.DataFrame({lam: c.stack() if c.ndim > 1 else c for lam, c in each.items()})
         return canvas.figure(partial(selection_plots.paths, term, values, self.lam))
 
     def __repr__(self) -> str:

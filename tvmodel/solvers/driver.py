@@ -41,8 +41,9 @@ class Route(NamedTuple):
     """A `method`, with its `refusal` of a program that it cannot solve, and when it `suits`.
 
     A route that `divides_by_lambda` leaves λ = 0 to the next. Its answer has converged at the gap
-    that was asked for, or at its `least_tolerance`. Unless it `repairs`, the judge takes its dual
-    point as it is, and so factors no matrix.
+    that was asked for, or at its `least_tolerance`; or if none was, at its `usual_tolerance`.
+    Unless it `repairs`, the judge takes its dual point as it is, and so factors no matrix. No other
+    route takes over from one that `is_last`.
     """
 
     name: str
@@ -52,7 +53,9 @@ class Route(NamedTuple):
     divides_by_lambda: bool = False
     solver: str = "admm"
     least_tolerance: float = 0.0
+    usual_tolerance: float = 0.0
     repairs: bool = True
+    is_last: bool = False
 
     def applies_to(self, request: Request) -> bool:
         """Whether it suits, and does not refuse."""
@@ -128,11 +131,14 @@ class Driver:
             if run.best is None:
                 continue
             least = max(route.least_tolerance, 0.0 if options.accelerate else OPTIMAL_GAP)
-            verdict = run.verdict()
+            least, verdict = (
+                max(least, route.usual_tolerance * (not options.insists)),
+                run.verdict(),
+            )
             converged = verdict.gap <= least or run.is_within(verdict, options.gap_tolerance)
             if best is None or converged or verdict.standing <= best.verdict.standing:
                 best = Outcome(verdict, converged, run.route, route.solver)
-            if converged or run.limit:
+            if converged or run.limit or route.is_last:
                 break
         if best is None:
             raise failure or TVModelError(f"The route {self._routes[0].name!r} needs a positive λ.")

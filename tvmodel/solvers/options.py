@@ -46,6 +46,8 @@ class Options:
     callback: Callable[[Progress], object] | None = None
     accelerate: bool = True
     time_limit: float | None = None
+    insists: bool = False
+    """Whether the user set `gap_tolerance`."""
     started: float = field(default_factory=lambda: monotonic(), compare=False)
 
     def __post_init__(self) -> None:
@@ -72,12 +74,14 @@ class Options:
     @staticmethod
     def of(given: Mapping[str, Any]) -> Options:
         """Options from keyword arguments."""
-        known = [option.name for option in fields(Options) if option.name != "started"]
+        known = [
+            option.name for option in fields(Options) if option.name not in ("started", "insists")
+        ]
         for name in given.keys() - known:
             raise TVModelError(
                 f"There is no option {name!r}; there are {listing(known)}.{suggestion(name, known)}"
             )
-        return Options(**given)
+        return Options(**given, insists="gap_tolerance" in given)
 
 
 class Budget:

@@ -2,7 +2,8 @@
 
 Each step replaces the loss by a quadratic model at the present fit, which is weighted least squares
 with the same blocks. Whichever route suits that program solves it, from the last answer, and a
-backtracking search along the step lowers the true objective.
+backtracking search along the step lowers the true objective. Where the Hessian is not diagonal, the
+model's design is its root times the program's.
 
 The model's dual point is feasible for the true program too, since only the loss differs. So that is
 what a step proposes. Its gap is the model's, plus an error of second order in the step.
@@ -19,9 +20,10 @@ from functools import partial
 import numpy as np
 
 from tvmodel._types import Floats
-from tvmodel.linalg.sums import dot
+from tvmodel.linalg.sums import divide, dot
 from tvmodel.program.bound import Bound
 from tvmodel.program.fit import DataFit
+from tvmodel.program.loss import Root
 from tvmodel.program.point import Point
 from tvmodel.program.quadratic import Quadratic
 from tvmodel.solvers.assembly import is_worth_listing
@@ -55,8 +57,11 @@ class ProximalNewton:
         self._point = program.at(program.fit.completed(np.zeros(design.width)))
         self._last = Start(self._point.x)
         self._model: Quadratic | None = None
+        self._root = Root()
         self._is_followed = len(request.routes) > 1 and is_worth_listing(program)
-        self._keeps_gram = not design.is_separable and design.entries >= _COSTLY_GRAM
+        self._keeps_gram = design.entries >= _COSTLY_GRAM and not (
+            design.is_separable and program.loss.is_separable
+        )
         self._is_large = design.entries >= _COSTLY_GRAM or design.height >= _COSTLY_GRAM / 10
         self._reach, self._unit = _FIRST_REACH, 1.0
         if program.loss.is_on_scale_of_y:
@@ -80,9 +85,10 @@ class ProximalNewton:
             trial, run.route = inner.point.under(fit), f"proximal Newton, with {route}"
             error = self._error(trial, inner.point, run.lam)
             is_whole = self._move_towards(trial, run, error if converged else math.inf)
-            propose = partial(_proposal, bound, inner.point)
+            propose = partial(_proposal, bound, inner.point, self._root, fit.loss.is_separable)
             if bound.kind == "reference":
-                run.bound = _carried_over(trial, inner.point, value - bound.value, run.lam)
+                slopes = self._root.adjoint(inner.point.slopes)
+                run.bound = _carried_over(trial, slopes, value - bound.value, run.lam)
             gap, exact = error if is_whole else math.inf, inner.has_exact_ties and is_whole
             yield Step("newton", self._point, propose, gap, has_exact_ties=exact, rank=0.0)
             is_soon = self._is_large and count <= _FEW_STEPS
@@ -101,14 +107,18 @@ class ProximalNewton:
         point, fit, options = self._point, run.program.fit, run.options
         assert point.derivatives is not None
         if self._model is None or not self._keeps_gram:
-            precision = fit.loss.curvature_within(point.derivatives, self._reach * self._unit)
-            shift = point.slopes / precision
-            self._model = Quadratic(fit.design, point.eta - shift, precision)
+            reach, self._model = self._reach * self._unit, None
+            self._root, precision = fit.loss.hessian(point.eta, point.derivatives, reach)
         else:
-            shift = point.slopes / self._model.precision
-            self._model = self._model.with_response(point.eta - shift)
+            precision = self._model.precision
+        slopes = self._root.coordinates(point.slopes)
+        response = self._root.times(point.eta) - (shift := divide(slopes, precision))
+        if self._model is None:
+            self._model = Quadratic(self._root.on(fit.design), response, precision)
+        else:
+            self._model = self._model.with_response(response)
         model = run.program.under(DataFit.of_squares(self._model, fit.loss.constant))
-        at_point = dot(point.slopes, shift) / 2 + fit.loss.constant + run.lam * point.penalty
+        at_point = dot(slopes, shift) / 2 + fit.loss.constant + run.lam * point.penalty
         share = min(fit.gap_scale(point.objective(run.lam)) / model.fit.gap_scale(at_point), 1.0)
         inner = replace(
             options,
@@ -126,8 +136,8 @@ class ProximalNewton:
         """About what the model's slopes cost in the relative gap, as they are not the loss's."""
         if not math.isfinite(trial.loss):
             return math.inf
-        excess: Floats = trial.slopes - in_model.slopes
-        error = dot(excess, excess / in_model.fit.quadratic.precision) / 2
+        excess: Floats = self._root.coordinates(trial.slopes) - in_model.slopes
+        error = dot(excess, divide(excess, in_model.fit.quadratic.precision)) / 2
         return trial.fit.relative_gap(error, trial.objective(lam))
 
     def _move_towards(self, trial: Point, run: Run, error: float) -> bool:
@@ -152,12 +162,13 @@ class ProximalNewton:
         return point.objective(lam) if point.is_feasible else math.inf
 
 
-def _proposal(bound: Bound, in_model: Point) -> Proposal:
-    return bound.duals or [np.zeros(block.rows) for block in in_model.blocks], in_model
+def _proposal(bound: Bound, in_model: Point, root: Root, shares_design: bool) -> Proposal:
+    duals = bound.duals or [np.zeros(block.rows) for block in in_model.blocks]
+    return duals, in_model if shares_design else root.adjoint(in_model.slopes)
 
 
-def _carried_over(trial: Point, in_model: Point, gap: float, lam: float) -> Bound:
+def _carried_over(trial: Point, slopes: Floats, gap: float, lam: float) -> Bound:
     """Clarabel gives the model's `gap` and no dual point. The loss's Fenchel gap adds to it."""
     own = trial.eta, trial.loss, trial.derivatives
-    error = trial.fit.loss.fenchel_gap(in_model.slopes, *own) if trial.loss < math.inf else math.nan
+    error = trial.fit.loss.fenchel_gap(slopes, *own) if trial.loss < math.inf else math.nan
     return Bound(trial.objective(lam) - abs(gap) - error, "reference")

@@ -29,7 +29,9 @@ from tvmodel.solvers.generalised_cuts.costs import piecewise_problem
 from tvmodel.solvers.generalised_cuts.solver import GeneralisedCutPursuit
 from tvmodel.solvers.interior_newton import InteriorNewton
 from tvmodel.solvers.primal_dual import solver as primal_dual
+from tvmodel.solvers.primal_dual.proximal_gradient import USUAL_TOLERANCE, ProximalGradient
 from tvmodel.solvers.proximal_newton import ProximalNewton
+from tvmodel.solvers.working_set import WorkingSet, is_lasso
 
 Need = tuple[Callable[[Program], object], str]
 """A test of a program, and what it asks for in words."""
@@ -43,6 +45,7 @@ _ROBUST: Need = lambda p: p.loss.cone is not None, "a Huber or quantile loss"
 _INDICATORS: Need = lambda p: p.design.is_partitioned, "a model with no numeric term"
 _ONE_TERM: Need = lambda p: p.design.is_separable, "one term, which is not numeric"
 _GRAPH_TV: Need = lambda p: p.network is not None, "every penalty to be a graph TV"
+_LASSO: Need = is_lasso, "every penalty to be a lasso"
 _FOREST: Need = forest_of, "the edges to form a chain or a forest"
 _BANDED: Need = (
     banded_operator,
@@ -63,9 +66,10 @@ _PROXES: Need = lambda p: p.has_prox, "a prox of the loss and of each penalty"
 _CONES: Need = (
     lambda p: (
         (p.loss.is_smooth or p.loss.cone is not None)
+        and p.loss.is_separable
         and all(b.network or b.function.cone or b.function.curvature is not None for b in p.blocks)
     ),
-    "a smooth or quantile loss, and penalties that are ℓ₁, ℓ₂, max or squared norms",
+    "a smooth or quantile loss of each row, and penalties that are ℓ₁, ℓ₂, max or squared norms",
 )
 
 
@@ -97,6 +101,21 @@ def _newton_with(*inner: Route) -> Route:
 
 
 ROUTES: tuple[Route, ...] = (
+    Route(
+        "proximal gradient",
+        ProximalGradient,
+        _needs(_PROXES),
+        lambda request: request.program.design.is_matrix_free,
+        usual_tolerance=USUAL_TOLERANCE,
+        is_last=True,
+    ),
+    Route(
+        "working set",
+        WorkingSet,
+        _needs(_SMOOTH, _LASSO),
+        when.suits_working_set,
+        divides_by_lambda=True,
+    ),
     Route("interior point", partial(ADMMSolver, interior_only=True), _needs(_CONES), _beats_newton),
     _newton_with(),
     Route(
@@ -178,7 +197,7 @@ ROUTES: tuple[Route, ...] = (
             r.automatic
             and when.is_fast(r)
             and when.is_left_to_admm(r)
-            and not r.program.has_conjugate
+            and r.program.is_for_reference
         ),
     ),
     Route("ADMM", ADMMSolver, _needs(_PROXES), when.is_left_to_admm),

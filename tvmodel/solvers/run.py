@@ -285,6 +285,7 @@ class Run(Monitor):
             duals, slopes = step.propose()
             own = lower_bound(point, duals, self.lam, slopes, enough=enough, repair=repair)
             is_usable = own.kind != "local" or own.value >= enough or bound.value == -math.inf
+            is_usable |= point.fit.design.is_matrix_free
             bound = own if is_usable and own.value >= min(bound.value, enough) else bound
         elif bound.value < enough and bound.kind != "reference" and point.is_feasible:
             self.ask_second_opinion(value)

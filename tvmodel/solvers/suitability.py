@@ -85,6 +85,13 @@ def suits_projection(request: Request) -> bool:
     return not (is_crossed and is_large and program.network is not None)
 
 
+def suits_working_set(request: Request) -> bool:
+    """With numeric terms, or competing entries of η. Huber's loss is too flat for its steps."""
+    program = request.program
+    is_dense = not program.design.is_partitioned or not program.loss.is_separable
+    return is_untuned(request) and is_dense and program.loss.cone is None
+
+
 def has_few_rows(request: Request) -> bool:
     """Whether each interior-point step can afford a pass over the rows. A dense one counts more."""
     design = request.program.design

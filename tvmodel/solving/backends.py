@@ -97,9 +97,10 @@ class Backend:
         certifier = self._certifier
         program, name = certifier.objective.compact, solver_name(certifier, solver)
         if isinstance(solver, Solver):
-            least = 0.0 if "gap_tolerance" in options else OPTIMAL_GAP
             method = OwnSolver(solver, certifier)
-            return [Route("your solver", lambda _: method, solver=name, least_tolerance=least)]
+            return [
+                Route("your solver", lambda _: method, solver=name, usual_tolerance=OPTIMAL_GAP)
+            ]
         if callable(solver):
             once = _OneCall(solver, certifier)
             return [

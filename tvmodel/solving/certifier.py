@@ -50,17 +50,21 @@ class Certifier(Shareable):
         return "admm" if self.original.compact.has_prox else "clarabel"
 
     def automatic_routes(self) -> Sequence[Route]:
-        """The built-in routes. Where a conjugate is lacking, Clarabel comes before the last."""
-        if self.objective.compact.has_conjugate:
+        """The built-in routes. If a conjugate or a cone is lacking, Clarabel is last but one."""
+        if not self.objective.compact.is_for_reference:
             return ROUTES
         from tvmodel.solving.reference import reference_route
 
         return (*ROUTES[:-1], reference_route(self.objective, "clarabel", {}), ROUTES[-1])
 
+    def driver(self, options: Options | None = None, start: Start | None = None) -> Driver:
+        """The "auto" solver on the detrended problem."""
+        request = Request(self.objective.compact, options or Options(), automatic=True)
+        return Driver(request, self.automatic_routes(), start)
+
     def solved(self, lam: float, start: Start | None = None) -> Result:
-        """The detrended problem's minimiser, by the "auto" solver."""
-        request = Request(self.objective.compact, Options(), automatic=True)
-        return Driver(request, self.automatic_routes(), start).solve(lam)
+        """Its minimiser."""
+        return self.driver(start=start).solve(lam)
 
     def with_dual_point(self, result: Result, lam: float) -> Result:
         """A built-in route's result, detrended; or in place of any other, the built-in solver's.
@@ -135,7 +139,7 @@ class Certifier(Shareable):
         known_at, bound = self._latest[0]
         if known_at != lam:
             program = self.objective.compact
-            automatic = not program.loss.is_quadratic
+            automatic = not program.loss.is_quadratic or program.has_conjugate
             routes = self.automatic_routes() if automatic else ROUTES
             request = Request(program, Options(time_limit=time_limit), automatic=automatic)
             result = Driver(request, routes).solve(lam)

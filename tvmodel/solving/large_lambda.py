@@ -11,10 +11,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from tvmodel._types import Floats
-from tvmodel.compiler.null_space import null_basis
+from tvmodel.compiler.null_space import null_space
 from tvmodel.compiler.objective import Objective
 from tvmodel.errors import TVModelError
 from tvmodel.linalg.least_squares import LeastSquares
@@ -55,7 +54,9 @@ def vanishing_fit(objective: Objective, lam: float, options: Options) -> Result 
             duals[place] = dual
         for u in _in_null_space(objective, result.x[: fit.design.width]):
             point, bound = objective.at(u), result.bound
-            if not _has_no_norm(point):  # as where a user's `null_space` is wrong
+            if not (
+                point.is_feasible and _has_no_norm(point)
+            ):  # as where a user's `null_space` is wrong
                 continue
             others = (b for b in program.blocks if not b.function.is_norm)
             value = point.loss + lam * sum(block.at(point.x) for block in others)
@@ -94,10 +95,9 @@ def _scaled(block: Block, ratio: float) -> Block:
 def _in_null_space(objective: Objective, u: Floats) -> Iterator[Floats]:
     """Zero, which is the fit of that space once the data are detrended; and the nearest point."""
     yield np.zeros(len(u))
-    terms = zip(objective.components, objective.weights, strict=True)
     try:
-        bases = [null_basis(c) if w else sparse.eye_array(c.graph.size) for c, w in terms]
+        basis = null_space(objective)
     except TVModelError:  # too large to compute
         return
-    if (basis := sparse.block_diag(bases, format="csr")).shape[1]:
+    if basis.shape[1]:
         yield basis @ LeastSquares.of(basis, np.ones(len(u))).solve(u @ basis)

@@ -104,7 +104,7 @@ class Reference:
         for tolerances in _TIGHTENING if is_tightened else [limit]:
             point = self.objective.at(self.solve(run.lam, tolerances))
             run.iterations += 1
-            if self.name == "clarabel" and not run.program.has_conjugate:
+            if self.name == "clarabel" and run.program.is_for_reference:
                 run.bound = Bound(self._lower_bound(point, run.lam), "reference")
             yield Step("", point)
             if run.verdict().gap <= OPTIMAL_GAP / 20:

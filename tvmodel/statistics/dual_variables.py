@@ -18,17 +18,22 @@ from tvmodel.solving.certifier import Certifier
 
 def dual_variables(certifier: Certifier, lam: float, result: Result) -> dict[str, Floats]:
     """For each term, one entry for each row of its summands' operators, in their order."""
-    objective, found = certifier.objective, {}
+    objective, found = certifier.objective, dict[str, Floats]()
     if not objective.compact.has_prox:
         raise TVModelError(
             "With a penalty or a loss that is only a CVXPY expression, there are no dual variables "
             "here; solve to_cvxpy() with it written as constraints, and read their dual_value."
         )
+    if objective.links:
+        raise TVModelError(
+            f"{objective.links[0].label} reaches beyond one term's coefficients, so its dual "
+            "variables belong to no term; solution.point has them for each block of the program."
+        )
     result = certifier.with_dual_point(result, lam)
     assert result.bound.duals is not None
     duals = iter(objective.joined.split(result.bound.duals))
     for term, weight, blocks in zip(
-        objective.components, objective.weights, objective.blocks, strict=True
+        objective.components, objective.weights, objective.blocks, strict=False
     ):
         known = dict[int, Floats]()  # by the identity of each part's matrix, which its block shares
         for block, dual in zip(blocks, duals, strict=False):
@@ -41,7 +46,8 @@ def dual_variables(certifier: Certifier, lam: float, result: Result) -> dict[str
         pieces = [np.zeros(len(part.filled)) for part in term.parts]
         for piece, part in zip(pieces, term.parts, strict=True):
             piece[part.filled] = known.get(id(part.matrix), 0.0)
-        found[term.name] = np.concatenate([np.empty(0), *pieces])
+        if not term.is_hidden:  # each class of a multinomial adds its own
+            found[term.name] = np.concatenate([found.get(term.name, np.empty(0)), *pieces])
     return found
 
 

@@ -31,43 +31,44 @@ from tvmodel.statistics.faces import TermFace, faces
 _LARGEST_EXACT = 1_500
 _PROBES, _PERTURBATIONS = 200, 32
 _RIDGE = 1e-10
-_STEP = 1e-3
-"""The size of a perturbation, as a share of a typical residual."""
+_PROBED_ENTRIES = 32_000
+_STEP, _LONG_STEP = 1e-3, 0.3
+"""A perturbation, as a share of a typical residual. The second is for solves of a few digits."""
 
 
 def degrees_of_freedom(certifier: Certifier, lam: float, result: Result) -> float:
     """From the solution's face; or by finite differences, where that cannot be found."""
     objective = certifier.objective
-    if objective.compact.has_conjugate:
+    if objective.compact.has_conjugate and not objective.design.is_matrix_free:
         exact = certifier.with_dual_point(result, lam)
         if (found := faces(objective, exact, lam)) is not None:
-            if (count := _of_trend_filter(objective, found)) is not None:
+            if (count := _of_trend_filter(objective, found.terms)) is not None:
                 return count
             with contextlib.suppress(TooDense):
-                bases = [face.basis() for face in found]
-                return divergence(objective, exact.x, bases, [face.curvatures for face in found])
+                return divergence(objective, exact.x, found.basis(), found.curvatures())
     return _by_finite_differences(certifier, lam)
 
 
 def divergence(
-    objective: Objective, x: Floats, bases: Sequence[Sparse], bends: Sequence[list[Curvature]] = ()
+    objective: Objective, x: Floats, basis: Sparse, bends: Sequence[Curvature] = ()
 ) -> float:
-    """The trace for each term's basis, and the curvatures of its penalty if there are any."""
+    """The trace on a face's basis, with the curvatures of its penalties if there are any."""
     design, loss, weights = objective.design, objective.loss, objective.quadratic.precision
     if loss.is_smooth and not loss.is_quadratic:
-        weights = loss.derivatives(design @ x)[1]
+        root, weights = loss.hessian(eta := design @ x, loss.derivatives(eta))
+        design = root.on(design)
     intercept = design.intercept and not objective.compact.free_runs
-    columns = with_ones(design.times(sparse.block_diag(bases, format="csr")), intercept)
+    columns = with_ones(design.times(basis), intercept)
     size = columns.shape[1]
     if not size:
         return 0.0
     if design.is_wide and size > max(2 * len(weights), _LARGEST_EXACT):
-        root = columns * np.sqrt(weights)[:, None]
-        trace = _wide_trace(_hessian(sparse.csr_array((size, size)), bases, bends), root)
+        weighted = columns * np.sqrt(weights)[:, None]
+        trace = _wide_trace(_hessian(sparse.csr_array((size, size)), basis, bends), weighted)
     else:
         gram = sparse.csr_array(weighted_gram(columns, weights))
-        trace = _trace(_hessian(gram, bases, bends), gram)
-    return trace if any(bends) else float(round(trace))
+        trace = _trace(_hessian(gram, basis, bends), gram)
+    return trace if bends else float(round(trace))
 
 
 def _of_trend_filter(objective: Objective, found: list[TermFace]) -> float | None:
@@ -76,7 +77,9 @@ def _of_trend_filter(objective: Objective, found: list[TermFace]) -> float | Non
     Its face has a dense basis, but its rows are independent, so counting them is enough.
     """
     (term, *others), loss = objective.components, objective.loss
-    if others or term.is_numeric or len(found[0].kinks) != 1 or len(term.parts) != 1:
+    if others or objective.links or not (objective.design.is_separable and loss.is_separable):
+        return None
+    if len(found[0].kinks) != 1 or len(term.parts) != 1:
         return None
     (part,) = term.parts
     is_flat = loss.is_smooth and loss.is_on_scale_of_y and not loss.is_quadratic
@@ -94,19 +97,17 @@ def _of_trend_filter(objective: Objective, found: list[TermFace]) -> float | Non
     return float(max(term.graph.size - found[0].kinks[0].shape[0], 1))
 
 
-def _hessian(gram: Sparse, bases: Sequence[Sparse], bends: Sequence[list[Curvature]]) -> CSR:
+def _hessian(gram: Sparse, basis: Sparse, bends: Sequence[Curvature]) -> CSR:
     """G + C. A large group's rank-one term takes an extra unknown."""
-    size, first, groups = gram.shape[0], 0, 0
+    size, groups = gram.shape[0], 0
     found = [
         Curvature(sparse.csr_array((0, size)), np.empty(0), np.empty(0), np.empty(0, np.int64))
     ]
-    for basis, own in zip(bases, bends, strict=False):
-        place = sparse.eye_array(basis.shape[1], size, k=first, format="csr")
-        for bend in own:
-            labels = np.where(bend.groups < 0, -1, bend.groups + groups)
-            found.append(bend._replace(rows=bend.rows @ basis @ place, groups=labels))
-            groups += int(bend.groups.max(initial=-1)) + 1
-        first += basis.shape[1]
+    on_face = basis @ sparse.eye_array(basis.shape[1], size, format="csr")
+    for bend in bends:
+        labels = np.where(bend.groups < 0, -1, bend.groups + groups)
+        found.append(bend._replace(rows=bend.rows @ on_face, groups=labels))
+        groups += int(bend.groups.max(initial=-1)) + 1
     rows = sparse.vstack([bend.rows for bend in found], format="csr")
     weights, rank_one, labels = (np.concatenate(own) for own in list(zip(*found, strict=True))[1:])
     if not groups:
@@ -155,11 +156,16 @@ def _by_probes(times: Callable[[Floats], Floats], size: int, most: int) -> float
 
 
 def _by_finite_differences(certifier: Certifier, lam: float) -> float:
-    objective, design = certifier.objective, certifier.objective.design
-    fitted, squares = design @ certifier.solved(lam).x, objective.quadratic
+    """Each probe moves the data. On many rows, a few probes are as good as many on few."""
+    objective, design, solved = (
+        certifier.objective,
+        certifier.objective.design,
+        certifier.solved(lam),
+    )
+    fitted, squares = design @ solved.x, objective.quadratic
     lengths = np.sqrt(squares.precision)
     typical = float(np.median(np.abs(squares.response - fitted) * lengths))
-    step = _STEP * (typical or squares.response_scale)
+    step = (_LONG_STEP if design.is_matrix_free else _STEP) * (typical or squares.response_scale)
 
     def change(probe: Floats) -> Floats:
         moved = step * probe / lengths
@@ -168,7 +174,8 @@ def _by_finite_differences(certifier: Certifier, lam: float) -> float:
             loss=objective.loss.shifted(-moved),
             quadratic=squares.with_response(squares.response + moved),
         )
-        x = Certifier(replace(objective, fit=fit), as_it_is=True).solved(lam).x
-        return np.asarray((design @ x - fitted) * lengths / step)
+        x = Certifier(replace(objective, fit=fit), as_it_is=True).solved(lam, solved.start).x
+        return np.asarray(objective.loss.identified(design @ x - fitted) * lengths / step)
 
-    return _by_probes(change, len(fitted), _PERTURBATIONS)
+    count = int(np.clip(_PROBED_ENTRIES // len(fitted), 2, _PERTURBATIONS))
+    return _by_probes(change, len(fitted), count)

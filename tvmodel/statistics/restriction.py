@@ -1,4 +1,4 @@
-"""The loss alone, minimised along given directions of each term.
+"""The loss alone, minimised along given directions.
 
 That is the fit at λ_max, along the penalties' null space; and the refit of a solution, along its
 fused groups. It is posed as a problem of its own, with a column for each direction.
@@ -7,73 +7,45 @@ fused groups. It is posed as a problem of its own, with a column for each direct
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from tvmodel._types import Floats, Sparse
-from tvmodel.compiler.components import Component
+from tvmodel.compiler.components import hidden_term
 from tvmodel.compiler.objective import Objective
 from tvmodel.compiler.parts import Part
-from tvmodel.dsl.graphs import Graph
-from tvmodel.dsl.penalties.base import Constraint, Sum
 from tvmodel.linalg.least_squares import LeastSquares
+from tvmodel.linalg.null_vectors import clean_product
 from tvmodel.program.bound import Bound
 from tvmodel.program.columns import Columns
 from tvmodel.program.fit import DataFit
 from tvmodel.solvers.run import Result, Start
 from tvmodel.solving.certifier import Certifier
 
-_NO_EDGES = np.empty((0, 2), np.int64), np.empty(0)
 
-
-@dataclass(frozen=True, eq=False, repr=False)
-class _Mapped(Constraint):
-    """A term's constraint, on the coordinates of a basis."""
-
-    part: Part
-    basis: Sparse
-
-    def operator(self, graph: Graph) -> Sparse:
-        return self.part.matrix @ self.basis
-
-    def limits(self) -> tuple[float, float]:
-        assert isinstance(self.part.penalty, Constraint)
-        return self.part.penalty.limits()
-
-    def __repr__(self) -> str:
-        return repr(self.part.penalty)
+def constraints_along(objective: Objective, basis: Sparse) -> list[Part]:
+    """The objective's constraints, on the coordinates of a basis."""
+    return [p.changed(p.function, clean_product(p.matrix, basis)) for p in objective.constraints()]
 
 
 def restricted_minimiser(
-    objective: Objective, bases: Sequence[Sparse], start: Floats, constrained: bool = False
+    objective: Objective, basis: Sparse, start: Floats, constraints: Sequence[Part] = ()
 ) -> Result:
-    """The least loss in the span of the `bases`, and within the constraints if `constrained`.
+    """The least loss in the span of the `basis`, within these `constraints_along` it.
 
     The search starts from `start`, which is in that span, so what no data bear on stays as it is.
-    Constraints must be measured from zero.
     """
-    design = objective.design
-    components, first = [], 0
-    for term, basis in zip(objective.components, bases, strict=True):
-        parts = term.other_parts if constrained else ()
-        limits = Sum(tuple((1.0, _Mapped(p, basis)) for p in parts if p.function.is_constraint))
-        if size := basis.shape[1]:
-            graph = Graph(term.name, "edges", tuple(range(size)), _NO_EDGES)
-            components.append(Component(graph, limits, slice(first, first + size), label=term.name))
-            first += size
-    if not components:
+    design, size = objective.design, basis.shape[1]
+    if not size:
         point = objective.at(0 * start)
         return Result(point.x, point.loss, Bound(point.loss), 0.0, True)
-    whole = sparse.block_diag(bases, format="csr")
-    columns = Columns.of([design.times(whole)], design.intercept)
-    columns = replace(columns, bounds=np.array([0, *(term.nodes.stop for term in components)]))
-    fit = DataFit.of(columns, objective.loss)
-    restricted = Objective(tuple(components), fit, (0.0,) * len(components))
-    coordinates: Floats = np.zeros(first)
+    fit = DataFit.of(Columns.of([design.times(basis)], design.intercept), objective.loss)
+    term = hidden_term("directions", slice(0, size), (p for p in constraints if p.matrix.nnz))
+    coordinates: Floats = np.zeros(size)
     if start.any():
-        coordinates = LeastSquares.of(whole, np.ones(design.width)).solve(start @ whole)
-    result = Certifier(restricted, as_it_is=True).solved(1.0, Start(fit.completed(coordinates)))
-    x = np.append(whole @ result.x[:first], result.x[first:])
+        coordinates = LeastSquares.of(basis, np.ones(design.width)).solve(start @ basis)
+    certifier = Certifier(Objective((term,), fit, (0.0,)), as_it_is=True)
+    result = certifier.solved(1.0, Start(fit.completed(coordinates)))
+    x = np.append(basis @ result.x[:size], result.x[size:])
     return replace(result, x=x, bound=result.bound._replace(duals=None))

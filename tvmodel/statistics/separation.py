@@ -8,7 +8,7 @@ rows that are found to matter are put in it.
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
 from typing import Any
@@ -19,31 +19,18 @@ from scipy import sparse
 from tvmodel._runtime.sharing import Shareable
 from tvmodel._types import Bools, Floats, Sparse
 from tvmodel.compiler.components import Component
-from tvmodel.compiler.null_space import null_basis
+from tvmodel.compiler.null_space import null_space
 from tvmodel.compiler.objective import Objective
+from tvmodel.compiler.parts import vanishing
 from tvmodel.errors import TVModelError, listing
 from tvmodel.linalg.cholesky import positive
+from tvmodel.linalg.null_vectors import clean_product, null_vectors
 from tvmodel.program.design import with_ones
 
 _MOVES = 1e-6
 """A cell moves if its η changes by more than this share of the most that any does."""
 _EDGE = 14.0
 """At an η of this size, a probability or a mean count is within a millionth of its limit."""
-
-
-def unpenalised_bases(objective: Objective, penalised: bool) -> list[Sparse]:
-    """For each term, the directions along which no penalty grows; all, unless it is `penalised`.
-
-    A penalty with no operator is taken to hold every direction.
-    """
-    bases = []
-    for term, weight in zip(objective.components, objective.weights, strict=True):
-        if not penalised or not weight:
-            bases.append(sparse.eye_array(term.graph.size, format="csr"))
-        else:
-            penalties = [part for part in term.other_parts if not part.function.is_constraint]
-            bases.append(null_basis(term, penalties))
-    return bases
 
 
 class SeparationGuard(Shareable):
@@ -57,13 +44,18 @@ class SeparationGuard(Shareable):
         objective, penalised = self._objective, lam > 0
         if objective.loss.is_on_scale_of_y or penalised in self._passed:
             return
-        if objective.loss.open_sides.any():
+        if objective.loss.can_separate:
             remedy = (
                 "no penalty holds that back. Add tv.Lasso() to the penalty of the terms named."
                 if penalised
                 else "at λ = 0 no penalty holds that back. Use a positive λ."
             )
-            check_separation(objective, unpenalised_bases(objective, penalised), remedy)
+            basis = sparse.eye_array(objective.design.width, format="csr")
+            if penalised:  # a penalty with no operator is taken to hold every direction
+                if any(part.function.zero_set for _, _, part in objective.parts(False)):
+                    objective = objective.mapped(vanishing)
+                basis = null_space(objective, lambda part: not part.function.is_constraint)
+            check_separation(objective, basis, remedy)
         self._passed.add(penalised)
 
     def doubt(self, x: Floats) -> str | None:
@@ -83,52 +75,55 @@ class SeparationGuard(Shareable):
         )
 
 
-def check_separation(objective: Objective, bases: Sequence[Sparse], remedy: str) -> None:
-    """Refuse a likelihood that has no minimum along the `bases`."""
-    if sum(basis.shape[1] for basis in bases) <= len(objective.compact.free_runs):
+def check_separation(objective: Objective, basis: Sparse, remedy: str) -> None:
+    """Refuse a likelihood that has no minimum along the `basis`."""
+    if basis.shape[1] <= len(objective.compact.free_runs):
         return  # no more than the intercept
-    if (found := _separation(objective, bases)) is None:
+    if (found := _separation(objective, basis)) is None:
         return
     # The direction moves every term that can add to its gain. Only those that it needs are named.
-    for k, term in sorted(enumerate(objective.components), key=lambda pair: -pair[1].graph.size):
-        fewer = [*bases[:k], sparse.csr_array((term.graph.size, 0)), *bases[k + 1 :]]
-        if _moves(objective, term, found[1]) and (without := _separation(objective, fewer)):
-            bases, found = fewer, without
+    for term in sorted(objective.components, key=lambda term: -term.graph.size):
+        if _moves(objective, term, found[1]):
+            fewer = null_vectors(sparse.eye_array(basis.shape[0], format="csr")[term.nodes], basis)
+            if without := _separation(objective, fewer):
+                basis, found = fewer, without
     raise TVModelError(
         f"Under {objective.loss!r} there is no finite fit: {_cause(objective, *found)}, "
         f"and {remedy}"
     )
 
 
-def _separation(objective: Objective, bases: Sequence[Sparse]) -> tuple[Bools, Floats] | None:
-    """The cells that a separating direction along the `bases` moves, and that; or None."""
-    design, basis = objective.design, sparse.block_diag(bases, format="csr")
+def _separation(objective: Objective, basis: Sparse) -> tuple[Bools, Floats] | None:
+    """The cells that a separating direction along the `basis` moves, and that; or None."""
+    design = objective.design
     if not basis.shape[1]:
         return None
-    columns = sparse.csr_array(with_ones(design.times(basis), design.intercept))
-    scale = 1 / positive(abs(columns).max(axis=0).toarray().ravel())
-    columns, sides = sparse.csr_array(columns * scale), objective.loss.open_sides
-    cone = _recession_cone(objective) @ sparse.block_diag(
-        [basis, sparse.eye_array(int(design.intercept))]
-    )
-    signed = sparse.csr_array(columns * np.where(sides, sides, 1)[:, None])
-    direction = _separating_direction(signed, sides != 0, sparse.csr_array(cone * scale))
-    if direction is None:
+    rows, is_open = objective.loss.recession()
+    signed = rows @ sparse.csr_array(with_ones(design.times(basis), design.intercept))
+    if not signed.nnz:
         return None
-    change = np.abs(columns @ direction)
+    scale = 1 / positive(abs(signed).max(axis=0).toarray().ravel())
+    signed, cone = (
+        sparse.csr_array(signed * scale),
+        clean_product(_recession_cone(objective), basis),
+    )
+    cone.resize(cone.shape[0], len(scale))
+    if (
+        direction := _separating_direction(signed, is_open, sparse.csr_array(cone * scale))
+    ) is None:
+        return None
+    change = np.abs(signed @ direction)
     return change > _MOVES * change.max(), basis @ (scale * direction)[: basis.shape[1]]
 
 
 def _recession_cone(objective: Objective) -> Sparse:
     """Rows that must not fall along a direction, if the constraints are to hold for ever."""
-    size = objective.design.shape[1]
-    rows = [sparse.csr_array((0, size))]
-    for term, _, part in objective.parts(total_variation=False):
-        if part.function.is_constraint:
-            own = part.matrix @ sparse.eye_array(
-                term.graph.size, size, k=term.nodes.start, format="csr"
-            )
-            rows += [own[np.isfinite(part.limits[0])], -own[np.isfinite(part.limits[1])]]
+    rows = [sparse.csr_array((0, objective.design.width))]
+    for part in objective.constraints():
+        rows += [
+            part.matrix[np.isfinite(part.limits[0])],
+            -part.matrix[np.isfinite(part.limits[1])],
+        ]
     return sparse.vstack(rows, format="csr")
 
 
@@ -170,8 +165,9 @@ def _cause(objective: Objective, moved: Bools, u: Floats) -> str:
     """The levels that are made up of the `moved` cells; or else the terms that move them."""
     design, likelihood = objective.design, objective.loss
     active = [term for term in objective.components if _moves(objective, term, u)]
-    for term in active if len(active) == 1 else ():
-        if term.is_numeric:
+    active = [term for term in active if not term.is_hidden] or active
+    for term in active if len(active) == 1 and likelihood.is_separable else ():
+        if term.nodes not in design.partitions:
             continue
         block = design.run(term.nodes)
         for side in (-1, 1):
@@ -181,9 +177,11 @@ def _cause(objective: Objective, moved: Bools, u: Floats) -> str:
                 levels = listing(term.graph.levels[node] for node in nodes)
                 value = likelihood.y[own][0]
                 return f"in term {term.name!r}, every value at {levels} is {value:g}"
-    names = listing(term.name for term in active)
+    names = listing(dict.fromkeys(term.name for term in active))
     return f"{names} can predict some of the values perfectly, which is separation"
 
 
 def _moves(objective: Objective, term: Component, u: Floats) -> bool:
-    return bool(np.ptp(objective.design.run(term.nodes) @ u[term.nodes]) > _MOVES)
+    own = np.zeros(len(u))
+    own[term.nodes] = u[term.nodes]
+    return bool(np.ptp(objective.design.fitted(own)) > _MOVES)

@@ -10,12 +10,14 @@ from scipy import sparse
 
 from tvmodel._runtime.threads import in_threads
 from tvmodel._types import Floats, Ints, Matrix, Sparse
-from tvmodel.compiler.components import Component
+from tvmodel.compiler.components import Component, hidden_term
 from tvmodel.compiler.null_space import null_basis
 from tvmodel.compiler.objective import Objective
+from tvmodel.compiler.parts import Part
 from tvmodel.dsl.graphs import Graph
 from tvmodel.linalg.cholesky import positive
 from tvmodel.linalg.least_squares import LeastSquares
+from tvmodel.linalg.null_vectors import null_vectors
 from tvmodel.program.design import weighted_gram, with_ones
 from tvmodel.program.quadratic import Quadratic
 from tvmodel.statistics.dual_norms.choice import ByRow, dual_norm
@@ -38,16 +40,17 @@ _BATCH_ENTRIES = 4_000_000
 
 
 def balanced_weights(objective: Objective, samples: int | None = None) -> list[float]:
-    """E[γ] for each term; 1 for a term that has no norm, or that noise cannot move.
+    """E[γ] for each term; 1 for a term that has no norm, or that noise cannot move; 0 if hidden.
 
     It takes `samples` draws, or else enough for a relative error of 2% or less. For large terms,
     see `_ROUGH_ERROR` and `_MOST_COSTLY`.
     """
-    components, loss = objective.components, _information(objective)
+    components, loss = [c for c in objective.components if not c.is_hidden], _information(objective)
     threaded = all(c.norms_as_total_variation is not None for c in components)
     work = 10_000 * loss.size * threaded
     rough = len(components) == 1 and components[0].graph.size >= _ROUGH_SIZE
-    return in_threads(lambda c: _expected_norm(loss, c, samples, rough) or 1.0, components, work)
+    found = in_threads(lambda c: _expected_norm(loss, c, samples, rough) or 1.0, components, work)
+    return found + [0.0] * (len(objective.components) - len(found))
 
 
 def _information(objective: Objective) -> Quadratic:
@@ -59,7 +62,7 @@ def _information(objective: Objective) -> Quadratic:
     if loss.is_quadratic:
         return objective.quadratic
     eta = np.full(design.height, objective.fit.null_intercept)
-    precision = loss.derivatives(eta)[1] if loss.fixes_noise else loss.weights
+    precision = loss.information(eta) if loss.fixes_noise else loss.weights
     return Quadratic(design, objective.quadratic.response, precision)
 
 
@@ -67,19 +70,25 @@ def _expected_norm(
     loss: Quadratic, component: Component, samples: int | None, rough: bool
 ) -> float:
     """The mean dual norm of a term's score (its negative gradient) under pure noise."""
-    graph, null = component.graph, null_basis(component)
-    if null.shape[1] == graph.size:
+    graph, (norms, to_term) = component.graph, _as_norms(component)
+    norms_null = null_basis(norms)
+    if norms_null.shape[1] == norms.graph.size:
         return 0.0
-    node_weights, penalty = loss.diagonal[component.nodes], component.norms_as_total_variation
-    if penalty is not None and penalty.is_uniform and not component.is_numeric:
+    null = norms_null if to_term is None else to_term @ norms_null
+    node_weights, penalty = loss.diagonal[component.nodes], norms.norms_as_total_variation
+    penalty, is_numeric = (
+        penalty if to_term is None else None,
+        component.nodes not in loss.design.partitions,
+    )
+    if penalty is not None and penalty.is_uniform and not is_numeric:
         node_weights = node_weights[
             canonical_order(graph, node_weights, lambda: loss.linear[component.nodes])
         ]
-    if component.is_numeric:
+    if is_numeric:
         noise = _numeric_noise(loss, component, null)
     else:
         noise = _Noise(node_weights, with_ones(null, loss.design.intercept), null.shape[1] > 0)
-    norm = dual_norm(component, null)
+    norm, noise.then = dual_norm(norms, norms_null), to_term
     error = _ROUGH_ERROR if rough and not samples else _ERROR
 
     def value(draws: Floats) -> Floats:
@@ -88,7 +97,7 @@ def _expected_norm(
     costly = penalty is None or norm.control is not None
     first = _FEW_DRAWS if costly and graph.size >= _LARGE else _FIRST_DRAWS
     cheap = penalty is not None and len(graph.factors) == 1 and graph.size <= 100
-    cheap &= not component.is_numeric
+    cheap &= not is_numeric
     try:
         if samples:
             return float(noise.sample(samples, value).mean())
@@ -102,6 +111,29 @@ def _expected_norm(
         return 0.0
 
 
+def _as_norms(term: Component) -> tuple[Component, Sparse | None]:
+    """The norms that set a term's weight; and if they are of other unknowns, the map from those.
+
+    With latent variables, the unknowns are coordinates on the space that their equalities leave.
+    """
+    if not term.latent:
+        has_hinges = any(p.as_norm() for p in term.other_parts if not p.function.is_norm)
+        return term.mapped(Part.as_norm) if has_hinges else term, None
+    size, width = term.graph.size, term.graph.size + term.latent
+    formulas = (
+        own for own in term.moved(-term.nodes.start, size).placed(1.0) if own.reading.latent
+    )
+    links = [part for own in formulas for part in own.lifted(width)]
+    fixed = [p.matrix[np.equal(*p.limits)] for p in links if p.function.is_constraint]
+    basis = null_vectors(sparse.vstack([sparse.csr_array((0, width)), *fixed], format="csr"))
+    parts = [
+        norm.changed(norm.function, norm.matrix @ basis[: norm.matrix.shape[1]])
+        for norm in map(Part.as_norm, (*term.parts, *links))
+        if norm is not None
+    ]
+    return hidden_term(term.name, slice(0, basis.shape[1]), parts), basis[:size]
+
+
 class _Explained(Exception):
     """The unpenalised directions fit any noise exactly."""
 
@@ -111,7 +143,8 @@ class _Noise:
 
     The noise has independent normal entries with these `variances`, less its fit by the `free`
     columns, which are only the intercept's unless it `has_null_space`. For a term of indicators
-    that is the score itself. Otherwise the score is its product with the term's `columns`.
+    that is the score itself. Otherwise the score is its product with the term's `columns`. Last,
+    it is multiplied by `then`, if that is set.
     """
 
     def __init__(
@@ -119,6 +152,7 @@ class _Noise:
     ) -> None:
         self._variances, self._free, self._columns = variances, free, columns
         self._rng = np.random.default_rng(0)
+        self.then: Sparse | None = None
         self._fit = LeastSquares.of(free, variances) if has_null_space else None
 
     def sample(self, count: int, *functions: ByRow) -> Floats:
@@ -140,7 +174,7 @@ class _Noise:
         scores = scores if columns is None else np.ascontiguousarray(scores @ columns)
         if max(scores.max(), -scores.min()) <= 1e-9 * size:
             raise _Explained
-        return scores
+        return scores if self.then is None else np.ascontiguousarray(scores @ self.then)
 
 
 def _numeric_noise(loss: Quadratic, term: Component, null: Sparse) -> _Noise:
@@ -148,14 +182,14 @@ def _numeric_noise(loss: Quadratic, term: Component, null: Sparse) -> _Noise:
     design, variances = loss.design, loss.precision
     rows, size = design.run(term.nodes), term.graph.size
     ones, width = np.ones((len(variances), int(design.intercept))), size + design.intercept
-    if width <= _LARGEST_ROOT and len(variances) > 4 * width:
+    if not design.is_matrix_free and width <= _LARGEST_ROOT and len(variances) > 4 * width:
         gram = weighted_gram(with_ones(rows, design.intercept), variances)
         gram = gram.toarray() if sparse.issparse(gram) else gram
         lengths = np.sqrt(positive(gram.diagonal()))
         values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
         root = (vectors * np.sqrt(values.clip(0))) @ vectors.T * lengths
         rows, ones, variances = root[:, :size], root[:, size:], np.ones(width)
-    free = rows @ (null.toarray() if null.shape[1] <= 1 else null)
+    free = rows @ (null.toarray() if null.shape[1] <= 1 or design.is_matrix_free else null)
     free = sparse.hstack([free, ones], "csr") if sparse.issparse(free) else np.hstack([free, ones])
     return _Noise(variances, free, free.shape[1] > 0, rows)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from tvmodel._types import Floats, Ints
 from tvmodel.compiler.components import Component
+from tvmodel.compiler.links import linked
 from tvmodel.compiler.networks import graph_network
 from tvmodel.compiler.objective import Objective
 from tvmodel.data.cells import Cells
@@ -134,7 +135,7 @@ def _descend(
     The criterion is the refit's residual sum of squares over `dispersion`, plus `per_group`
     for each degree of freedom. The path is empty if no penalty is a norm.
     """
-    certifier, loss = Certifier(objective), objective.quadratic
+    certifier, loss = Certifier(linked(objective)), objective.quadratic
     threshold = LambdaMax(certifier)
     if not threshold.has_norms:
         return Path((), (), objective.components, axes)
@@ -146,7 +147,9 @@ def _descend(
     labels: list[Ints] = []
     for lam in top * grid.ratio ** np.arange(int(math.log(lowest / top, grid.ratio)) + 1):
         result = solve(float(lam))
-        label, values = fused_groups(ties, objective.centred(result.x)[: loss.design.width], -1)
+        label, values = fused_groups(
+            ties, certifier.original.centred(result.x)[: loss.design.width], -1
+        )
         if len(values) > _MOST_REFITTED and steps:
             break
         if not labels or not np.array_equal(label, labels[-1]):

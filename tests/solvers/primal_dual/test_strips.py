@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 import tvmodel as tv
-from tvmodel.compiler.parts import parts_of
+from tvmodel.compiler.parts import summand_of
 from tvmodel.dsl.graphs import Graph
 from tvmodel.program.functions.cones import Groups
 from tvmodel.program.functions.group_norms import GroupNorms
@@ -14,7 +14,7 @@ from tvmodel.solvers.primal_dual.strips import as_strips, ascend, descend
 
 def on_lattice(penalty, *shape):
     chains = [Graph("abc"[k], "chain", tuple(range(n))) for k, n in enumerate(shape)]
-    (part,) = parts_of(penalty, Graph.product(chains))
+    part = summand_of(1.0, penalty, Graph.product(chains))
     return part.matrix, part.function
 
 

@@ -24,7 +24,7 @@ def count_levels(
 ) -> dict[str, int]:
     """Each covariate's number of bins or distinct values, in the first `rows` rows if given."""
     counts = {c.name: c.bin_count for c in covariates if c.bin_count is not None}
-    columns = {c.name: table.find(c.name, "covariate") for c in covariates if c.bins is None}
+    columns = {c.name: table.find(c.column, "covariate") for c in covariates if c.bins is None}
     if columns:
         selection = table.select(list(columns.values()))
         keys = {f"k{d}": selection.column(column) for d, column in enumerate(columns.values())}

@@ -29,15 +29,18 @@ class NewRows(NamedTuple):
     @staticmethod
     def of(
         frame: Any,
-        names: Sequence[str],
+        names: Mapping[str, str],
         numeric: Mapping[str, Sequence[Hashable]],
         offset: Hashable | None = None,
         optional: Collection[str] = (),
     ) -> NewRows:
-        """Read them from a frame. The `offset`, and the `optional` covariates, may be absent."""
+        """Read them from a frame. `names` maps each covariate with levels to its column.
+
+        The `offset`, and the `optional` covariates, may be absent.
+        """
         table = Table(frame)
-        names = [name for name in names if name not in optional or table.has(name)]
-        found = {name: table.find(name, "covariate") for name in names}
+        present = (name for name in names if name not in optional or table.has(name))
+        found = {name: table.find(names[name], "covariate") for name in present}
         declared = dict(numeric) | (
             {"": [offset]} if offset is not None and table.has(offset) else {}
         )
@@ -58,7 +61,7 @@ def encode_rows(
     frame: Any, codings: Sequence[Coding], outcome: str, needed: Collection[str]
 ) -> tuple[int, dict[str, Ints]]:
     """The number of rows, and each covariate's codes. An unseen level is -1, with a warning."""
-    names = [coding.name for coding in codings]
+    names = {coding.name: coding.name for coding in codings}
     rows = NewRows.of(frame, names, {}, optional={*names} - {*needed})
     codes = {c.name: c.encode(rows.levels[c.name]) for c in codings if c.name in rows.levels}
     for name, values in rows.levels.items():

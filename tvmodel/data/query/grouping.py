@@ -42,7 +42,7 @@ class Grouping:
         reserved: Mapping[Hashable, str],
     ) -> None:
         self.covariates = covariates
-        self.columns = [table.find(c.name, "covariate") for c in covariates]
+        self.columns = [table.find(_column(c), "covariate") for c in covariates]
         for column in self.columns:
             if column in reserved:
                 raise TVModelError(
@@ -102,6 +102,10 @@ class Grouping:
             return None
         intervals = find_bins(self.selection, column, covariate.bins)
         return Coding(covariate.name, "ordinal", tuple(intervals), True) if intervals else None
+
+
+def _column(covariate: Declared) -> str:
+    return covariate.name if isinstance(covariate, Coding) else covariate.column
 
 
 def _guesses(covariates: Sequence[Declared]) -> list[str]:

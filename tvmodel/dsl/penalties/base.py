@@ -20,7 +20,7 @@ class Penalty:
     - `operator`, and `norm` if it is not 1: the penalty is `‖operator @ u‖`, on every solver;
     - `operator` and `row_groups`: a sum of norms over groups of its rows, on every solver;
     - `expression` and `prox`: any convex function, on every solver;
-    - `expression` alone: any convex function, on CVXPY's solvers.
+    - `expression` alone: any convex function. It is read as that of `Custom` is.
     """
 
     norm: ClassVar[float | str] = 1

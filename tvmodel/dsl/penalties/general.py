@@ -33,7 +33,11 @@ class Generalized(Penalty):
 
 @dataclass(frozen=True)
 class Custom(Penalty):
-    """`f(u, graph)`: any convex, scalar CVXPY expression. It runs on CVXPY's solvers."""
+    """`f(u, graph)`: any convex, scalar CVXPY expression, or a list of those and of constraints.
+
+    It is minimised over any variables that it makes itself. Sums of norms, squares, hinges and
+    Huber's function of affine maps get the built-in routes, and anything else goes to Clarabel.
+    """
 
     f: Callable[[Expression, Graph], Expression]
 
@@ -46,3 +50,13 @@ class Custom(Penalty):
 
     def __repr__(self) -> str:
         return f"Custom({getattr(self.f, '__name__', 'function')})"
+
+
+@dataclass(frozen=True)
+class Joint(Custom):
+    """A model's `joint` function, as a penalty on all its coefficients."""
+
+    name: str
+
+    def __repr__(self) -> str:
+        return f"joint={self.name}"

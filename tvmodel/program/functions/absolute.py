@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from tvmodel._types import Floats
+from tvmodel._types import Expression, Floats
 from tvmodel.linalg.sums import dot
 from tvmodel.program.functions.base import Face, Freedom, Norm, Optimum
 from tvmodel.program.functions.cones import Slopes
@@ -41,6 +41,11 @@ class AbsoluteValues(Norm):
     def projected(self, y: Floats, lam: float) -> Floats:
         limit = lam * self.weights
         return np.asarray(np.minimum(np.maximum(y.T, -limit), limit).T)
+
+    def expression(self, z: Expression) -> Expression:
+        import cvxpy as cp
+
+        return cp.norm1(cp.multiply(self.weights, z))
 
     def evened(self, steps: Floats) -> Floats:
         return steps

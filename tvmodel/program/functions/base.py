@@ -15,7 +15,7 @@ from typing import Any, ClassVar, NamedTuple, Self, cast
 import numpy as np
 
 from tvmodel._runtime.sharing import Shareable
-from tvmodel._types import Floats, Ints, Sparse
+from tvmodel._types import Expression, Floats, Ints, Sparse
 from tvmodel.program.functions.cones import Cone
 from tvmodel.program.functions.kinks import Kinks
 
@@ -126,6 +126,15 @@ class Function(Shareable, ABC):
 
     def check(self, y: Floats, z: Floats, lam: float) -> None:
         """Raise an error if the function's own methods plainly disagree near this point."""
+
+    @property
+    def zero_set(self) -> Function | None:
+        """If it is no norm, but a large enough multiple makes it vanish: that constraint."""
+        return None
+
+    def expression(self, z: Expression) -> Expression:
+        """g in CVXPY, for a problem that is derived from the user's."""
+        raise NotImplementedError
 
     @property
     def curvature(self) -> Floats | None:

@@ -9,9 +9,10 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from tvmodel._types import Floats, Sparse
+from tvmodel._types import Expression, Floats, Ints, Sparse
 from tvmodel.linalg.csr import is_identity
 from tvmodel.linalg.sums import divide
+from tvmodel.program.functions.absolute import AbsoluteValues
 from tvmodel.program.functions.base import Curvature, Face, Freedom, Function, Norm, Optimum
 from tvmodel.program.functions.cones import Balls, Groups
 
@@ -52,6 +53,17 @@ class GroupNorms(Norm):
             y = y - self.prox(y, lam)  # far outside the ball, that leaves a large rounding error
         excess = np.maximum(self._dual_norms(y).T / (lam * self.weights), 1.0).T
         return np.asarray(y / excess[self.groups.labels])
+
+    def expression(self, z: Expression) -> Expression:
+        import cvxpy as cp
+
+        groups, order, total = self.groups, 2 if self.order == 2 else "inf", cp.Constant(0.0)
+        for size in np.unique(groups.sizes).tolist():  # one matrix, with a column for each group
+            own = groups.sizes == size
+            rows = groups.members[own.repeat(groups.sizes)]
+            columns = cp.reshape(z[rows], (size, len(rows) // size), order="F")
+            total += self.weights[own] @ cp.norm(columns, order, axis=0)
+        return total
 
     def evened(self, steps: Floats) -> Floats:
         groups = self.groups
@@ -109,12 +121,17 @@ class GroupNorms(Norm):
             above = fewer
 
 
+def sum_of_norms(order: float, groups: Ints, scale: float) -> Norm:
+    """`scale` times the sum of the groups' norms. Groups of one row each make an ℓ₁ norm."""
+    rows, count = len(groups), int(groups.max(initial=-1)) + 1
+    if order == 1 or count == rows != 1:
+        return AbsoluteValues(np.full(rows, scale))
+    return GroupNorms(np.full(count, scale), Groups(groups), float(order))
+
+
 def euclidean_weight(function: Function, matrix: Sparse) -> float:
     """The w for which the `function` of `matrix @ u` is w‖u‖₂; or 0, if there is none."""
-    cone = function.cone
-    is_one_ball = isinstance(cone, Balls) and cone.order == 2 and len(cone.weights) == 1
-    return (
-        float(cone.weights[0])
-        if isinstance(cone, Balls) and is_one_ball and is_identity(matrix)
-        else 0.0
-    )
+    match function.cone:
+        case Balls(_, 2, weights) if len(weights) == 1 and is_identity(matrix):
+            return float(weights[0])
+    return 0.0

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from operator import eq, ge, le
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
-from tvmodel._types import Floats
+from tvmodel._types import Expression, Floats
 from tvmodel.program.functions.base import Face, Freedom, Function, Minorant, Optimum
 from tvmodel.program.functions.cones import Interval
 from tvmodel.program.functions.kinks import Kinks
@@ -36,6 +37,13 @@ class Limits(Function):
     def prox(self, v: Floats, step: Floats | float) -> Floats:
         return np.asarray(np.minimum(np.maximum(v, self.lower), self.upper))
 
+    def constraints(self, z: Expression, unit: float = 1.0) -> list[Any]:
+        """Its constraints in CVXPY, on `unit * z`."""
+        lower, upper, is_fixed = self.lower / unit, self.upper / unit, self.lower == self.upper
+        floored, capped = (np.isfinite(side) & ~is_fixed for side in (lower, upper))
+        kinds = (is_fixed, eq, lower), (floored, ge, lower), (capped, le, upper)
+        return [compare(z[rows], limit[rows]) for rows, compare, limit in kinds if rows.any()]
+
     def evened(self, steps: Floats) -> Floats:
         return steps
 
@@ -46,7 +54,7 @@ class Limits(Function):
         return Minorant(np.where(exists, y, 0.0), float(y[exists] @ limit[exists]))
 
     def freedom(self, y: Floats, lam: float) -> Freedom:
-        return Freedom(np.abs(y))
+        return Freedom(np.where(self.lower == self.upper, np.inf, np.abs(y)))
 
     @property
     def cone(self) -> Interval:

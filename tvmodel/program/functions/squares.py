@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from tvmodel._types import Floats
+from tvmodel._types import Expression, Floats
 from tvmodel.linalg.sums import dot
 from tvmodel.program.functions.base import Curvature, Face, Function, Minorant, Optimum
 
@@ -29,6 +29,11 @@ class Squares(Function):
 
     def prox(self, v: Floats, step: Floats | float) -> Floats:
         return np.asarray(v / (1 + step * self.curvature))
+
+    def expression(self, z: Expression) -> Expression:
+        import cvxpy as cp
+
+        return cp.sum_squares(cp.multiply(np.sqrt(self.weights), z))
 
     def evened(self, steps: Floats) -> Floats:
         return steps

@@ -23,17 +23,24 @@ _PAPER_RHO = 10.0
 _FIRST_BATCH, _LONGEST_BATCH = 10, 500
 _BATCH_BEFORE_SWITCH = 20
 """The interior-point method is considered only once batches have this many iterations."""
-_BATCH_BEFORE_GIVING_UP = 160
+_BEFORE_GIVING_UP = 300
 _GOOD_REDUCTION = 5.0
 """ADMM counts as slow when a batch divides the gap by less than this."""
 _INTERIOR_STEPS, _INTERIOR_PATIENCE = 15, 12
 """How many steps the interior-point method usually takes; and how many may be idle."""
 _ITERATIONS_PER_STEP = 4
 """What an interior-point step costs in ADMM iterations, besides its factor."""
+_NEAR = 1e-6
+"""From this gap ADMM goes on until it has spent what the interior-point method would."""
+
 _ROUNDING_BOUND = 1e-4
 """Below this gap, an interior-point stall is due to rounding, and ADMM would do no better."""
-_AIM = 1e-4
-"""The gap aimed at, as a share of the tolerance: the last digits are cheap, and settle ties."""
+_AIM, _ASKED_AIM = 1e-4, 0.1
+"""The gap aimed at, as a share of the tolerance: the last digits are cheap, and settle ties. The
+second is for a user who has set the tolerance, and so wants no more."""
+
+_LARGE = 50_000
+"""From so many unknowns in second-order cones, they are not cheap, and settle few."""
 
 _State = tuple[Floats, Floats, Floats]
 """x, z and the dual variable."""
@@ -56,6 +63,7 @@ class ADMMSolver:
         self._options, self._is_plain = request.options, plain or not request.options.accelerate
         listed = self._is_plain or interior_only or is_worth_listing(request.program)
         self._assembly = Assembly(request.program, listed)
+        self._aim = _ASKED_AIM if request.options.insists else _AIM
         self._is_interior_only, self._is_patient = interior_only, patient
         self._admm = self._fresh(self._assembly.iterates(None))
 
@@ -87,36 +95,43 @@ class ADMMSolver:
             if run.is_solved():  # iterating could only lead away
                 return
         may_switch = all(piece.function.cone is not None for piece in admm.splitting.pieces)
-        batch, before = _FIRST_BATCH, math.inf
+        batch, before, first, objective = _FIRST_BATCH, math.inf, run.iterations, math.inf
         while True:
             admm.run(batch, run)
             yield (step := self._step("admm", run, admm.state, admm.scale))
             gap, has_slowed = step.gap, step.gap > before / 2
-            aim = tolerance / 100 if is_warm and batch == _FIRST_BATCH else _AIM * tolerance
+            aim = tolerance / 100 if is_warm and batch == _FIRST_BATCH else self._aim * tolerance
             if (gap <= aim or (has_slowed and gap <= tolerance)) and step.point.is_feasible:
                 return
+            objective, earlier = step.point.objective(run.lam), objective
+            moved = run.program.fit.relative_gap(objective - earlier, objective)
+            if self._options.insists and moved <= tolerance and run.is_solved():
+                return  # the rough gap lags behind that of a repaired dual point
             is_slow = gap > before / _GOOD_REDUCTION or gap == math.inf
-            needed = _iterations_left(batch, before, gap, _AIM * tolerance)
-            is_costly = needed > _INTERIOR_STEPS * (_ITERATIONS_PER_STEP + admm.factor.cost)
-            if may_switch and batch >= _BATCH_BEFORE_SWITCH and (is_slow or is_costly):
+            needed = _iterations_left(batch, before, gap, self._aim * tolerance)
+            price = _INTERIOR_STEPS * (_ITERATIONS_PER_STEP + admm.factor.cost)
+            is_near = gap <= _NEAR and run.iterations - first < price
+            is_worth_it = (is_slow or needed > price) and not is_near
+            if may_switch and batch >= _BATCH_BEFORE_SWITCH and is_worth_it:
                 yield from self._interior(run)
                 if run.best is not None and run.best.gap <= _ROUNDING_BOUND:
                     return
                 may_switch = False
-            elif not self._is_patient and batch >= _BATCH_BEFORE_GIVING_UP and is_slow:
+            elif not self._is_patient and run.iterations - first >= _BEFORE_GIVING_UP and is_slow:
                 return
             elif self._options.rho is None:
                 admm.adapt_rho()
             batch = min(2 * batch, _LONGEST_BATCH)
-            if may_switch and before < math.inf:
+            if before < math.inf:
                 batch = int(min(batch, _BATCH_BEFORE_SWITCH + needed))
             before = gap
 
     def _interior(self, run: Run) -> Iterator[Step]:
         """The interior-point method; again with pivoting, if need be."""
+        aim = 1.0 if self._has_many_balls and run.program.size >= _LARGE else self._aim
         for system in systems_for(self._admm.splitting):
             steps = self._interior_steps(run, system)
-            yield from run.while_gaining(steps, _INTERIOR_PATIENCE, _AIM)
+            yield from run.while_gaining(steps, _INTERIOR_PATIENCE, aim)
             if run.best is not None and run.is_solved():
                 return
 
@@ -186,14 +201,17 @@ class ADMMSolver:
         sizes = abs(splitting.operator)
         return np.asarray(sizes @ units / sizes.sum(axis=1).clip(1e-300) * splitting.row_curvature)
 
+    @cached
+    def _has_many_balls(self) -> bool:
+        cones = (piece.function.cone for piece in self._admm.splitting.pieces)
+        runs = len(self._assembly.program.design.bounds)
+        return any(isinstance(cone, Balls) and len(cone.weights) >= runs for cone in cones)
+
     def _make_ties_exact(self, run: Run) -> None:
         """Copy z's ties into x, if that costs little; else only those that survive a larger ρ."""
         admm, splitting = self._admm, self._admm.splitting
         # Among many second-order cones, some are too near a tie to tell, so ties cost more there.
-        cones = (piece.function.cone for piece in splitting.pieces)
-        runs = len(run.program.design.bounds)
-        has_many = any(isinstance(cone, Balls) and len(cone.weights) >= runs for cone in cones)
-        allowance = self._options.gap_tolerance / 10 if has_many else 1e-12
+        allowance = self._options.gap_tolerance / 10 if self._has_many_balls else 1e-12
         for factor in (None, 1e2, 1e4, 1e6):
             z = admm.z
             if factor is not None:

@@ -91,7 +91,7 @@ class CutPursuit:
 
     def _rounds(self, run: Run, lam: float) -> Iterator[Step]:
         squares, constant = self._squares, run.program.loss.constant
-        product = None if squares.design.is_wide else Quadratic.negative_gradient
+        product = None if squares.design.is_lazy else Quadratic.negative_gradient
         assert self._point is not None
         point, previous_labels = self._point, np.empty(0, np.int64)
         while True:

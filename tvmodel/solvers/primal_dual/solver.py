@@ -4,22 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from tvmodel._runtime.sharing import cached
 from tvmodel._types import Floats
 from tvmodel.linalg.csr import from_scipy
 from tvmodel.linalg.sums import divide, dot
 from tvmodel.linalg.supernodes import analyse
-from tvmodel.program.blocks import Block
-from tvmodel.program.functions.cones import Balls, Groups, Slopes
-from tvmodel.program.functions.group_norms import GroupNorms
+from tvmodel.program.functions.cones import Balls
 from tvmodel.program.point import Point
 from tvmodel.program.program import Program
 from tvmodel.solvers.driver import Request
-from tvmodel.solvers.primal_dual.strips import as_strips, ascend, descend
+from tvmodel.solvers.primal_dual.strips import as_balls, as_strips, ascend, descend, is_sum_of_norms
 from tvmodel.solvers.run import Proposal, Run, Start, Step
 
 _LARGE = 10_000
@@ -42,7 +41,7 @@ def refusal(program: Program) -> str | None:
     """What the program lacks for this method, if anything."""
     if not program.loss.is_quadratic or not program.design.is_separable:
         return "squared loss and one term, which is not numeric"
-    if not program.blocks or not all(b.network or _is_sum_of_norms(b) for b in program.blocks):
+    if not program.blocks or not all(is_sum_of_norms(b) for b in program.blocks):
         return "penalties that are sums of ℓ₂ or ℓ₁ norms"
     if program.design.intercept and not program.free_runs:
         return "no intercept, or penalties that a constant does not move"
@@ -59,21 +58,6 @@ def suits(request: Request) -> bool:
     return bool(sizes) and max(sizes) ** 2 <= program.size
 
 
-def _is_sum_of_norms(block: Block) -> bool:
-    cone = block.function.cone
-    is_euclidean = isinstance(cone, Balls) and cone.order == 2
-    return block.function.is_norm and (is_euclidean or isinstance(cone, Slopes))
-
-
-def _euclidean(block: Block) -> Block:
-    """An absolute value is the Euclidean norm of one row."""
-    cone = block.function.cone
-    if isinstance(cone, Slopes):
-        cone = Balls(Groups(np.arange(block.rows)), 2, cone.high)
-    assert isinstance(cone, Balls)
-    return Block(GroupNorms(cone.weights, cone.groups, 2), block.matrix, block.columns, block.size)
-
-
 class PrimalDual:
     """It keeps x and y from one λ to the next, in the order of the strips.
 
@@ -83,19 +67,19 @@ class PrimalDual:
 
     def __init__(self, request: Request) -> None:
         self._program, self._is_alone = request.program, len(request.routes) == 1
-        blocks = [_euclidean(block.listed) for block in request.program.blocks]
-        whole = blocks[0] if len(blocks) == 1 else Block.joined(blocks)
-        squares, balls = request.program.fit.quadratic, whole.function.cone
-        assert isinstance(balls, Balls)
-        self._matrix, self._groups, diagonal = whole.matrix, balls.groups, squares.diagonal[:-1]
+        squares = request.program.fit.quadratic
+        matrix, balls = as_balls(request.program.blocks, request.program.design.width)
+        self._matrix, self._groups, diagonal = matrix, balls.groups, squares.diagonal[:-1]
         metric = diagonal.clip(_LEAST_METRIC * np.median(diagonal[diagonal > 0]))
-        sizes, loads = abs(whole.matrix), np.zeros(len(balls.weights))
-        np.maximum.at(loads, balls.groups.labels, sizes @ (np.ones(whole.rows) @ sizes / metric))
-        self._strips, self._in_x, self._in_y = as_strips(whole.matrix, balls, _OVERSTEP / loads)
+        sizes, loads = abs(matrix), np.zeros(len(balls.weights))
+        np.maximum.at(
+            loads, balls.groups.labels, sizes @ (np.ones(sizes.shape[0]) @ sizes / metric)
+        )
+        self._strips, self._in_x, self._in_y = as_strips(matrix, balls, _OVERSTEP / loads)
         self._loss = np.empty((3, len(metric)))
         for row, values in zip(self._loss, (diagonal, squares.linear[:-1], metric), strict=True):
             row[self._in_x] = values
-        self._x, self._y = divide(self._loss[1], self._loss[0]), np.zeros(whole.rows)
+        self._x, self._y = divide(self._loss[1], self._loss[0]), np.zeros(matrix.shape[0])
         self._adjoint, self._empty = np.zeros(len(metric)), np.flatnonzero(self._loss[0] == 0)
 
     def steps(self, run: Run) -> Iterator[Step]:
@@ -139,7 +123,7 @@ class PrimalDual:
         fits = self._separator <= max(_WIDEST, math.sqrt(2 * len(self._x)))
         return fits and cost > 350 + 1.7 * self._separator
 
-    @cached_property
+    @cached
     def _separator(self) -> float:
         """About how many unknowns cut the graph in two.
 

@@ -7,14 +7,18 @@ is a sum of multiples of slices. On an irregular graph each group is a strip of 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from tvmodel._runtime.kernel import kernel
 from tvmodel._types import Bools, Floats, Ints, Sparse
 from tvmodel.linalg.csr import CSR
-from tvmodel.program.functions.cones import Balls
+from tvmodel.program.blocks import Block
+from tvmodel.program.functions.cones import Balls, Groups, Slopes
+from tvmodel.program.functions.group_norms import GroupNorms
 
 _LONGEST = 1024
 """A strip's slices, of 8 kB each, then stay in the nearest caches."""
@@ -34,14 +38,44 @@ class Strips(NamedTuple):
     steps: Floats
 
 
-def as_strips(matrix: Sparse, balls: Balls, steps: Floats) -> tuple[Strips, Ints, Ints]:
-    """The strips, and the place in their x of each column, and in their y of each row."""
+def is_sum_of_norms(block: Block) -> bool:
+    """Whether it is a graph TV, or a sum of Euclidean norms or absolute values."""
+    if block.network is not None:
+        return True
+    cone = block.function.cone
+    is_euclidean = isinstance(cone, Balls) and cone.order == 2
+    return block.function.is_norm and (is_euclidean or isinstance(cone, Slopes))
+
+
+def as_balls(blocks: Sequence[Block], width: int) -> tuple[Sparse, Balls]:
+    """Such blocks as one matrix of this `width`. An absolute value is the norm of one row."""
+    each = []
+    for block in (own.listed for own in blocks):
+        cone = block.function.cone
+        if isinstance(cone, Slopes):
+            cone = Balls(Groups(np.arange(block.rows)), 2, cone.high)
+        assert isinstance(cone, Balls)
+        norms = GroupNorms(cone.weights, cone.groups, 2)
+        each.append(Block(norms, block.matrix, block.columns, block.size))
+    whole = each[0] if len(each) == 1 and not each[0].columns.start else Block.joined(each)
+    own, balls = whole.matrix, whole.function.cone
+    assert isinstance(balls, Balls)
+    return sparse.csr_array((own.data, own.indices, own.indptr), (whole.rows, width)), balls
+
+
+def as_strips(
+    matrix: Sparse, balls: Balls, steps: Floats, reorder: bool = True
+) -> tuple[Strips, Ints, Ints]:
+    """The strips, and the place in their x of each column, and in their y of each row.
+
+    Unless it may `reorder` the columns, their x is the matrix's own.
+    """
     members, starts, width = balls.groups.members, balls.groups.starts, matrix.shape[1]
     first = matrix.indices[matrix.indptr[members[starts[:-1]]]]
     last = matrix.indices[matrix.indptr[members[starts[1:] - 1] + 1] - 1]
     order = np.argsort((last - first) * np.int64(width) + first, kind="stable")
     # Where a pixel's colours are adjacent, groups are a stride apart. So x has each colour in turn.
-    stride = max(int(np.median(np.diff(first[order], prepend=0))), 1)
+    stride = max(int(np.median(np.diff(first[order], prepend=0))), 1) if reorder else 1
     in_x = np.empty(width, np.int64)
     in_x[np.argsort(np.arange(width) % stride, kind="stable")] = np.arange(width)
     rows = CSR(matrix.indptr.astype(np.int64), in_x[matrix.indices], matrix.data)
@@ -108,11 +142,16 @@ def ascend(strips: Strips, lam: float, scale: float, x: Floats, y: Floats, adjoi
             for i in range(length):
                 work[i] += y[at + i] * y[at + i]
             at += length
-        for i in range(length):
+        is_alone = at == begin + length  # one row needs no root
+        for i in range(np.uint64(0) if is_alone else length):
             work[i] = radius / max(radius, np.sqrt(work[i]))
         for row in range(strips.starts[s], strips.starts[s + 1]):
-            for i in range(length):
-                y[begin + i] *= work[i]
+            if is_alone:
+                for i in range(length):
+                    y[begin + i] = min(max(y[begin + i], -radius), radius)
+            else:
+                for i in range(length):
+                    y[begin + i] *= work[i]
             for e in range(rows.starts[row], rows.starts[row + np.uint64(1)]):
                 value, column = rows.values[e], rows.columns[e]
                 for i in range(length):

@@ -6,5 +6,5 @@ term's weight. b must be orthogonal to P's null space, or γ would be infinite.
 `choice` picks the method. Besides its closed forms, there are a sort for a complete graph
 (`sorting`), minimum cuts for any other graph TV (`dinkelbach`, `multilevel`) and linear solves for
 a trend filter (`trend_norms`). Any other sum of norms (`stacked_norms`) is solved exactly by
-`conic`, or roughly by `douglas_rachford`. `joint` takes terms together, where kinks tie them.
+`conic`, or roughly by `douglas_rachford`.
 """
