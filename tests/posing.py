@@ -2,6 +2,7 @@
 
 import importlib.util
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -121,3 +122,11 @@ def on_levels(count, terms, loss=None, seed=0, **options):
     frame["y"] = rng.poisson(np.exp(eta / 2)) if is_count else eta + rng.normal(0, 0.5, rows)
     model = tv.Model(terms, loss=loss or tv.Squared(), **options)
     return model.compile(tv.observations(frame, value="y"))
+
+
+def _largest_of_both_signs(u, graph):
+    return cp.sum(cp.maximum(cp.diff(u), -cp.diff(u)))
+
+
+UNREAD_TV = tv.Custom(_largest_of_both_signs)
+"""Total variation on a chain, in a form that only Clarabel takes."""

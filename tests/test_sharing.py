@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import tvmodel as tv
-from tests.posing import SOLVERS, regression
+from tests.posing import SOLVERS, UNREAD_TV, regression
 from tvmodel._runtime import sharing
 from tvmodel.program.gram import GramRows
 
@@ -41,6 +41,7 @@ PENALTIES = {
     "constraint": tv.TV(0) + tv.Increasing(),
     "prox": tv.TV() + Hinge(),
     "custom": tv.TV() + tv.Custom(huber),
+    "unread": tv.TV() + UNREAD_TV,
 }
 LAMS = [3.0, 1.0]
 

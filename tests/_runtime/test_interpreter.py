@@ -75,6 +75,10 @@ def _every_kernel():
 def _small_jobs():
     for name in NAMES:
         PROBLEMS[name]().solve(1.0, name)
+    times = tv.observations(
+        {"a": [0, 1, 1, 2], "t": [1, 4, 2, 3], "e": [1] * 4}, value="t", event="e"
+    )
+    tv.Model(tv.ordinal("a"), loss=tv.Cox(), weights="equal").compile(times).solve(0.1)
     for covariate in (None, TREE):
         for alpha in (0.0, 0.1):
             denoising(Y, tv.TV(alpha), covariate).solve(1.0, "dynamic programming")

@@ -3,7 +3,6 @@
 import functools
 import math
 
-import cvxpy as cp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -12,7 +11,7 @@ from hypothesis import strategies as st
 import tvmodel as tv
 from benchmarks.random_problems import Hinge, LargestJump
 from benchmarks.random_regressions import Deadband, Expectile
-from tests.posing import LOSSES, denoising, glm
+from tests.posing import LOSSES, UNREAD_TV, denoising, glm
 
 A, B, CLIQUE = tv.ordinal("a"), tv.nominal("b"), tv.nominal("a")
 MODELS = {
@@ -97,7 +96,7 @@ def test_a_circulation_in_a_clique_must_be_within_every_sum_of_its_largest_flows
 
 
 def test_an_expression_alone_shows_nothing():
-    problem = denoising([0.0, 3.0], tv.Custom(lambda u, graph: cp.norm1(u)))
+    problem = denoising([0.0, 3.0], UNREAD_TV)
     assert problem.program.lower_bound(*problem.solve(1.0).point, 1.0) == -math.inf
 
 

@@ -16,6 +16,8 @@ from tvmodel.solvers.routes import ROUTES
 A, B = tv.ordinal("a"), tv.nominal("b")
 Y = (np.arange(60) > 25) + np.random.default_rng(0).normal(0, 0.3, 60)
 PROBLEMS = {
+    "proximal gradient": lambda: regression(A + B, tv.TV() + tv.Bounds(-0.3, 0.3)),
+    "working set": lambda: glm(A + tv.numeric("x"), tv.Poisson(), tv.Lasso()),
     "proximal Newton": lambda: glm(A * B, tv.Poisson()),
     "dynamic programming": lambda: denoising(Y, tv.TV(0.1), intercept=True),
     "interior Newton": lambda: glm(A + B, tv.Quantile(0.3)),

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import isotonic_regression
 
 import tvmodel as tv
-from tests.posing import TOPOLOGIES, denoising, noisy_frame, regression
+from tests.posing import TOPOLOGIES, UNREAD_TV, denoising, noisy_frame, regression
 
 Y = np.array([0.5, 2.0, 1.0, -1.5, 3.0, 2.5])
 
@@ -47,11 +47,12 @@ PENALTIES = [
 @pytest.mark.parametrize("topology", TOPOLOGIES)
 @pytest.mark.parametrize("penalty", PENALTIES, ids=repr)
 def test_admm_agrees_with_cvxpy(topology, penalty):
-    problem = regression(TOPOLOGIES[topology].penalize(penalty) + tv.nominal("b"))
+    terms = TOPOLOGIES[topology].penalize(penalty) + tv.nominal("b")
     if topology == "complete" and "creasing" in repr(penalty):
         with pytest.raises(tv.TVModelError, match="'a' cannot be monotone"):
-            problem.solve(1)
+            regression(terms)
         return
+    problem = regression(terms)
     own, reference = problem.solve(0.8), problem.solve(0.8, "clarabel")
     assert (own.solver, own.converged) == ("admm", True)
     assert own.objective == pytest.approx(reference.objective, rel=1e-7)
@@ -158,8 +159,8 @@ def test_a_trend_too_stiff_for_cholesky_is_solved_with_pivoting():
     )
 
 
-def test_auto_goes_to_cvxpy_for_a_custom_penalty_and_says_so():
-    problem = regression(tv.ordinal("a"), tv.Custom(lambda u, graph: cp.norm1(graph.incidence @ u)))
+def test_auto_goes_to_cvxpy_for_a_formula_that_is_not_recognised_and_says_so():
+    problem = regression(tv.ordinal("a"), UNREAD_TV)
     solution = problem.solve(2)
     assert (solution.solver, solution.converged) == ("clarabel", True)
     assert solution.objective == pytest.approx(

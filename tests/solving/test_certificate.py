@@ -2,14 +2,13 @@
 
 import warnings
 
-import cvxpy as cp
 import numpy as np
 import pytest
 
 import tvmodel as tv
 from benchmarks import certificates
 from benchmarks.random_problems import Hinge
-from tests.posing import denoising, regression
+from tests.posing import UNREAD_TV, denoising, regression
 from tvmodel.program.bound import Bound
 
 X = np.arange(60)
@@ -119,12 +118,12 @@ def test_an_early_stop_has_a_true_lower_bound(extra, iterations):
     assert early.objective * (1 - early.gap) <= problem.solve(0.5, "clarabel").objective
 
 
-def test_a_custom_penalty_is_solved_once_and_its_gap_is_the_references(monkeypatch):
+def test_an_unread_formula_is_solved_once_and_its_gap_is_the_references(monkeypatch):
     from tvmodel.solving import reference
 
     runs, run = [], reference.run
     monkeypatch.setattr(reference, "run", lambda *given: runs.append(given[1]) or run(*given))
-    solution = denoising(Y, tv.Custom(lambda u, graph: cp.tv(u))).solve(2)
+    solution = denoising(Y, UNREAD_TV).solve(2)
     assert (runs, solution.gap_kind, solution.converged) == (["clarabel"], "reference", True)
     assert solution.objective == pytest.approx(denoising(Y, tv.TV(0)).solve(2).objective)
 

@@ -2,14 +2,13 @@
 
 import itertools
 
-import cvxpy as cp
 import numpy as np
 import pytest
 
 import tvmodel as tv
 from benchmarks.random_problems import Hinge
 from benchmarks.random_regressions import Deadband
-from tests.posing import LOSSES, PrimalDual, denoising, glm, regression
+from tests.posing import LOSSES, UNREAD_TV, PrimalDual, denoising, glm, regression
 from tvmodel.program.point import Point
 from tvmodel.solvers import options
 
@@ -43,7 +42,7 @@ def test_a_primal_dual_method_stops_within_its_tolerance_of_the_minimum(loss, pe
 
 
 def test_it_carries_a_penalty_that_is_only_an_expression():
-    problem = denoising([0.0, 0.0, 4.0, 4.0], tv.Custom(lambda u, graph: cp.tv(u)))
+    problem = denoising([0.0, 0.0, 4.0, 4.0], UNREAD_TV)
     solution = problem.solve(1.0, PrimalDual(), gap_tolerance=1e-4)
     assert (solution.gap_kind, solution.objective) == ("reference", pytest.approx(3.5, rel=1e-4))
 

@@ -1,12 +1,11 @@
 """The multipliers meet the optimality conditions, which are written out here."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import sparse
 
 import tvmodel as tv
-from tests.posing import TOPOLOGIES, denoising, regression
+from tests.posing import TOPOLOGIES, UNREAD_TV, denoising, regression
 
 SUMS = [
     [tv.TV(0)],
@@ -47,6 +46,6 @@ def test_on_a_chain_they_are_running_sums_of_the_residual():
     assert solution.dual["a"] == pytest.approx(np.cumsum(solution.coef["a"] - y)[:-1])
 
 
-def test_a_custom_penalty_has_none_and_says_where_to_find_them():
+def test_an_unread_formula_has_none_and_says_where_to_find_them():
     with pytest.raises(tv.TVModelError, match="to_cvxpy"):
-        _ = denoising([0, 1], tv.Custom(lambda u, graph: cp.norm1(u))).solve(1).dual
+        _ = denoising([0, 1], UNREAD_TV).solve(1).dual

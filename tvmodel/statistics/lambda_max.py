@@ -246,7 +246,7 @@ def by_solving(objective: Objective) -> float | None:
             lam /= _RETREAT
     if not worst <= _WORTH_A_WARNING:
         warnings.warn(
-            f"lambda_max may be too small: the solve that was to confirm it has a gap of {worst:.1e}.",
+            f"lambda_max may be too small: the last solve behind it has a gap of {worst:.1e}.",
             TVModelWarning,
             stacklevel=2,
         )
@@ -254,10 +254,11 @@ def by_solving(objective: Objective) -> float | None:
 
 
 def _first_guess(null: Point) -> float:
-    """The ratio along the steepest descent. That may cost nothing, so its signs are also mixed."""
+    """The ratio along the steepest descent. If that costs less than noise would, it pays that."""
     design = null.fit.design
     steepest = divide(null.margins, null.fit.quadratic.diagonal)[: design.shape[1]]
-    mixed = steepest * np.cos(np.arange(len(steepest)) ** 2.0)
+    size = np.abs(steepest / null.fit.units).mean() * null.fit.units
+    mixed = size * np.cos(np.arange(len(steepest)) ** 2.0)
     cost = max(Point(null.fit, null.blocks, own).penalty for own in (steepest, mixed))
     return dot(steepest, null.margins[: len(steepest)]) / (cost or np.abs(steepest).sum() or 1.0)
 
