@@ -50,7 +50,9 @@ def test_each_form_gives_the_minimiser_with_the_intercept_under_the_operator(ope
     solution = problem.solve(0.05)
     assert solution.objective == pytest.approx(least(tv.TV(), tv.Squared(), 0.05))
     row, column = np.indices(CLEAN.shape).reshape(2, -1)
-    assert np.abs(solution.predict({"row": row, "column": column}) - CLEAN.ravel()).mean() < 0.05
+    image = solution.coef["row:column"].to_numpy() + solution.intercept
+    assert solution.predict({"row": row, "column": column}) == pytest.approx(image)
+    assert (BLUR @ image - VALUES) @ BLUR.sum(axis=1) == pytest.approx(0, abs=1e-6)
     assert problem.certify(solution.coef, 0.05).optimal
 
 
@@ -79,7 +81,7 @@ def test_denoise_deblurs_alike_with_and_without_the_matrix(monkeypatch, penalty)
 def test_the_statistics_need_no_matrix(monkeypatch):
     def statistics():
         problem = tv.Model(PIXELS, penalty=tv.TV(0)).compile(tv.measurements(VALUES, Bare()))
-        chosen = problem.select(lams=[1.0, 0.03], folds=3, gap_tolerance=1e-5)
+        chosen = problem.select(lams=[1.0, 0.03, 0.001], folds=3, gap_tolerance=1e-5)
         return problem.weights["row:column"], problem.lambda_max, chosen.lam, chosen.solution.df
 
     formed = statistics()

@@ -88,7 +88,7 @@ def test_each_has_a_threshold_a_true_gap_and_a_choice(loss, penalty):
     assert (inner.gap_kind, problem.certify(inner.coef, inner.lam).optimal) == ("duality", True)
     assert not problem.certify(below.coef, inner.lam).optimal
     assert problem.verify(inner.lam, references=["clarabel"]).ok
-    for criterion in ("cv", "bic"):
+    for criterion in ("cv", "aic"):
         assert problem.select(criterion, lams=[above.lam, inner.lam, 0.0], folds=3).lam < above.lam
 
 

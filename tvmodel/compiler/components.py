@@ -146,19 +146,19 @@ class Component(Shareable):
     @cached
     def _unstated_parts(self) -> tuple[Part, ...]:
         """The parts but `TV` and `Lasso`, whose edges may be too many to list."""
-        parts = (*(part for own in self._summands for part in _own(own)), *self.given)
-        limited = [(part.matrix, part.limits) for part in parts if part.function.is_constraint]
-        if not self.given and not can_be_met(limited):
-            raise TVModelError(
-                f"The constraints on term {self.name!r} are infeasible: no coefficients satisfy "
-                f"{self.penalty!r}. Relax one of them."
-            )
-        return parts
+        return (*(part for own in self._summands for part in _own(own)), *self.given)
 
     @cached
     def _summands(self) -> tuple[Part | Reading, ...]:
         others = (pair for pair in summands(self.penalty) if not is_stated_tv(pair[1]))
-        return tuple(summand_of(*pair, self.graph) for pair in others if counts(*pair))
+        found = tuple(summand_of(*pair, self.graph) for pair in others if counts(*pair))
+        parts = (part for own in found for part in _own(own) if part.function.is_constraint)
+        if not can_be_met([(part.matrix, part.limits) for part in parts]):
+            raise TVModelError(
+                f"The constraints on term {self.name!r} are infeasible: no coefficients satisfy "
+                f"{self.penalty!r}. Relax one of them."
+            )
+        return found
 
 
 def _own(summand: Part | Reading) -> tuple[Part, ...]:

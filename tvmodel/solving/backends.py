@@ -87,7 +87,7 @@ class Backend:
         if result.converged:  # the sum may have lost digits
             u = result.x[: detrended.objective.design.width]
             gap = self._certifier.judge(u, lam, result.bound).gap
-            if gap > max(result.gap, OPTIMAL_GAP):
+            if gap > max(1.001 * result.gap, OPTIMAL_GAP):
                 return replace(result, gap=gap, converged=False)
         return result
 

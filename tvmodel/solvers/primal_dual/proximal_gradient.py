@@ -40,8 +40,8 @@ _ALLOWED_ERROR = 0.03
 """The gap that a prox may have, as a share of what the last half of the work has gained."""
 
 _SETTLED, _MOST_GROWTH = 0.3, 4.0
-"""The objective has settled if the last half of the work gained this share of the tolerance. The
-method then ends, unless the gap should close before the work has grown by this factor."""
+"""The objective has settled if the last half of the work moved it by this share of the tolerance.
+The method then ends, unless the gap should close before the work has grown by this factor."""
 
 
 class _Proof(NamedTuple):
@@ -90,7 +90,8 @@ class ProximalGradient:
                 continue
             self._sweeps *= 1.5 if self._error > _ALLOWED_ERROR * (before - objective) else 0.8
             self._sweeps = min(max(self._sweeps, _FEWEST_SWEEPS), _MOST_SWEEPS)
-            has_settled = fit.relative_gap(before - objective, objective) <= _SETTLED * tolerance
+            moved = np.ptp([value for at, value, _ in earlier if at >= half])
+            has_settled = fit.relative_gap(moved, objective) <= _SETTLED * tolerance
             expected = step.gap * min(step.gap / gap, 1.0) ** math.log2(_MOST_GROWTH)
             if has_settled and not expected <= tolerance:
                 return
