@@ -3,9 +3,8 @@
 python -m benchmarks.survey [--graphs NAME ...] [--penalties NAME ...] [--rounds N]
 
 Each pair is solved at two values of λ, from a cold start, and the table has the less favourable
-ratio of Clarabel's time to tvmodel's. Both stop at a tolerance of 1e-8; for `Custom`, both are
-Clarabel at the reference tolerances. CVXPY's compilation is counted only in the brackets, which
-follow a ratio below 1.
+ratio of Clarabel's time to tvmodel's. Both stop at a tolerance of 1e-8. CVXPY's compilation
+is counted only in the brackets, which follow a ratio below 1.
 """
 
 from __future__ import annotations
@@ -67,14 +66,14 @@ PENALTIES: dict[str, tv.Penalty] = {
 }
 
 
-def _ratio(problem: tv.Problem, lam: float, rounds: int, custom: bool) -> np.ndarray:
+def _ratio(problem: tv.Problem, lam: float, rounds: int) -> np.ndarray:
     """Clarabel's time over tvmodel's, without and with CVXPY's; 0 if tvmodel does not converge."""
     ratios = []
     for _ in range(rounds + 1):  # the first may compile
         fresh, started = copy.deepcopy(problem), time.perf_counter()
         solution = fresh.solve(lam)
         own, started = time.perf_counter() - started, time.perf_counter()
-        reference = Reference(problem._objective, "clarabel", {} if custom else _TOLERANCES)
+        reference = Reference(problem._objective, "clarabel", _TOLERANCES)
         reference.compile()
         compiled = time.perf_counter()
         reference.solve(lam, {})
@@ -97,7 +96,7 @@ def main() -> None:
         cells = []
         for terms, data in posed.values():
             problem = tv.Model(terms, penalty=PENALTIES[name], weights="equal").compile(data)
-            ratios = [_ratio(problem, lam, options.rounds, name == "Custom") for lam in _LAMS]
+            ratios = [_ratio(problem, lam, options.rounds) for lam in _LAMS]
             alone, whole = (float(f"{least:.2g}") for least in np.min(ratios, axis=0))
             cells.append(f"{alone:g}" + f" ({whole:g})" * (alone < 1))
         print(f"| `{name}` | {' | '.join(cells)} |", flush=True)

@@ -4,8 +4,8 @@
 
 It knows nothing of terms, levels or frames, and imports no solver. Start at `program`.
 
-- `design`, with `indicators` and `columns`: the matrix, and its products.
-- `loss` and `row_loss`: a loss on data. `family` finds what a row's loss can do.
+- `design`, with `indicators` and `columns`: the matrix, and its products. `mapped` builds on one.
+- `loss`, `row_loss` and `risk_sets`: a loss on data. `family` finds what a row's loss can do.
 - `quadratic`: least squares by its Gram matrix, which `gram` and `tiles` form on demand.
 - `fit`: the loss of the design, with the scales that follow from the data.
 - `blocks`: a function of a linear map of x. Each file of `functions` has one such function.

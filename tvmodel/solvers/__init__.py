@@ -7,12 +7,14 @@ Start at `routes`, whose table `ROUTES` says which method solves which program. 
 - `dynamic_programming`: a direct method, for one graph TV on a chain or a forest.
 - `banded`: an interior-point method, for one ℓ₁ norm of a banded operator, as in trend filtering.
 - `block_descent`: block coordinate descent, for the group lasso.
-- `primal_dual`: the method of Chambolle and Pock, for isotropic TV and the network lasso.
+- `primal_dual`: the method of Chambolle and Pock, for isotropic TV and the network lasso; and
+  FISTA, for a matrix-free design.
 - `backfitting`: minimising over one term at a time, which for a nominal term takes only sorting.
 - `admm`: ADMM on the whole program, for any functions that have a prox.
 - `interior_point`: a primal-dual method for norms and bounds, under any loss with a cone or a
   Hessian. It also finishes a solve on which ADMM is slow.
 - `proximal_newton`: a sequence of least-squares programs, for any other smooth loss.
+- `working_set`: Newton's method on a few columns, for the lasso under a smooth loss.
 - `interior_newton`: the same for a quantile or Huber loss, with a barrier on the loss alone.
 
 What runs them, and what they build on:
