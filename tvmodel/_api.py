@@ -33,7 +33,8 @@ from tvmodel.model import Model
 from tvmodel.problem import Problem
 from tvmodel.program.program import Program
 from tvmodel.race import Race
-from tvmodel.selection.search import Selection
+from tvmodel.scorecard import Scorecard
+from tvmodel.selection.result import Selection
 from tvmodel.solution import Certificate, Solution
 from tvmodel.solving.own_solver import Solver
 from tvmodel.summary.effects import Effect, Estimate, Segment, Step
@@ -76,6 +77,7 @@ __all__ = [
     "Program",
     "Quantile",
     "Race",
+    "Scorecard",
     "Segment",
     "Selection",
     "Solution",

@@ -26,8 +26,10 @@ from tvmodel.report import canvas, storage
 from tvmodel.report.kpi import plots
 from tvmodel.report.kpi.frames import causes_frame
 from tvmodel.report.kpi.text import diagnosis_text
+from tvmodel.report.scorecard.card import Card
 from tvmodel.report.writing import PathLike
 from tvmodel.result import Result
+from tvmodel.scorecard import Scorecard
 from tvmodel.summary.effects import Family, Summary
 from tvmodel.summary.selection import LEVELS
 
@@ -89,9 +91,11 @@ class Diagnosis(Result[Attribution]):
         return diagnosis_text(self._content)
 
 
-def load(path: PathLike) -> Fit | Fits | Diagnosis:
-    """The fit, the fits or the diagnosis that was saved at `path`."""
+def load(path: PathLike) -> Fit | Fits | Diagnosis | Scorecard:
+    """The fit, the fits, the diagnosis or the solution's scorecard that was saved at `path`."""
     content = storage.load(path)
+    if isinstance(content, Card):
+        return Scorecard(content)
     if isinstance(content, Family):
         return Fits(content)
     return Fit(content) if isinstance(content, Summary) else Diagnosis(content)

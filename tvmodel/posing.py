@@ -69,7 +69,6 @@ class Posed:
 
     objective: Objective
     labels: Labels
-    notes: tuple[str, ...]
     count: float
     scaled: bool
     has_rows: bool
@@ -111,10 +110,11 @@ def pose(model: Specification, data: Data | Measurements) -> Posed:
     by_name = {term.name: weight for term, weight in zip(terms, weights, strict=False)}
     each = (0.0 if term.is_hidden else by_name[term.name] for term in objective.components)
     notes += [note for term in terms for note in spacing_notes(term.penalty, term.graph)]
+    said = (*notes, *unread_notes(plain))
+    labels = _labels(model, data, terms, layout, () if sample is None else sample.classes)
     return Posed(
         replace(objective, weights=tuple(each)),
-        _labels(model, data, terms, layout, () if sample is None else sample.classes),
-        (*notes, *unread_notes(plain)),
+        replace(labels, notes=said),
         count,
         scaled,
         isinstance(data, Observations | Measurements),
@@ -221,7 +221,9 @@ def _labels(
     codings = {axis.name: axis.coding for axis in (*layout.axes, *feature_axes(model))}
     offset = data.measures.get("offset") if isinstance(data, Observations) else None
     columns = {covariate.name: covariate.column for covariate in model.covariates}
-    return Labels(terms, codings, columns, model.numeric, offset, model.loss, classes)
+    value = "value" if isinstance(data, Measurements) else "the effect"
+    value = str(data.measures["value"]) if isinstance(data, Observations) else value
+    return Labels(terms, codings, columns, model.numeric, offset, model.loss, classes, value)
 
 
 def _check_match(model: Specification, data: Data | Measurements) -> None:

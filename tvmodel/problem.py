@@ -17,6 +17,7 @@ from tvmodel._runtime.progress import tracked
 from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats
 from tvmodel.compiler.arrays import Arrays
+from tvmodel.compiler.objective import Objective
 from tvmodel.compiler.reweighting import penalty_on, reweighted_graphs
 from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.losses import Loss
@@ -27,6 +28,7 @@ from tvmodel.errors import (
     check_count,
     check_number,
     counted,
+    listing,
 )
 from tvmodel.limits import naming_largest
 from tvmodel.posing import Posed, Source
@@ -35,8 +37,12 @@ from tvmodel.program.program import Program
 from tvmodel.race import Race, race
 from tvmodel.selection.criteria import CRITERIA, InformationCriterion
 from tvmodel.selection.cross_validation import CrossValidation
-from tvmodel.selection.folds import make_folds
-from tvmodel.selection.search import RULES, Scorer, Selection, search
+from tvmodel.selection.folds import make_folds, read_rows
+from tvmodel.selection.holdout import Measured, split
+from tvmodel.selection.result import Selection
+from tvmodel.selection.search import RULES, Scorer
+from tvmodel.selection.settings import FUSIONS, Fitter, Setting, with_shares
+from tvmodel.selection.tuning import Tuner
 from tvmodel.solution import Certificate, Solution, solution_of, warn_unless_converged
 from tvmodel.solvers.options import OPTIMAL_GAP, Budget, Options
 from tvmodel.solvers.run import Result, Start
@@ -73,7 +79,7 @@ class Problem(Shareable):
         self._certifier = Certifier(self._objective)
         self._graphs = {component.name: component.graph for component in self._labels.components}
         self._source = source
-        self.notes: tuple[str, ...] = posed.notes
+        self.notes: tuple[str, ...] = posed.labels.notes
         """All that was dropped, pooled or guessed in the data."""
 
     @cached
@@ -122,14 +128,17 @@ class Problem(Shareable):
         """The paper's matrices."""
         return Arrays(self._objective)
 
-    def solve(self, lam: float, solver: AnySolver = "auto", **options: Any) -> Solution:
-        """The minimiser at `lam`.
+    def solve(
+        self, lam: float | Mapping[str, float], solver: AnySolver = "auto", **options: Any
+    ) -> Solution:
+        """The minimiser at `lam`, which may also map each term's name to a λ of its own.
 
         `solver` is "auto", "admm", the name of a route or of one of CVXPY's solvers, a `Solver`, or
         a function `(arrays, lam)` that returns coefficients. `options` go to the solver. All but a
         function also take `start`: a `Solution` of this or a similar problem, or coefficients.
         """
-        (solution,) = self._solutions([check_number("lam", lam)], solver, options)
+        problem, lam = self._with_one_lam(lam)
+        (solution,) = problem._solutions([lam], solver, options)
         warn_unless_converged([solution])
         return solution
 
@@ -153,6 +162,9 @@ class Problem(Shareable):
         lams: Iterable[float] | None = None,
         seed: int = 0,
         groups: Any = None,
+        per_term: bool = False,
+        fusion: str = "convex",
+        holdout: float | None = None,
         solver: str | Solver = "auto",
         **options: Any,
     ) -> Selection:
@@ -162,41 +174,51 @@ class Problem(Shareable):
         (train, test) row numbers. With a number, rows that share a label in `groups` stay together.
         `rule="1se"` takes the largest λ that is within one standard error of the best. Without
         `lams`, the default path is extended downwards until it has passed the best λ.
+
+        With `per_term`, each term gets a λ of its own. `fusion="adaptive"` reweights each `TV` and
+        `Lasso` by a first fit; "concave" is `solve_nonconvex`, with its scale chosen too. Each fold
+        makes its own first fit. `holdout` is a share of the information that is kept from the
+        choice, to give the groups and their jumps honest intervals.
         """
         check_choice("criterion", criterion, ["cv", *CRITERIA])
         check_choice("rule", rule, RULES)
-        check_count("seed", seed, 0)
+        check_choice("fusion", fusion, FUSIONS)
+        rng = np.random.default_rng(check_count("seed", seed, 0))
         if callable(solver) and not isinstance(solver, type | Solver):
             raise TVModelError(
                 f"solver={solver!r} is not a name or a tv.Solver; select takes no function."
             )
+        if fusion == "concave" and solver != "auto":
+            raise TVModelError("fusion='concave' picks a solver for each step; leave `solver` out.")
         if rule != "min" and criterion != "cv":
             raise TVModelError(f"rule={rule!r} needs a standard error, which only 'cv' has.")
-        budget = Budget(options)
-        falling = sorted(set(self._lams(lams, budget)), reverse=True)
-        if lams is None and falling == [0.0]:  # every positive λ has the same, simplest fit
-            falling = [1.0]
-        if not falling:
-            raise TVModelError("lams is empty; give values of λ to choose among, or leave it out.")
-        for lam in falling:
-            self._separation.check(lam)
+        budget, problem, rows, held = Budget(options), self, None, None
         posed = replace(self._posed, objective=self._objective)
-        scorer: Scorer
-        searching = Budget(budget.left(_SEARCHING))
         with naming_largest(self._objective.sizes):
+            if criterion == "cv" or holdout is not None:
+                rows = read_rows(posed, self._source, folds, groups)
+            if holdout is not None:
+                held = split(posed, rows, check_number("holdout", holdout, 0.01, 0.99), rng)
+                posed, rows, problem = held.posed, held.rows, self._on(held.posed.objective)
+            falling = problem._candidates(lams, budget)
+            searching = Budget(budget.left(_SEARCHING))
+            fitter = problem._fitter(solver, searching.left())
+            scorer: Scorer
             if criterion == "cv":
-                made = make_folds(posed, self._source, folds, groups, seed)
-                scorer = CrossValidation(made, solver, searching.left())
+                made = make_folds(posed, rows, folds, rng)
+                scorer = CrossValidation(made, self._labels, solver, searching.left())
             else:
-                solve = self._backend(solver, searching.left())
-                scorer = InformationCriterion(
-                    criterion, posed, lambda lam: self._solution(lam, solve(lam))
-                )
-            table, lam, notes = search(scorer, falling, rule, lams is None, searching.is_spent)
-        (solution,) = self._solutions([lam], solver, budget.left())
-        warn_unless_converged([solution])
-        path = partial(self.path, table["lam"].tolist(), solver, **options)
-        return Selection(lam, solution, criterion, rule, notes, table, path)
+                scorer = InformationCriterion(criterion, posed, partial(problem._fitted, fitter))
+            tuner = Tuner(scorer, fitter, falling, lams is None, rule, searching.is_spent)
+            table, best, _, notes = tuner.run(len(self.weights) if per_term else 1, fusion)
+        for note in notes:
+            warnings.warn(note, TVModelWarning, stacklevel=2)
+        (solution,) = problem._along(best, [best.lam], solver, budget.left())
+        path = partial(problem._along, best, table["lam"].tolist(), solver, options)
+        chosen = Selection(best.lam, solution, criterion, rule, notes, table, path, best)
+        if held is None:
+            return chosen
+        return replace(chosen, notes=(held.note, *notes), _measured=Measured(solution, held.kept))
 
     def reweighted(
         self, *, edges: Mapping[str, Any] | None = None, nodes: Mapping[str, Any] | None = None
@@ -210,12 +232,9 @@ class Problem(Shareable):
             nodes = {name: self._labels.aligned(name, given) for name, given in nodes.items()}
         graphs = reweighted_graphs(self._graphs, *({} if x is None else x for x in (edges, nodes)))
         terms = (c for c in self._objective.components if c.name in graphs)
-        other = copy.copy(self)
-        other._objective = self._objective.with_penalties(
-            {c.name: penalty_on(c, graphs[c.name]) for c in terms}
-        )
-        other._certifier, other._graphs = Certifier(other._objective), self._graphs | graphs
-        other._noise_enters_at_one, other._source = False, self._source
+        penalties = {c.name: penalty_on(c, graphs[c.name]) for c in terms}
+        other = self._on(self._objective.with_penalties(penalties))
+        other._graphs = self._graphs | graphs
         return other
 
     def solve_nonconvex(
@@ -269,14 +288,16 @@ class Problem(Shareable):
             lam, result, intercept if changed and self.program.design.intercept else None
         )
 
-    def certify(self, coef: Any, lam: float, *, tolerance: float = OPTIMAL_GAP) -> Certificate:
+    def certify(
+        self, coef: Any, lam: float | Mapping[str, float], *, tolerance: float = OPTIMAL_GAP
+    ) -> Certificate:
         """Judge anybody's coefficients: a mapping like `Solution.coef`, or one flat array."""
-        u, lam = self._vector(coef), check_number("lam", lam)
-        self._separation.check(lam)
-        result = self._certifier.judge(u, lam)
+        u, (problem, lam) = self._vector(coef), self._with_one_lam(lam)
+        problem._separation.check(lam)
+        result = problem._certifier.judge(u, lam)
         gap = float(result.gap)
         if gap < np.inf:
-            gap = max(gap, self._certifier.residual_gap(u, lam))
+            gap = max(gap, problem._certifier.residual_gap(u, lam))
         optimal = gap <= check_number("tolerance", tolerance)
         return Certificate(float(result.objective), gap, optimal, result.bound.kind)
 
@@ -347,6 +368,57 @@ class Problem(Shareable):
         ]
         lines = [f"Problem: {', '.join(counted(*size) for size in sizes)}", *self.notes]
         return "\n  ".join(lines)
+
+    def _on(self, objective: Objective) -> Problem:
+        """The same terms, in another objective."""
+        other = copy.copy(self)
+        other._objective, other._certifier = objective, Certifier(objective)
+        other._noise_enters_at_one, other._source = False, self._source
+        return other
+
+    def _with_one_lam(self, lam: float | Mapping[str, float]) -> tuple[Problem, float]:
+        """A λ for each term is the greatest of them, in a problem with smaller weights."""
+        if not isinstance(lam, Mapping):
+            return self, check_number("lam", lam)
+        if set(lam) != set(self.weights):
+            raise TVModelError(
+                f"lam has {listing(lam)}; it needs a λ for each of {listing(self.weights, 30)}."
+            )
+        own = Setting(0.0).with_lams([check_number(f"lam[{n!r}]", lam[n]) for n in self.weights])
+        return self._on(with_shares(self._objective, own.shares or ())), own.lam
+
+    def _candidates(self, lams: Iterable[float] | None, budget: Budget) -> list[float]:
+        """The falling values that `select` starts with. They span what any squares need too."""
+        squares = self._threshold.range_of_squares if lams is None else None
+        has_path = squares is None or self._threshold.has_norms
+        found = self._lams(lams, budget) if has_path else []
+        if squares is not None:
+            ends = [lam for lam in (*found, *squares) if lam > 0]
+            found = np.geomspace(max(ends), min(ends), _PATH_LENGTH).tolist()
+        if lams is None and found == [0.0]:  # every positive λ has the same, simplest fit
+            found = [1.0]
+        if not found:
+            raise TVModelError("lams is empty; give values of λ to choose among, or leave it out.")
+        for lam in found:
+            self._separation.check(lam)
+        return sorted(set(found), reverse=True)
+
+    def _fitter(self, solver: str | Solver, options: Mapping[str, Any]) -> Fitter:
+        start = self._start(options.get("start"))
+        return Fitter(self._certifier, solver, _without_start(options), start)
+
+    def _fitted(self, fitter: Fitter, setting: Setting) -> Solution:
+        result, certifier = fitter(setting)
+        return replace(self._solution(setting.lam, result), _certifier=certifier)
+
+    def _along(
+        self, setting: Setting, lams: list[float], solver: str | Solver, options: Mapping[str, Any]
+    ) -> list[Solution]:
+        with naming_largest(self._objective.sizes):
+            fitter = self._fitter(solver, options)
+            found = [self._fitted(fitter, setting.at(lam)) for lam in tracked(lams, "λ")]
+        warn_unless_converged(found)
+        return found
 
     def _lams(self, lams: Iterable[float] | None, budget: Budget) -> list[float]:
         """The values given, or else the default path."""

@@ -18,7 +18,7 @@ from tvmodel.dsl.losses import Logistic
 from tvmodel.dsl.numeric import features
 from tvmodel.errors import TVModelError, counted, listing
 from tvmodel.model import Model
-from tvmodel.selection.search import Selection
+from tvmodel.selection.result import Selection
 from tvmodel.solution import Solution
 
 try:

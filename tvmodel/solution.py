@@ -4,27 +4,30 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from tvmodel._runtime.sharing import cached
-from tvmodel._types import Floats, Sparse
+from tvmodel._types import Floats, Ints, Sparse
 from tvmodel.compiler.components import INTERCEPT
 from tvmodel.compiler.labels import Labels
 from tvmodel.compiler.objective import Objective
-from tvmodel.errors import TVModelError, TVModelWarning, check_choice, counted
+from tvmodel.errors import TVModelError, TVModelWarning, counted
 from tvmodel.report import canvas, solution_plots
+from tvmodel.report.scorecard.card import Card
+from tvmodel.scorecard import Scorecard
 from tvmodel.solvers.options import Progress
 from tvmodel.solvers.run import Result
 from tvmodel.solving.certifier import Certifier
 from tvmodel.statistics.dual_variables import dual_variables
 from tvmodel.statistics.freedom import degrees_of_freedom, divergence
 from tvmodel.statistics.groups import fused_labels
+from tvmodel.statistics.importance import importance
 from tvmodel.statistics.refit import fused_basis, refit
 
 if TYPE_CHECKING:
@@ -32,7 +35,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(Scorecard):
     """The minimiser at one λ.
 
     `gap` is the relative duality gap, and `gap_kind` says what its bound rests on. `route` is the
@@ -69,20 +72,13 @@ class Solution:
             return result.x.copy(), [np.zeros(block.rows) for block in objective.program.blocks]
         return result.x.copy(), objective.joined.split(duals)
 
-    @cached_property
-    def coef(self) -> dict[str, Any]:
-        """For each term, its coefficients indexed by level."""
-        return self._labels.series(self._coefficients)
-
     @cached
     def groups(self) -> dict[str, Any]:
         """For each term, each level's fused group: connected levels with one value share a number.
 
         Where a solver's ties hold only to its precision, they are found too; `coef` stays as it is.
         """
-        exact = self._result.has_exact_ties or self._refitted_on is not None
-        labels = fused_labels(self._certifier.original, self._coefficients, self.lam, exact)
-        return self._labels.series(labels)
+        return self._labels.series(self._group_numbers)
 
     @cached
     def dual(self) -> dict[str, Floats]:
@@ -133,31 +129,25 @@ class Solution:
         )
         return [row._replace(gap=gap) for row, gap in zip(result.history, gaps, strict=True)]
 
-    def predict(self, frame: Any, *, linear: bool = False) -> Any:
-        """The fitted response for each row; for a relative effect, the log ratio.
+    @property
+    def _parameters(self) -> tuple[Labels, Floats, Floats]:
+        return self._labels, self._coefficients, np.atleast_1d(np.asarray(self.intercept))
 
-        Under a loss with a link it is the probability or the mean, or η itself if `linear`.
-        Under `Multinomial` it is a frame with a column for each class.
-        """
-        labels = self._labels
-        eta = np.asarray(self.intercept) + labels.predict(self._coefficients, frame)
-        found = eta if linear else labels.loss.predict(eta)
-        index = frame.index if isinstance(frame, pd.DataFrame) else None
-        return labels.frame(found, index) if labels.classes else found
+    @cached
+    def _group_numbers(self) -> Ints:
+        exact = self._result.has_exact_ties or self._refitted_on is not None
+        return fused_labels(self._certifier.original, self._coefficients, self.lam, exact)
 
-    def plot(
-        self, term: str | None = None, *, positions: Mapping[Any, Any] | None = None
-    ) -> Figure:
-        """A term's values on its graph; by default the first. `positions` maps levels to (x, y)."""
-        terms = {component.name: component for component in self._labels.components}
-        term = next(iter(terms)) if term is None else term
-        check_choice("term", term, list(terms))
-        values = self._labels.by_class(self._coefficients)[:, terms[term].nodes]
-        panels = dict(zip(self._labels.classes or [None], values, strict=True))
-        title = f"{term} at λ = {self.lam:.3g}"
-        return canvas.figure(
-            partial(solution_plots.term, terms[term].graph, panels, title, positions)
+    @cached
+    def _card(self) -> Card:
+        (labels, u, intercepts), objective = self._parameters, self._certifier.original
+        shares, sizes = importance(objective, u, len(intercepts))
+        count, own = len(labels.components), slice(labels.components[-1].nodes.stop)
+        values, groups, shares = (
+            labels.by_class(a)[:, own] for a in (u, self._group_numbers, shares)
         )
+        sizes = np.sqrt(np.mean(labels.by_class(sizes)[:, :count] ** 2, axis=0))
+        return Card(labels, self.lam, intercepts, values, groups, shares, sizes)
 
     def plot_history(self) -> Figure:
         """How the solver converged."""

@@ -1,8 +1,7 @@
-"""Coefficients with their levels: from arrays to Series and back, and predictions for new rows."""
+"""Coefficients with their levels: from arrays to Series and back."""
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,13 +12,11 @@ import pandas as pd
 from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats, Ints
 from tvmodel.compiler.components import Component
-from tvmodel.compiler.term_matrix import term_matrix
-from tvmodel.data.levels.coding import Coding, factorize
-from tvmodel.data.query.encoding import NewRows, warn_of_unseen
+from tvmodel.data.levels.coding import Coding
+from tvmodel.data.query.derived import Derived
 from tvmodel.dsl.levels import plain
 from tvmodel.dsl.losses import Loss
-from tvmodel.dsl.penalties.trend import interpolate
-from tvmodel.errors import TVModelError, TVModelWarning, listing
+from tvmodel.errors import TVModelError, listing
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +24,8 @@ class Labels(Shareable):
     """The terms, and for their covariates the `codings` of levels and the `columns` of a frame.
 
     `numeric` has the columns of numeric ones. With `classes`, the coefficients have an equal run
-    for each. In a run the terms come first, and then any hidden entries.
+    for each. In a run the terms come first, and then any hidden entries. `value` names what was
+    fitted, and `notes` are about the data. Some columns may be `derived` from others.
     """
 
     components: tuple[Component, ...]
@@ -37,6 +35,9 @@ class Labels(Shareable):
     offset: Hashable | None
     loss: Loss
     classes: tuple[Hashable, ...] = ()
+    value: str = "value"
+    notes: tuple[str, ...] = ()
+    derived: tuple[Derived, ...] = ()
 
     def by_class(self, coefficients: Floats | Ints) -> Any:
         """A row for each class, or a single row."""
@@ -91,42 +92,6 @@ class Labels(Shareable):
                 f"each of the classes {listing(self.classes)}."
             )
         return list(np.transpose(given))
-
-    def predict(self, coefficients: Floats, frame: Any) -> Floats:
-        """The offset plus the sum of the terms in each row; NaN where a number is missing.
-
-        With classes, it has a column for each. At an unseen level, a trend filter that knows the
-        spacing interpolates. Any other term adds nothing there.
-        """
-        codings = {name: own for name, own in self.codings.items() if name not in self.numeric}
-        rows = NewRows.of(frame, {n: self.columns[n] for n in codings}, self.numeric, self.offset)
-        if self.offset is not None and rows.offset is None:
-            warnings.warn(
-                f"These rows lack the offset {self.offset!r}, so it is taken as 0.",
-                TVModelWarning,
-                stacklevel=3,
-            )
-        codes = {name: coding.encode(rows.levels[name]) for name, coding in codings.items()}
-        each = self.by_class(coefficients)
-        total = np.zeros((len(each), rows.length)) + (0.0 if rows.offset is None else rows.offset)
-        skipped = {name: np.zeros(rows.length, dtype=bool) for name in codes}
-        for term in self.components:
-            graph, u = term.graph, each[:, term.nodes]
-            own = {f.name: codes[f.name] for f in graph.factors if f.name in codes}
-            values = (term_matrix(graph, term.slopes, codes, rows.numbers) @ u.T).T
-            lacking = np.any([places < 0 for places in own.values()], axis=0)
-            if graph.kind == "chain" and lacking.any():
-                places, levels = factorize(rows.levels[graph.name][lacking])
-                found = np.array([interpolate(term.penalty, graph, v, levels)[places] for v in u])
-                slopes = [rows.numbers[name][lacking] @ np.ones(1) for name in term.slopes]
-                values[:, lacking] = np.nan_to_num(found) * np.prod(slopes, axis=0)
-                lacking[lacking] = np.isnan(found[0])
-            total += values
-            for name, places in own.items():
-                skipped[name] |= lacking & (places < 0)
-        for name, rows_skipped in skipped.items():
-            warn_of_unseen(name, rows.levels[name][rows_skipped], "its terms add nothing there")
-        return total.T if self.classes else total[0]
 
     def aligned(self, name: str, given: Any) -> Any:
         """A Series for the named term, in the order of its levels; anything else as it is."""

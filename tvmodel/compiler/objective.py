@@ -178,7 +178,7 @@ class Objective(Shareable):
             return x
         x = x.copy()
         for run, intercept in self._free_constants:
-            mean = float(self._level_weights[run] @ x[run] / self._level_weights[run].sum())
+            mean = float(self.level_weights[run] @ x[run] / self.level_weights[run].sum())
             x[run] -= mean
             x[intercept] += mean
         return x
@@ -199,7 +199,8 @@ class Objective(Shareable):
         return [pair for k, pair in enumerate(found) if not any(own[k] for own in moved)]
 
     @cached
-    def _level_weights(self) -> Floats:
+    def level_weights(self) -> Floats:
+        """Each column's weighted sum of squares: for a level, the weight of its rows."""
         if self.loss.is_quadratic:
             return self.quadratic.diagonal
         return self.design.squares(self.loss.weights)

@@ -20,14 +20,15 @@ def term_matrix(
     A covariate's own are indicators of its `codes`, of which -1 is no level; or else its `numbers`.
     """
     factors = [
-        _indicators(codes[f.name], f.size) if f.name in codes else numbers[f.name]
+        indicators(codes[f.name], f.size) if f.name in codes else numbers[f.name]
         for f in graph.factors
         if f.name in codes or (f.name in numbers and f.name not in slopes)
     ]
     return functools.reduce(_row_products, [*factors, *(numbers[name] for name in slopes)])
 
 
-def _indicators(codes: Ints, size: int) -> Sparse:
+def indicators(codes: Ints, size: int) -> Sparse:
+    """A row for each code, with a one in its column."""
     known = codes >= 0
     entries = np.ones(known.sum()), codes[known], np.append(0, np.cumsum(known))
     return sparse.csr_array(entries, shape=(len(codes), size))

@@ -118,12 +118,31 @@ class Observations:
     def __repr__(self) -> str:
         return f"<observations: {visible(self.title)}>"
 
+    def grouping(
+        self,
+        covariates: Sequence[Declared],
+        numeric: Sequence[Hashable] = (),
+        label: Hashable | None = None,
+        has_classes: bool = False,
+    ) -> Grouping:
+        """The rows by these covariates, with the measures and any other columns named."""
+        measured, labels = [*self.measures.values(), *numeric], [] if label is None else [label]
+        if has_classes:
+            labels.append(measured.pop(0))
+
+        def usable(selection: Selection) -> Expr:
+            return ~usable_measures(selection, self.measures, has_classes)[1].is_null()
+
+        reserved, drops_rows = {self.measures["value"]: "value"}, bool(self.notes)
+        return Grouping(
+            self.table, covariates, labels, measured, reserved, usable if drops_rows else None
+        )
+
     def tabulate(self, covariates: Sequence[Declared]) -> Values:
         """Sum up the rows by cell."""
         if "event" in self.measures:
             raise TVModelError("These data have an event, which is for compile under tv.Cox().")
-        reserved = {self.measures["value"]: "value"}
-        grouping = Grouping(self.table, covariates, [], list(self.measures.values()), reserved)
+        grouping = self.grouping(covariates)
         value, weight, offset = usable_measures(grouping.selection, self.measures)
         away = (value if offset is None else value - offset) - self.shift
         values = {"w": weight, "wv": weight * away, "wvv": weight * away * away}

@@ -80,29 +80,33 @@ class Sample:
         """The distinct combinations of levels, and the one that each piece has."""
         return Layout.of(self.layout.axes, self.layout.codes)
 
+    def rows(self, pieces: Ints) -> Sample:
+        """Some of the rows, in order, with all the levels."""
+        own = self.value[pieces], self.weight[pieces], self.offset[pieces], len(pieces)
+        used = None if self.used is None else np.zeros(len(self.used), dtype=bool)
+        if used is not None and self.used is not None:
+            used[np.flatnonzero(self.used)[pieces]] = True
+        if (operator := self.operator) is not None:
+            operator = operator if len(pieces) == self.count else operator.part(pieces)
+            return Sample(self.layout, *own, used=used, operator=operator)
+        return Sample(
+            replace(self.layout, codes=rows_of(self.layout.codes, pieces)),
+            *own,
+            numbers={name: matrix[pieces] for name, matrix in self.numbers.items()},
+            used=used,
+            classes=self.classes,
+            event=None if self.event is None else self.event[pieces],
+        )
+
     def part(self, pieces: Ints, family: Family) -> Sample:
         """Some of the rows, with all the levels. They are summed by cell if the loss allows."""
         value, weight, offset = self.value[pieces], self.weight[pieces], self.offset[pieces]
-        count = len(pieces)
-        if self.operator is not None:
-            operator = self.operator if count == self.count else self.operator.part(pieces)
-            return Sample(self.layout, value, weight, offset, count, operator=operator)
         if self.classes and not self.numbers:  # rows of one class in one cell are alike
             keys = np.column_stack([self.cells[1][pieces], value.astype(np.int64)])
             alike, first = number_rows(keys, [len(self.cells[0].codes), len(self.classes)])
-            pieces, value, weight, offset = (
-                pieces[first],
-                value[first],
-                sums(alike, weight),
-                offset[first],
-            )
-        if self.numbers or not _can_sum(family, offset.any()):
-            layout = replace(self.layout, codes=rows_of(self.layout.codes, pieces))
-            matrices = {name: matrix[pieces] for name, matrix in self.numbers.items()}
-            kept = Sample(
-                layout, value, weight, offset, count, numbers=matrices, classes=self.classes
-            )
-            return kept if self.event is None else replace(kept, event=self.event[pieces])
+            return replace(self.rows(pieces[first]), weight=sums(alike, weight), count=len(pieces))
+        if self.operator is not None or self.numbers or not _can_sum(family, offset.any()):
+            return self.rows(pieces)
         if family.is_squared_error:
             value = value - offset
         elif family.exposure is not None and offset.any():
@@ -138,7 +142,7 @@ def sample_of(
     if (generator := _generator(family)) is None:
         rows = rows_of_data(data, covariates, numeric)
         return replace(rows.part(np.arange(len(rows.value)), family), notes=rows.notes)
-    grouping = _grouping(data, covariates)
+    grouping = data.grouping(covariates)
     value, weight, offset = usable_measures(grouping.selection, data.measures)
     if offset is not None:
         value, weight = value * (offset * -1).exp(), weight * (offset * family.exposure).exp()
@@ -168,7 +172,7 @@ def rows_of_data(
         raise TVModelError(
             f"Column {data.measures['value']!r} is the value, so it cannot be a numeric term too."
         )
-    grouping = _grouping(data, covariates, columns.queried, label, has_classes)
+    grouping = data.grouping(covariates, columns.queried, label, has_classes)
     value, weight, offset = usable_measures(grouping.selection, data.measures, has_classes)
     value = grouping.selection.column(data.measures["value"]) if has_classes else value
     wanted = {"y": value, "w": weight, "o": weight * 0 if offset is None else offset}
@@ -223,19 +227,6 @@ def _events(events: Floats, column: Hashable) -> Floats:
     if not events.any() or len(events) < 2:
         raise TVModelError(f"event={column!r} has no event, or there is no other row to compare.")
     return events
-
-
-def _grouping(
-    data: Observations,
-    covariates: Sequence[Declared],
-    numeric: Sequence[Hashable] = (),
-    label: Hashable | None = None,
-    has_classes: bool = False,
-) -> Grouping:
-    measured, labels = [*data.measures.values(), *numeric], [] if label is None else [label]
-    if has_classes:
-        labels.append(measured.pop(0))
-    return Grouping(data.table, covariates, labels, measured, {data.measures["value"]: "value"})
 
 
 def _can_sum(family: Family, has_offset: object) -> bool:

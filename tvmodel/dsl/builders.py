@@ -14,7 +14,7 @@ import pandas as pd
 
 from tvmodel.dsl.covariates import Covariate
 from tvmodel.dsl.declare import declared_levels
-from tvmodel.dsl.edges import EdgeSet, as_row, edge_set
+from tvmodel.dsl.edges import EdgeSet, Points, as_row, edge_set
 from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.levels import plain, spelling
 from tvmodel.dsl.terms import Terms, main_effect
@@ -83,7 +83,8 @@ def nearest(name: str, coordinates: Any, k: int = 5) -> Terms:
     """Each level joined to the `k` nearest others, by Euclidean distance.
 
     `coordinates` maps each level to its point, or is a frame of points indexed by level, or an
-    array of points whose levels are 0, 1, 2, ...
+    array of points whose levels are 0, 1, 2, ... To predict at a new point, give the columns of
+    that frame beside its level.
     """
     from scipy.spatial import KDTree
 
@@ -106,7 +107,9 @@ def nearest(name: str, coordinates: Any, k: int = 5) -> Terms:
     other = found != own
     other &= np.cumsum(other, axis=1) <= k
     pairs = np.column_stack([own[other], found[other]]).astype(np.int64)
-    return _covariate(name, edge_set(name, levels, pairs, np.ones(len(pairs))))
+    columns = tuple(table.columns) if all(isinstance(c, str) for c in table.columns) else ()
+    edges = edge_set(name, levels, pairs, np.ones(len(pairs)))
+    return _covariate(name, replace(edges, points=Points(points.copy(), columns, k)))
 
 
 def _path_rows(name: str, paths: Any) -> list[tuple[Any, ...]]:

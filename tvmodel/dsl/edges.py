@@ -18,6 +18,15 @@ Levels = tuple[Hashable, ...]
 
 
 @dataclass(frozen=True, eq=False)
+class Points:
+    """Each level's place, with any names of its `columns`; and how many are near to each."""
+
+    places: Floats
+    columns: tuple[str, ...]
+    k: int
+
+
+@dataclass(frozen=True, eq=False)
 class EdgeSet:
     """Distinct edges of positive weight. The last `inner` levels are junctions, with no data."""
 
@@ -26,6 +35,7 @@ class EdgeSet:
     weights: Floats
     notes: tuple[str, ...] = ()
     inner: int = 0
+    points: Points | None = None
 
     def __eq__(self, other: object) -> bool:
         return (

@@ -69,6 +69,8 @@ def position(level: Hashable) -> float:
     """A level's place on a line: a number, a time in days, or a bin's middle; else NaN."""
     if isinstance(level, pd.Interval):
         return (position(level.left) + position(level.right)) / 2
+    if isinstance(level, pd.Period):
+        return position(level.start_time)
     if isinstance(level, dt.date):
         return float(pd.Timestamp(level).timestamp() / _DAY)
     if isinstance(level, dt.timedelta):

@@ -11,6 +11,7 @@ from tvmodel.kpi.attribution import Attribution
 from tvmodel.report.fit.frames import TABLES, fit_totals
 from tvmodel.report.kpi.frames import causes_frame, kpi_totals
 from tvmodel.report.kpi.text import diagnosis_title
+from tvmodel.report.scorecard.card import Card
 from tvmodel.summary.effects import Family, Summary
 
 
@@ -30,11 +31,20 @@ def titled_frame(result: Summary | Family | Attribution, table: str = "effects")
     return pd.DataFrame([{"analysis": title, **row} for row in rows], columns=["analysis", *frame])
 
 
-def csv_text(result: Summary | Family | Attribution, table: str = "effects") -> str:
+def csv_text(result: Summary | Family | Attribution | Card, table: str = "effects") -> str:
+    """A result's table."""
+    if isinstance(result, Card):
+        return as_csv(result.to_frame().drop(columns="levels"))
+    return as_csv(titled_frame(result, table))
+
+
+def as_csv(frame: pd.DataFrame) -> str:
     """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
-    frame = titled_frame(result, table)
-    for column in {"analysis", "where", "message"} & set(frame):
-        frame[column] = [
-            "'" + text if text.lstrip()[:1] in tuple("=+-@") else text for text in frame[column]
-        ]
-    return frame.to_csv(index=False, lineterminator="\n")
+
+    def inert(cell: object) -> object:
+        is_formula = isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@")
+        return f"'{cell}" if is_formula else cell
+
+    texts = {name: own.map(inert) for name, own in frame.items() if own.dtype.kind == "O"}
+    safe = pd.DataFrame({**dict(frame.items()), **texts}).rename(columns=inert)
+    return safe.to_csv(index=False, lineterminator="\n")

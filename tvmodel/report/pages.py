@@ -13,11 +13,13 @@ from tvmodel.report import canvas
 from tvmodel.report.fit import page as fit_page
 from tvmodel.report.kpi import page as kpi_page
 from tvmodel.report.outline import Bar, Outline, Part
+from tvmodel.report.scorecard import page as card_page
+from tvmodel.report.scorecard.card import Card
 from tvmodel.summary.effects import Family, Summary
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
-Result = Summary | Family | Attribution
+Result = Summary | Family | Attribution | Card
 
 
 def page(result: Result) -> str:
@@ -40,6 +42,8 @@ def fragment(result: Result) -> str:
 
 
 def _outlines(result: Result) -> list[Outline]:
+    if isinstance(result, Card):
+        return [card_page.outline(result)]
     if isinstance(result, Family):
         first = [fit_page.overview(result)] if len(result.fits) > 1 else []
         return [*first, *map(fit_page.outline, result.fits)]

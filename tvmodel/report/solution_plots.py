@@ -139,6 +139,11 @@ def _map(axes: Any, graph: Graph, values: Floats, points: Floats, colours: dict[
     return dots
 
 
+def can_lay_out(graph: Graph) -> bool:
+    """Whether it is small enough to be drawn with no positions given."""
+    return graph.size <= _LARGEST_LAYOUT
+
+
 def _points(graph: Graph, positions: Mapping[Any, Any] | None) -> Floats:
     """The given positions, or else a layout."""
     if positions is not None:
@@ -147,7 +152,7 @@ def _points(graph: Graph, positions: Mapping[Any, Any] | None) -> Floats:
                 f"positions lacks {listing(lacking)}; give an (x, y) for each level."
             )
         return np.array([positions[level] for level in graph.levels], dtype=float)
-    if graph.size > _LARGEST_LAYOUT:
+    if not can_lay_out(graph):
         raise TVModelError(f"{graph.name!r} has too many levels to lay out; pass `positions`.")
     return _layout(graph)
 

@@ -1,4 +1,4 @@
-"""Fits and diagnoses as versioned JSON. docs/reports.md describes the format.
+"""Fits, diagnoses and scorecards as versioned JSON. docs/reports.md describes the format.
 
 The keys are spelt out here, and not taken from the classes, so that renaming a field cannot change
 the format. A change to the format raises `VERSION`, and `load` must go on reading the older ones.
@@ -16,22 +16,28 @@ from tvmodel.errors import TVModelError
 from tvmodel.kpi.attribution import Attribution
 from tvmodel.report.fit.saved import read_fit, write_fit
 from tvmodel.report.kpi.saved import read_diagnosis, write_diagnosis
+from tvmodel.report.scorecard.card import Card
+from tvmodel.report.scorecard.saved import read_card, write_card
 from tvmodel.report.values import Record
 from tvmodel.report.writing import PathLike
 from tvmodel.summary.effects import Family, Summary
 
-VERSION = 2
+VERSION = 3
 
 _FORMAT = "tvmodel"
 
+Content = Summary | Family | Attribution | Card
 
-def document(result: Summary | Family | Attribution) -> Record:
-    """The whole of a fit, a family of fits, or a diagnosis."""
+
+def document(result: Content) -> Record:
+    """The whole of a fit, a family of fits, a diagnosis or a scorecard."""
     if isinstance(result, Family):
         kind = "fits"
         body = {"familywise": result.familywise, "fits": list(map(write_fit, result.fits))}
     elif isinstance(result, Summary):
         kind, body = "fit", write_fit(result)
+    elif isinstance(result, Card):
+        kind, body = "scorecard", write_card(result)
     else:
         kind, body = "diagnosis", write_diagnosis(result)
     record = {
@@ -49,7 +55,7 @@ def dumps(record: Record | list[Record]) -> str:
     return json.dumps(record, indent=1, allow_nan=False) + "\n"
 
 
-def load(path: PathLike) -> Summary | Family | Attribution:
+def load(path: PathLike) -> Content:
     """Read a file that `document` made."""
     name = repr(os.fspath(path))
     try:
@@ -79,10 +85,12 @@ def load(path: PathLike) -> Summary | Family | Attribution:
     raise TVModelError(f"{name} is damaged: {reason}. Restore it, or save the result again.")
 
 
-def _read(record: Record) -> Summary | Family | Attribution:
+def _read(record: Record) -> Content:
     if record["kind"] == "fits":
         fits = tuple(read_fit(own) for own in record["fits"])
         return Family(fits, record["familywise"])
+    if record["kind"] == "scorecard":
+        return read_card(record)
     return (read_fit if record["kind"] == "fit" else read_diagnosis)(record)
 
 

@@ -1,5 +1,7 @@
-"""Choosing λ.
+"""Choosing λ, and whatever else is tuned with it.
 
-`search` walks down a path and asks a scorer about each λ. The scorer is an information criterion
-(`criteria`), or cross-validation (`cross_validation`) over the `folds`.
+A `Setting` is one candidate, which a `Fitter` solves (`settings`). A scorer judges it, by an
+information criterion (`criteria`) or by cross-validation (`cross_validation`) over the `folds`.
+`search` walks down a path of λ, and `tuning` strings such walks together. A `Selection` is the
+`result`. `holdout` keeps back part of the data before any of this, to measure what was chosen.
 """

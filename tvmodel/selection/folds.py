@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from tvmodel._types import Floats, Ints
 from tvmodel.compiler.objective import Objective
 from tvmodel.data.sample import Sample
 from tvmodel.errors import TVModelError, check_count, counted
+from tvmodel.linalg.sums import divide
 from tvmodel.posing import Posed, Source, loss_of
 from tvmodel.program.design import Design
 from tvmodel.program.fit import DataFit
@@ -35,12 +36,44 @@ class Fold(NamedTuple):
     weight: float
 
 
-def make_folds(
-    posed: Posed, source: Source | None, folds: Any, groups: Any, seed: int
-) -> list[Fold]:
-    """The folds that `select`'s arguments describe."""
-    rng, is_count = np.random.default_rng(seed), isinstance(folds, numbers.Number)
-    if is_count:
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The usable rows, one by one, with each one's group or fold if the user gave those."""
+
+    sample: Sample
+    groups: Ints | None = None
+    folds: Ints | None = None
+
+    def only(self, chosen: Ints) -> Rows:
+        """Some of them, in order."""
+        groups, folds = (
+            None if own is None else np.unique(own[chosen], return_inverse=True)[1]
+            for own in (self.groups, self.folds)
+        )
+        return Rows(self.sample.rows(chosen), groups, folds)
+
+    def valued(self, totals: Floats, weights: Floats) -> Rows:
+        """Those that have any of these weights, with the values that make these totals."""
+        sample = replace(self.sample, value=divide(1.0 * totals, weights), weight=weights)
+        return replace(self, sample=sample).only(np.flatnonzero(weights > 0))
+
+    def split(self, share: float, rng: np.random.Generator) -> tuple[Rows, Rows]:
+        """The rest, and this share of each cell or of the groups. The values play no part."""
+        count = len(self.sample.value) if self.groups is None else int(self.groups.max()) + 1
+        order = rng.permutation(count)
+        if self.groups is None and self.sample.operator is None:
+            order = order[np.argsort(self.sample.cells[1][order], kind="stable")]
+        is_kept = np.empty(count, dtype=bool)
+        is_kept[order] = np.diff(np.floor(share * np.arange(count + 1) + rng.random())) > 0
+        if is_kept.all() or not is_kept.any():
+            raise TVModelError(f"holdout={share:g} leaves no rows on one side of the split.")
+        is_kept = is_kept if self.groups is None else is_kept[self.groups]
+        return self.only(np.flatnonzero(~is_kept)), self.only(np.flatnonzero(is_kept))
+
+
+def read_rows(posed: Posed, source: Source | None, folds: Any, groups: Any) -> Rows | None:
+    """The rows, as `select`'s arguments label them. An experiment has none."""
+    if is_count := isinstance(folds, numbers.Number):
         check_count("folds", folds, 2)
     elif groups is not None:
         raise TVModelError(
@@ -52,22 +85,31 @@ def make_folds(
                 "An experiment's folds are drawn from its cells' standard errors, so `folds` must "
                 "be a number, with no `groups`; or use criterion='bic'."
             )
-        return list(_thinned(posed.objective, folds, rng))
+        return None
     if source is None:
         raise TVModelError(
-            "Cross-validation reads the rows again, and a copied or pickled problem has none; "
-            "compile the model where you select, or use criterion='bic'."
+            "Cross-validation and holdout read the rows again, and a copied or pickled problem has "
+            "none; compile the model where you select, or use criterion='bic'."
         )
     labels = groups if is_count else folds
     sample = source.rows(labels if isinstance(labels, str) else None)
     _check_unchanged(posed, sample)
+    if labels is None or _is_list_of_splits(folds):
+        return Rows(sample)
+    if is_count:
+        return Rows(sample, groups=_labels(labels, sample, "groups"))
+    return Rows(sample, folds=_labels(labels, sample, "folds"))
+
+
+def make_folds(posed: Posed, rows: Rows | None, folds: Any, rng: np.random.Generator) -> list[Fold]:
+    """The folds of these rows, or else of an experiment's cells."""
+    if rows is None:
+        return list(_thinned(posed.objective, folds, rng))
+    sample, fold = rows.sample, rows.folds
     if _is_list_of_splits(folds):
         splits = [(_rows(train, sample), _rows(test, sample)) for train, test in folds]
     else:
-        label = (
-            None if labels is None else _labels(labels, sample, "groups" if is_count else "folds")
-        )
-        fold = label if not is_count and label is not None else _assigned(sample, folds, label, rng)
+        fold = _assigned(posed, sample, folds, rows.groups, rng) if fold is None else fold
         splits = [
             (np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(fold.max() + 1)
         ]
@@ -76,18 +118,27 @@ def make_folds(
     return [_fold(posed, sample, *split) for split in splits]
 
 
-def _fold(posed: Posed, sample: Sample, train: Ints, test: Ints) -> Fold:
-    objective, family = posed.objective, posed.family
-    kept, held = sample.part(train, family), sample.part(test, family)
-    if objective.loss.is_separable and is_banded(objective.compact):
-        kept = _without_gaps(kept, family.loss.domain)
+def training_on(posed: Posed, sample: Sample, rows: Ints, fill_gaps: bool = False) -> Objective:
+    """The objective on some of the rows."""
+    kept = sample.part(rows, posed.family)
+    kept = _without_gaps(kept, posed.family.loss.domain) if fill_gaps else kept
     try:
-        fit = DataFit.of(posed.design_on(kept), loss_of(kept, family))
+        fit = DataFit.of(posed.design_on(kept), loss_of(kept, posed.family))
     except TVModelError as error:
         raise TVModelError(f"One fold cannot be fitted. {error} Use criterion='aic'.") from None
-    training = replace(objective, fit=fit)
-    weight = float(sample.weight[test].sum())
-    return Fold(training, posed.design_on(held, centred=False), loss_of(held, family), weight)
+    return replace(posed.objective, fit=fit)
+
+
+def _fold(posed: Posed, sample: Sample, train: Ints, test: Ints) -> Fold:
+    objective, held = posed.objective, sample.part(test, posed.family)
+    return Fold(
+        training_on(
+            posed, sample, train, objective.loss.is_separable and is_banded(objective.compact)
+        ),
+        posed.design_on(held, centred=False),
+        loss_of(held, posed.family),
+        float(sample.weight[test].sum()),
+    )
 
 
 def _without_gaps(sample: Sample, domain: tuple[float, float]) -> Sample:
@@ -116,7 +167,9 @@ def _without_gaps(sample: Sample, domain: tuple[float, float]) -> Sample:
     )
 
 
-def _assigned(sample: Sample, count: int, groups: Ints | None, rng: np.random.Generator) -> Ints:
+def _assigned(
+    posed: Posed, sample: Sample, count: int, groups: Ints | None, rng: np.random.Generator
+) -> Ints:
     """Each row's fold. Every run of `count` rows, in the order of the cells, has one of each.
 
     So each cell is split evenly, and on a chain a held-out node has neighbours that are not.
@@ -128,7 +181,7 @@ def _assigned(sample: Sample, count: int, groups: Ints | None, rng: np.random.Ge
         raise TVModelError(f"folds={count} is more than the {have} that there are to hold out.")
     order, fold = rng.permutation(units), np.empty(units, dtype=np.int64)
     if groups is None:
-        order = order[np.argsort(_strata(sample)[order], kind="stable")]
+        order = order[np.argsort(_strata(posed, sample)[order], kind="stable")]
         runs = np.tile(np.arange(count), (math.ceil(units / count), 1))
         fold[order] = rng.permuted(runs, axis=1).ravel()[:units]
         return fold
@@ -139,11 +192,12 @@ def _assigned(sample: Sample, count: int, groups: Ints | None, rng: np.random.Ge
     return fold[groups]
 
 
-def _strata(sample: Sample) -> Floats | Ints:
+def _strata(posed: Posed, sample: Sample) -> Floats | Ints:
     """The order in which rows are dealt. Classes and events come first, to be shared evenly."""
     if sample.operator is not None:
         return np.arange(len(sample.value))
-    first = sample.value if sample.classes else sample.event
+    is_binary = posed.family.loss.domain == (0, 1) and np.isin(sample.value, (0, 1)).all()
+    first = sample.value if sample.classes or is_binary else sample.event
     return sample.cells[1] if first is None else first * len(first) + sample.cells[1]
 
 
@@ -202,10 +256,23 @@ def _check_unchanged(posed: Posed, sample: Sample) -> None:
 
 def _thinned(objective: Objective, count: int, rng: np.random.Generator) -> Iterator[Fold]:
     """Split each normal response into `count` independent ones, whose mean it is."""
-    design, response, precision = objective.design, objective.loss.y, objective.loss.weights
-    noise = rng.standard_normal((count, design.height)) * np.sqrt(count / precision)
-    share = precision / count
+    precision = objective.loss.weights
+    noise = rng.standard_normal((count, len(precision))) * np.sqrt(count / precision)
     for own in noise - noise.mean(axis=0):
-        rest = Quadratic(design, response - own / (count - 1), share * (count - 1))
-        training = replace(objective, fit=DataFit.of_squares(rest, objective.loss.constant))
-        yield Fold(training, design, squared_error(response + own, share), float(share.sum()))
+        training, held = _apart(objective, own, 1 / count)
+        yield Fold(training, objective.design, held, float(held.weights.sum()))
+
+
+def normal_halves(
+    objective: Objective, share: float, rng: np.random.Generator
+) -> tuple[Objective, Loss]:
+    """Split each into two, of which the second has this share of the precision."""
+    spread = np.sqrt((1 - share) / (share * objective.loss.weights))
+    return _apart(objective, spread * rng.standard_normal(len(spread)), share)
+
+
+def _apart(objective: Objective, noise: Floats, share: float) -> tuple[Objective, Loss]:
+    design, response, precision = objective.design, objective.loss.y, objective.loss.weights
+    rest = Quadratic(design, response - noise * share / (1 - share), precision * (1 - share))
+    training = replace(objective, fit=DataFit.of_squares(rest, objective.loss.constant))
+    return training, squared_error(response + noise, precision * share)

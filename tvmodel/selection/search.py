@@ -1,26 +1,18 @@
-"""The walk down the path, the rule that picks λ from its scores, and the result."""
+"""The walk down a path of λ, and the rule that picks one from its scores."""
 
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
-from typing import TYPE_CHECKING, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from tvmodel._runtime.progress import tracked
-from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Floats
-from tvmodel.errors import TVModelError, TVModelWarning, check_choice, counted
-from tvmodel.report import canvas, selection_plots
-from tvmodel.solution import Solution
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from tvmodel.errors import TVModelError, counted
+from tvmodel.selection.settings import Setting
 
 RULES = ("min", "1se")
 
@@ -33,25 +25,52 @@ _FLAT = 1e-4
 """A score is flat if its last gains are below this share of both itself and all that it gained."""
 
 
+class Walk(NamedTuple):
+    """The scores along a path, and the `best` setting by the rule. `score` is the least of them."""
+
+    table: pd.DataFrame
+    best: Setting
+    score: float
+    notes: tuple[str, ...]
+
+
 class Scorer(Protocol):
-    """Scores one λ after another, each smaller than the last. Less is better."""
+    """Scores settings. Less is better."""
 
     unconverged: int
 
-    def add(self, lam: float) -> None:
-        """Solve at this λ."""
+    def score(self, setting: Setting) -> float:
+        """That of a setting apart from any path."""
+
+    def restart(self) -> None:
+        """Begin a new path."""
+
+    def add(self, setting: Setting) -> None:
+        """Solve at the path's next setting, whose λ is smaller than the last."""
 
     def columns(self) -> dict[str, Floats]:
-        """For the values so far, the "score", and either its "se" or the "df"."""
+        """For the path so far, the "score", and either its "se" or the "df"."""
 
     def guides(self) -> list[Floats]:
         """The curves whose minimum the path must pass."""
 
+    def is_as_good(self, setting: Setting, best: Setting) -> bool:
+        """Whether their scores, which have both been found, could differ by chance."""
+
+    def best_predictor(self, walk: Walk) -> float:
+        """The λ of that path, which is the latest one, that is likely to predict best."""
+
 
 def search(
-    scorer: Scorer, lams: list[float], rule: str, extend: bool, is_late: Callable[[], bool]
-) -> tuple[pd.DataFrame, float, tuple[str, ...]]:
-    """The table of scores, the chosen λ, and notes. `lams` fall. It ends once it `is_late`."""
+    scorer: Scorer,
+    setting: Setting,
+    lams: list[float],
+    rule: str,
+    extend: bool,
+    is_late: Callable[[], bool],
+) -> Walk:
+    """Score the setting at each of `lams`, which fall. It ends once it `is_late`."""
+    scorer.restart()
     done, waiting = list[float](), lams
     notes: list[str] = []
     while waiting and not notes:
@@ -59,7 +78,7 @@ def search(
             if done and is_late():
                 notes.append(f"time_limit ran out after {counted(len(done), 'value')} of λ.")
                 break
-            scorer.add(lam)
+            scorer.add(setting.at(lam))
             done.append(lam)
         falling = any(map(_is_still_falling, scorer.guides()))
         waiting = []
@@ -79,11 +98,9 @@ def search(
         notes.append(
             f"{counted(scorer.unconverged, 'solve')} behind these scores did not converge."
         )
-    for note in notes:
-        warnings.warn(note, TVModelWarning, stacklevel=3)
     allowed = table["se"].iloc[best] if rule == "1se" else 0.0
     chosen = int(np.argmax(scores <= scores[best] + allowed + 1e-10 * abs(scores[best])))
-    return table, done[chosen], tuple(notes)
+    return Walk(table, setting.at(done[chosen]), float(scores[best]), tuple(notes))
 
 
 def _is_still_falling(scores: Floats) -> bool:
@@ -97,43 +114,3 @@ def _is_still_falling(scores: Floats) -> bool:
     ):
         return False
     return bool(scores[-_EXTENSION:][0] - least > _FLAT * min(abs(least), scores[0] - least))
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Selection(Shareable):
-    """The `lam` that a `criterion` and a `rule` chose, and the `solution` there on all the data."""
-
-    lam: float
-    solution: Solution
-    criterion: str
-    rule: str
-    notes: tuple[str, ...]
-    _table: pd.DataFrame = field(repr=False)
-    _solve_path: Callable[[], list[Solution]] = field(repr=False)
-
-    @cached
-    def path(self) -> list[Solution]:
-        """The solution on all the data at each λ that was tried, from the largest down."""
-        return self._solve_path()
-
-    def to_frame(self) -> pd.DataFrame:
-        """Each "lam" with its "score"; and that score's "se" under "cv", or else the "df"."""
-        return self._table.copy()
-
-    def plot(self) -> Figure:
-        """The score against λ, with the choice marked."""
-        return canvas.figure(partial(selection_plots.scores, self._table, self.criterion, self.lam))
-
-    def plot_path(self, term: str | None = None) -> Figure:
-        """A term's coefficients against λ; by default the first term's."""
-        names = list(self.solution.coef)
-        term = names[0] if term is None else term
-        check_choice("term", term, names)
-        each = {solution.lam: solution.coef[term] for solution in self.path}
-        values = pd.DataFrame({lam: c.stack() if c.ndim > 1 else c for lam, c in each.items()})
-        return canvas.figure(partial(selection_plots.paths, term, values, self.lam))
-
-    def __repr__(self) -> str:
-        how = self.criterion + " with the one-standard-error rule" * (self.rule == "1se")
-        lines = [f"λ = {self.lam:.4g}, chosen by {how} among {counted(len(self._table), 'value')}"]
-        return "\n  ".join([*lines, *self.notes])

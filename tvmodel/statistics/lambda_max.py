@@ -104,6 +104,24 @@ class LambdaMax(Shareable):
         return found or 0.0
 
     @cached
+    def range_of_squares(self) -> tuple[float, float] | None:
+        """The λs over which squares act, if they shrink any direction that the norms leave free.
+
+        The middle is where they are as curved as the loss, along a direction with no pattern. To
+        flatten a chain takes the square of its length times that.
+        """
+        objective, ends = self.objective, list[float]()
+        squares = [own for own in objective.parts(False) if own[2].degree == 2]
+        null = null_space(objective) if squares else sparse.eye_array(0)
+        for term, weight, part in squares:
+            if clean_product(part.matrix, null[term.nodes]).nnz:
+                d = np.cos(np.arange(term.graph.size) ** 2.0)
+                cost = weight * part.function.value(part.matrix @ d)
+                middle = dot(objective.quadratic.diagonal[term.nodes], d**2) / (2 * cost)
+                ends += [middle / 100, middle * min(100.0 + term.graph.size**2, 1e8)]
+        return (min(ends), max(ends)) if ends else None
+
+    @cached
     def exact(self) -> float:
         """The threshold, where the whole problem has one."""
         objective, found = self.objective, None

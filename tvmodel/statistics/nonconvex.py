@@ -27,6 +27,7 @@ from tvmodel.solving.backends import Backend
 from tvmodel.solving.certifier import Certifier
 
 _MOST_ROUNDS = 200
+_NO_TV = "No penalty here is a TV or a Lasso, so none can be made non-convex."
 
 Concave = Callable[[Floats], tuple[Floats, Floats]]
 """ρ and ρ′ at some sizes, for a scale of 1."""
@@ -64,7 +65,7 @@ def local_optimum(
     monitor, inner = Monitor(settings), {**options, "callback": None}
     width = objective.design.width
     u = np.zeros(width) if start is None else start.x[:width]
-    tangent, shortfall = _tangent(objective, u, concave, scale)
+    tangent, shortfall = tangent_at(objective, u, concave, scale)
     value = math.inf if start is None else tangent.value(u, lam) + lam * shortfall
     while True:
         inner["time_limit"] = settings.time_left
@@ -72,7 +73,7 @@ def local_optimum(
         result = Backend(certifier, "auto", inner, start and Start(start.x))(lam)
         least, start = result.objective + lam * shortfall, result.start
         gain = certifier.objective.fit.relative_gap(value - least, least)
-        tangent, shortfall = _tangent(objective, result.x[:width], concave, scale)
+        tangent, shortfall = tangent_at(objective, result.x[:width], concave, scale)
         value = tangent.value(result.x[:width], lam) + lam * shortfall
         monitor.iterations += 1
         monitor.record("reweight", width, value, (math.nan, math.nan), math.nan, result.gap + gain)
@@ -91,7 +92,23 @@ def local_optimum(
     return found, certifier
 
 
-def _tangent(
+def largest_jump(objective: Objective, x: Floats) -> float:
+    """The largest |t| in any `TV` or `Lasso`, or zero if that is only a solver's noise."""
+    sizes = []
+    for term in objective.components:
+        for _, summand in summands(term.penalty):
+            penalty, graph = seen_by(summand, term.graph)
+            if isinstance(penalty, TV):
+                own = x[term.nodes]
+                sizes.append(np.abs(own).max() * (penalty.alpha > 0))
+                sizes.append(np.abs(graph.incidence @ own).max(initial=0) * (penalty.alpha < 1))
+    if not sizes:
+        raise TVModelError(_NO_TV)
+    noise = 1e-7 * objective.quadratic.response_scale * np.min(objective.design.units)
+    return float(max(sizes) * (max(sizes) > noise))
+
+
+def tangent_at(
     objective: Objective, u: Floats, concave: Concave, scale: float
 ) -> tuple[Objective, float]:
     """The convex problem that touches at `u`, and the constant by which its penalty falls short."""
@@ -114,8 +131,11 @@ def _tangent(
                 )
                 slopes.append(weights * slope)
             parts.append((factor, reweight(penalty, with_weights(graph, *slopes))))
-            penalties[term.name] = parts
+            penalties[term.nodes.start] = parts
     if not penalties:
-        raise TVModelError("No penalty here is a TV or a Lasso, so none can be made non-convex.")
-    summed = {name: Sum(tuple(parts)) for name, parts in penalties.items()}
-    return objective.with_penalties(summed), shortfall
+        raise TVModelError(_NO_TV)
+    terms = tuple(
+        replace(term, penalty=Sum(tuple(own))) if (own := penalties.get(term.nodes.start)) else term
+        for term in objective.components
+    )
+    return replace(objective, components=terms), shortfall

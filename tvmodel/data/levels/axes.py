@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -71,6 +71,7 @@ def resolve(
         )
     graph = Graph(name, "edges", coding.levels, (edges.pairs, edges.weights))
     junctions = range(len(levels) - edges.inner, len(levels))
+    coding = replace(coding, points=edges.points)
     return Axis(coding, graph, np.arange(graph.size), junctions), notes
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from tvmodel._runtime.sharing import Shareable, cached
 from tvmodel._types import Ints
 from tvmodel.dsl.covariates import Topology
+from tvmodel.dsl.edges import Points
 from tvmodel.dsl.levels import plain, spelling
 from tvmodel.errors import TVModelError
 
@@ -24,6 +25,7 @@ class Coding(Shareable):
     topology: Topology
     levels: tuple[Hashable, ...]
     binned: bool = False
+    points: Points | None = None
 
     @property
     def cuts(self) -> list[Any]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from tvmodel.data.levels.axes import Axis, resolve, simple_axis
 from tvmodel.data.levels.coding import Coding, factorize
 from tvmodel.data.levels.layout import Layout
 from tvmodel.data.query.bins import bin_number, find_bins
-from tvmodel.data.query.table import Expr, Table, collect
+from tvmodel.data.query.table import Expr, Selection, Table, collect
 from tvmodel.dsl.covariates import Covariate
 from tvmodel.errors import TVModelError
 from tvmodel.limits import check_cells
@@ -30,7 +30,8 @@ class Grouping:
     """Groups a table by its covariates.
 
     `labels` are further key columns, such as the arm, and `measured` are the numeric columns.
-    `reserved` maps the columns that may not be covariates to their roles.
+    `reserved` maps the columns that may not be covariates to their roles. If only some rows are
+    `usable`, bins are found from those.
     """
 
     def __init__(
@@ -40,6 +41,7 @@ class Grouping:
         labels: Sequence[Hashable],
         measured: Sequence[Hashable],
         reserved: Mapping[Hashable, str],
+        usable: Callable[[Selection], Expr] | None = None,
     ) -> None:
         self.covariates = covariates
         self.columns = [table.find(_column(c), "covariate") for c in covariates]
@@ -52,7 +54,10 @@ class Grouping:
         pairs = list(zip(covariates, self.columns, strict=True))
         binned = [column for c, column in pairs if (c.binned if isinstance(c, Coding) else c.bins)]
         self.selection = table.select([*self.columns, *labels, *measured], [*measured, *binned])
-        self._bins = [self._binned(covariate, column) for covariate, column in pairs]
+        counted = self.selection
+        if binned and usable is not None:
+            counted = replace(counted, frame=counted.frame.filter(usable(counted)))
+        self._bins = [_binned(counted, covariate, column) for covariate, column in pairs]
 
     def aggregate(
         self, keys: Mapping[str, Expr], values: Mapping[str, Expr], results: Mapping[str, Expr]
@@ -95,13 +100,14 @@ class Grouping:
             for d, (column, bins) in enumerate(zip(self.columns, self._bins, strict=True))
         }
 
-    def _binned(self, covariate: Declared, column: Hashable) -> Coding | None:
-        if isinstance(covariate, Coding):
-            return covariate if covariate.binned else None
-        if covariate.bins is None:
-            return None
-        intervals = find_bins(self.selection, column, covariate.bins)
-        return Coding(covariate.name, "ordinal", tuple(intervals), True) if intervals else None
+
+def _binned(selection: Selection, covariate: Declared, column: Hashable) -> Coding | None:
+    if isinstance(covariate, Coding):
+        return covariate if covariate.binned else None
+    if covariate.bins is None:
+        return None
+    intervals = find_bins(selection, column, covariate.bins)
+    return Coding(covariate.name, "ordinal", tuple(intervals), True) if intervals else None
 
 
 def _column(covariate: Declared) -> str:

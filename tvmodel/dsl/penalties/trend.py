@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import datetime as dt
-import math
-from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -124,27 +122,7 @@ def spacing_notes(penalty: Penalty, graph: Graph) -> list[str]:
     ]
 
 
-def interpolate(penalty: Penalty, graph: Graph, u: Floats, levels: Iterable[Hashable]) -> Floats:
-    """A trend's values at other levels; NaN unless the penalty knows the levels' spacing.
-
-    The trend is a discrete spline. Up to a level, it is the polynomial through that level and the
-    `order` before it. Beyond the ends, the outer polynomials go on.
-    """
-    at = np.array([position(level) for level in levels])
-    orders = [
-        p.order
-        for _, p in summands(penalty)
-        if isinstance(p, TrendFilter) and p.spacing == "levels"
-    ]
-    if not orders or not graph.linked:
-        return np.full(len(at), np.nan)
-    at[np.isinf(at)] = np.nan
-    x = chain_positions(graph)
-    rising, count = np.argsort(x), min(max(orders) + 1, len(x))
-    last = np.searchsorted(x[rising], at).clip(count - 1, len(x) - 1)
-    knots = [rising[last - back] for back in range(count)]
-    total: Floats = 0 * at
-    for i, own in enumerate(knots):  # Lagrange's formula
-        others = knots[:i] + knots[i + 1 :]
-        total += u[own] * math.prod((at - x[other]) / (x[own] - x[other]) for other in others)
-    return total
+def spline_order(penalty: Penalty) -> int | None:
+    """The order of the penalty's trend filter, if it has one that knows the levels' spacing."""
+    trends = (own for _, own in summands(penalty) if isinstance(own, TrendFilter))
+    return max((own.order for own in trends if own.spacing == "levels"), default=None)

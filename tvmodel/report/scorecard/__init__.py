@@ -1,0 +1,1 @@
+"""A solution without its data: as a table in words, as text, as a page and as JSON."""
