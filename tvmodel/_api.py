@@ -29,6 +29,7 @@ from tvmodel.errors import TVModelError, TVModelWarning
 from tvmodel.fit import Fit, Fits
 from tvmodel.io import read
 from tvmodel.kpi.attribution import Cause
+from tvmodel.learning.rounds import learn
 from tvmodel.model import Model
 from tvmodel.problem import Problem
 from tvmodel.program.program import Program
@@ -102,6 +103,7 @@ __all__ = [
     "grid",
     "hierarchy",
     "infer",
+    "learn",
     "load",
     "measurements",
     "nearest",

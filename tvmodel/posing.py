@@ -21,7 +21,7 @@ from tvmodel.data.levels.layout import Layout
 from tvmodel.data.measurements import Measurements
 from tvmodel.data.observations import Observations
 from tvmodel.data.query.counting import ROWS_TO_SEE, count_levels
-from tvmodel.data.sample import Sample, check_domain, rows_of_data, sample_of
+from tvmodel.data.sample import Sample, check_domain, check_measures, rows_of_data, sample_of
 from tvmodel.data.tabulation import Data
 from tvmodel.dsl.likelihoods import Cox, Multinomial, NegativeBinomial
 from tvmodel.dsl.penalties.trend import spacing_notes
@@ -82,14 +82,14 @@ class Posed:
         return _outer_design(widened(design, self.latent) if self.latent else design, sample)
 
 
-def pose(model: Specification, data: Data | Measurements) -> Posed:
-    """The problem on these data, with its terms' weights."""
+def pose(model: Specification, data: Data | Measurements, rows: Sample | None = None) -> Posed:
+    """The problem on these data, with its terms' weights. Their `rows` may have been read."""
     _check_match(model, data)
     notes: list[str] = []
     if isinstance(model.loss, NegativeBinomial) and model.loss.theta is None:
         model, notes = _with_theta(model, data)
     family = _family(model, data)
-    if model.is_plain and not isinstance(data, Measurements):
+    if model.is_plain and rows is None and not isinstance(data, Measurements):
         tabulation, sample = data.tabulate(model.covariates), None
         cells = tabulation.cells()
         layout, notes, scaled = cells.layout, [*tabulation.notes, *cells.notes], cells.scaled
@@ -98,7 +98,7 @@ def pose(model: Specification, data: Data | Measurements) -> Posed:
         loss = squared_error(cells.response, cells.precision, cells.constant)
         plain = objective = _linked(model, terms, design, loss)
     else:
-        sample = _sample(model, data, family)
+        sample = _sample(model, data, family, rows)
         layout, count, terms = sample.layout, sample.count, _terms(model, sample.layout)
         plain, objective = _on_sample(model, terms, sample, family)
         notes += [*sample.notes, *conditioning_notes(terms, sample)]
@@ -191,11 +191,15 @@ def _family(model: Specification, data: Data | Measurements) -> Family:
     return Family(model.loss, data.ranges["value"] if isinstance(data, Observations) else ())
 
 
-def _sample(model: Specification, data: Data | Measurements, family: Family) -> Sample:
+def _sample(
+    model: Specification, data: Data | Measurements, family: Family, rows: Sample | None
+) -> Sample:
     assert isinstance(data, Observations | Measurements)
     if isinstance(data, Observations) and not isinstance(model.loss, Multinomial):
-        return sample_of(data, model.discrete, model.numeric, family)
-    rows = Source(data, model).rows()
+        if rows is None:
+            return sample_of(data, model.discrete, model.numeric, family)
+        check_measures(data, family)
+    rows = rows or Source(data, model).rows()
     return replace(rows.part(np.arange(len(rows.value)), family), notes=rows.notes)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -80,6 +80,13 @@ class Sample:
         """The distinct combinations of levels, and the one that each piece has."""
         return Layout.of(self.layout.axes, self.layout.codes)
 
+    def on(self, names: Collection[str]) -> Sample:
+        """The same rows, with these covariates alone."""
+        places = [k for k, axis in enumerate(self.layout.axes) if axis.name in names]
+        axes, codes = tuple(self.layout.axes[k] for k in places), self.layout.codes[:, places]
+        numbers = {name: own for name, own in self.numbers.items() if name in names}
+        return replace(self, layout=Layout(axes, np.asfortranarray(codes)), numbers=numbers)
+
     def rows(self, pieces: Ints) -> Sample:
         """Some of the rows, in order, with all the levels."""
         own = self.value[pieces], self.weight[pieces], self.offset[pieces], len(pieces)
@@ -135,8 +142,7 @@ def sample_of(
     family: Family,
 ) -> Sample:
     """The data, summed by cell in their own engine if the loss and the terms allow that."""
-    check_domain(family, f"value={data.measures['value']!r}")
-    _check_offset(data, family)
+    check_measures(data, family)
     if numeric or not _can_sum(family, "offset" in data.measures):
         return rows_of_data(data, covariates, numeric)
     if (generator := _generator(family)) is None:
@@ -269,7 +275,9 @@ def check_domain(family: Family, owner: str) -> None:
             )
 
 
-def _check_offset(data: Observations, family: Family) -> None:
+def check_measures(data: Observations, family: Family) -> None:
+    """Refuse values and offsets that do not suit the loss."""
+    check_domain(family, f"value={data.measures['value']!r}")
     loss, has_link = family.loss, family.is_linear_in_y and not family.is_on_scale_of_y
     for offset in data.ranges.get("offset", ()) if has_link else ():
         if abs(offset) > _LARGEST_EXPONENT:

@@ -8,13 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from tvmodel._runtime.kernel import kernel
 from tvmodel._runtime.sharing import cached
 from tvmodel._types import Floats, Ints, Matrix, Sparse
 from tvmodel.linalg.csr import CSR, from_matrix, from_scipy
 from tvmodel.linalg.sums import dot
 from tvmodel.program.design import Design, weighted_gram
 
-_SMALL = 250_000
+_SMALL, _MOST_DENSE = 250_000, 2.5e7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,18 +68,23 @@ class Columns(Design):
 
     @property
     def is_wide(self) -> bool:
-        return self._is_wide
+        """Whether the Gram matrix is far larger than the matrix and its rows' products."""
+        return self._gram_entries > _SMALL + 2 * (self.entries + self.height**2)
+
+    @property
+    def is_lazy(self) -> bool:
+        """Many terms of indicators have a Gram matrix that is dearer to use than the rows are."""
+        is_dearer = self.scattered.nnz and self._gram_entries > _SMALL / 2 + self.entries
+        return bool(is_dearer) or self.is_wide
 
     @property
     def units(self) -> Floats:
         return self._units
 
     @cached
-    def _is_wide(self) -> bool:
-        """Whether the Gram matrix is far larger than the matrix and its rows' products."""
-        (height, width), own = self.scattered.shape, np.diff(self.scattered.indptr)
-        entries = min(float(own @ (1.0 * own)) + 2.0 * width * len(self.places), width**2)
-        return bool(entries > _SMALL + 2 * (self.dense.size + own.sum() + height**2))
+    def _gram_entries(self) -> float:
+        width, own = self.scattered.shape[1], np.diff(self.scattered.indptr)
+        return min(float(own @ (1.0 * own)) + 2.0 * width * len(self.places), width**2)
 
     @cached
     def _units(self) -> Floats:
@@ -132,12 +138,31 @@ class Columns(Design):
                 totals,
             )
             return from_matrix(whole)
+        if (summed := self.grouped_gram(np.arange(size), size, weights)) is not None:
+            return summed
         weighted, border = self.dense * weights[:, None], sparse.csr_array(totals[None])
         place = sparse.eye_array(size - 1, format="csr")[self.places]
         cross = sparse.csr_array(self._transposed @ weighted) @ place
         corner = place.T @ sparse.csr_array(weighted.T @ self.dense) @ place
         inner = weighted_gram(self.scattered, weights) + cross + cross.T + corner
         return from_scipy(sparse.vstack([sparse.hstack([inner, border[:, :-1].T]), border]))
+
+    def grouped_gram(self, label: Ints, count: int, weights: Floats) -> CSR | None:
+        """It is summed in a dense array, unless that would be mostly zeros."""
+        own = self.scattered
+        if not own.nnz or count**2 > _SMALL + min(4 * self._gram_entries, _MOST_DENSE):
+            return None
+        (used,) = np.nonzero(label[self.places] >= 0)
+        labels = np.append(label[self.places[used]], label[-1:][label[-1:] >= 0])
+        dense = np.ones((self.height, len(labels)))
+        dense[:, : len(used)] = self.dense[:, used]
+        whole = _summed(self._rows, dense, label, labels, weights, count)
+        np.add.at(whole, (labels[:, None], labels), weighted_gram(dense, weights))
+        return from_matrix(whole)
+
+    @cached
+    def _rows(self) -> CSR:
+        return from_scipy(self.scattered)
 
     def _as_sparse(self) -> Sparse:
         place = sparse.eye_array(len(self.means), format="csr")[self.places]
@@ -173,6 +198,35 @@ class Columns(Design):
     @cached
     def _by_column(self) -> Floats:
         return np.ascontiguousarray(self.dense.T)
+
+
+@kernel
+def _summed(
+    rows: CSR, dense: Floats, label: Ints, dense_labels: Ints, weights: Floats, count: int
+) -> Floats:
+    """The Gram matrix by label, without the products of `dense` columns with each other.
+
+    Each pair of a row's entries is added on one side of the diagonal, and mirrored at the end.
+    """
+    half, cross = np.zeros((count, count)), np.zeros((count, dense.shape[1]))
+    labels, values = np.empty(len(label), np.uint32), np.empty(len(label))
+    for row in range(len(weights)):
+        found = 0
+        for place in range(rows.starts[row], rows.starts[row + 1]):
+            own = label[rows.columns[place]]
+            if own >= 0:
+                labels[found], values[found] = own, rows.values[place]
+                scaled, line, beside = weights[row] * values[found], half[own], cross[own]
+                line[own] += scaled * values[found] / 2
+                for earlier in range(found):
+                    line[labels[earlier]] += scaled * values[earlier]
+                for column in range(dense.shape[1]):
+                    beside[column] += scaled * dense[row, column]
+                found += 1
+    for own in range(count):
+        for column in range(dense.shape[1]):
+            half[own, dense_labels[column]] += cross[own, column]
+    return half + half.T
 
 
 def widened(design: Design, count: int) -> Columns:

@@ -111,6 +111,10 @@ class Design(Shareable, ABC):
         blocks = [[inner, border[:, :-1].T], [border[:, :-1], border[:, -1:]]]
         return from_scipy(sparse.block_array([list(map(sparse.csr_array, row)) for row in blocks]))
 
+    def grouped_gram(self, label: Ints, count: int, weights: Floats) -> CSR | None:
+        """That of the sums of the columns that share a label, if there is a quick way to it."""
+        return None
+
     def gram_of(self, support: Ints, weights: Floats) -> Matrix:
         """That of some columns, as `taken` gives them."""
         return weighted_gram(self.taken(support), weights)

@@ -173,6 +173,8 @@ class Quadratic(Shareable):
         """The Gram matrix of the sums of the columns that share a label. -1 leaves one out."""
         if not self.design.is_lazy:
             return merge(self.rows(label + 1.0), label, label, count)
+        if (summed := self.design.grouped_gram(label, count, self.precision)) is not None:
+            return summed
         size = np.count_nonzero(label >= 0)
         if size <= _SMALL_GROUPS * count or size**2 * self.design.height <= _CHEAP:
             support, gram = self.curvature._around(label >= 0)

@@ -109,7 +109,7 @@ def make_folds(posed: Posed, rows: Rows | None, folds: Any, rng: np.random.Gener
     if _is_list_of_splits(folds):
         splits = [(_rows(train, sample), _rows(test, sample)) for train, test in folds]
     else:
-        fold = _assigned(posed, sample, folds, rows.groups, rng) if fold is None else fold
+        fold = assigned(posed, sample, folds, rows.groups, rng) if fold is None else fold
         splits = [
             (np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(fold.max() + 1)
         ]
@@ -167,7 +167,7 @@ def _without_gaps(sample: Sample, domain: tuple[float, float]) -> Sample:
     )
 
 
-def _assigned(
+def assigned(
     posed: Posed, sample: Sample, count: int, groups: Ints | None, rng: np.random.Generator
 ) -> Ints:
     """Each row's fold. Every run of `count` rows, in the order of the cells, has one of each.

@@ -101,11 +101,24 @@ def find_bins(
 def bin_number(selection: Selection, column: Hashable, cuts: Sequence[Any]) -> Expr:
     """Each value's bin, counted from 0: the number of `cuts` at or below it."""
     value = _comparable(selection, column)
+    if selection.frame.implementation.is_pandas():  # there each comparison would cost a millisecond
+        return _searched(selection, value, pd.Index(cuts))
     literals = [_literal(selection, cut) for cut in cuts]
     reached = [(value >= cut).fill_null(False).cast(nw.Int32) for cut in literals]
     return nw.when(~value.is_null()).then(
         nw.sum_horizontal(value.is_null().cast(nw.Int32), *reached)
     )
+
+
+def _searched(selection: Selection, value: Expr, cuts: pd.Index[Any]) -> Expr:
+    """The bins by binary search, as a new column of the selection."""
+    rows, known = selection.frame.to_native(), selection.frame.select(v=value).to_native()["v"]
+    bins = np.full(len(rows), np.nan)
+    bins[known.notna()] = cuts.searchsorted(known.dropna(), side="right")
+    name = f"bin{rows.shape[1]}"
+    wider = pd.concat([rows, pd.Series(bins, rows.index, name=name)], axis=1)
+    selection.frame = nw.from_native(wider).lazy()
+    return nw.col(name)
 
 
 def _literal(selection: Selection, cut: Any) -> Any:

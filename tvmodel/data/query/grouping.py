@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -56,7 +57,8 @@ class Grouping:
         self.selection = table.select([*self.columns, *labels, *measured], [*measured, *binned])
         counted = self.selection
         if binned and usable is not None:
-            counted = replace(counted, frame=counted.frame.filter(usable(counted)))
+            counted = copy.copy(counted)
+            counted.frame = counted.frame.filter(usable(counted))
         self._bins = [_binned(counted, covariate, column) for covariate, column in pairs]
 
     def aggregate(
@@ -73,7 +75,8 @@ class Grouping:
 
     def rows(self, values: Mapping[str, Expr]) -> pd.DataFrame:
         """The covariates and `values` of every row, in the form that `layout` takes."""
-        return collect(self.selection.frame.select(**self._keys(), **values))
+        keys = self._keys()
+        return collect(self.selection.frame.select(**keys, **values))
 
     def layout(self, found: pd.DataFrame) -> tuple[Layout, Ints, list[str]]:
         """The cells of an aggregate, the cell of each of its rows, and notes."""

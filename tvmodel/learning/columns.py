@@ -1,0 +1,190 @@
+"""What each column of a table is, and the terms that it gets.
+
+A number gets steps on fine bins, and a slope. The slope takes any trend, which would cost the steps
+many jumps. A name gets a lasso on its levels. A time is a number, with its cycles beside it.
+
+Weights are on one scale, on which a jump between bins or a level's departure from zero costs 1.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from tvmodel._types import Sparse
+from tvmodel.data.levels.coding import factorize
+from tvmodel.data.query.derived import Derived, Kind, as_times
+from tvmodel.data.query.topologies import infer
+from tvmodel.dsl.covariates import Covariate
+from tvmodel.dsl.graphs import Graph
+from tvmodel.dsl.levels import stable_order
+from tvmodel.dsl.penalties.base import Penalty
+from tvmodel.dsl.penalties.fusion import TV, Lasso
+from tvmodel.dsl.specification import Choice
+from tvmodel.errors import counted, listing
+from tvmodel.linalg.csr import differences
+
+# These were set on the "first" and "more" tables of `benchmarks/learning.py`.
+FINE_BINS, COARSE_BINS, COARSE_LEVELS = 64, 16, 12
+SLOPE_WEIGHT, PAIR_WEIGHT, PAIR_ALPHA = 0.5, 1.5, 0.05
+LEVEL_WEIGHT = 1.0
+
+_FEWEST_ROWS, _MOST_LEVELS = 3, 1000
+"""A level with fewer rows, or beyond so many commoner ones, is pooled."""
+_TAIL = 0.01
+"""A slope stops at these quantiles, so that no outlier steers it or is predicted by it."""
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_CYCLES: dict[Kind, pd.Timedelta] = {
+    "month": pd.Timedelta(days=500),
+    "weekday": pd.Timedelta(days=14),
+    "hour": pd.Timedelta(days=2),
+}
+"""The span of time that it takes to tell each cycle from a trend."""
+
+
+@dataclass(frozen=True, repr=False)
+class Steps(Penalty):
+    """Total variation along a chain or a cycle, with the missing level tied to the middle one."""
+
+    def operator(self, graph: Graph) -> Sparse:
+        apart = [(graph.linked // 2, graph.linked)] * (0 < graph.linked < graph.size)
+        tie = differences(np.array(apart, dtype=np.int64).reshape(-1, 2), graph.size)
+        return sparse.vstack([graph.incidence, tie])
+
+
+@dataclass(frozen=True)
+class Feature:
+    """A column's own `terms`, and the `coarse` covariate of so many levels that its pairs use."""
+
+    name: str
+    terms: tuple[Choice, ...]
+    coarse: Covariate
+    size: int
+
+    def paired(self, other: Feature) -> Choice:
+        """The interaction. Its weight makes a cut across it cost about the same at any size."""
+        weight = PAIR_WEIGHT / math.sqrt(self.size * other.size)
+        return Choice(
+            (self.coarse, other.coarse), TV(PAIR_ALPHA), weight, f"{self.name}:{other.name}"
+        )
+
+
+@dataclass
+class Plan:
+    """The features of a table, the columns that they need worked out, and notes."""
+
+    features: list[Feature] = field(default_factory=list)
+    derived: list[Derived] = field(default_factory=list)
+    left_out: dict[str, list[str]] = field(default_factory=dict)
+    pooled: list[str] = field(default_factory=list)
+
+    @property
+    def notes(self) -> list[str]:
+        """What was left out, and what was pooled."""
+        left = [f"Left out {listing(own, 20)}: {why}." for why, own in self.left_out.items()]
+        return left + [f"Pooled rare levels: {'; '.join(self.pooled)}."] * bool(self.pooled)
+
+    def add(self, name: str, column: pd.Series[Any]) -> None:
+        """Plan for one more column."""
+        codes, values = factorize(column)
+        counts = np.bincount(codes)
+        if len(values) < 2:
+            self._leave_out(name, "the same in every row")
+        elif _holds_times(column, values):
+            self._add_times(name, column)
+        elif _is_row_number(column):
+            self._leave_out(name, "a count of the rows")
+        elif (guess := infer({name: column}, name).covariates[0]).topology != "nominal":
+            self._add_ordered(replace(guess, guessed=False), column, len(values))
+        elif counts[counts >= _FEWEST_ROWS].sum() < len(column) / 10:
+            self._leave_out(name, "an identifier, or text whose values seldom repeat")
+        else:
+            self._add_names(name, values, counts)
+
+    def _leave_out(self, name: str, why: str) -> None:
+        self.left_out.setdefault(why, []).append(name)
+
+    def _derive(self, own: Derived) -> str:
+        self.derived.append(own)
+        return own.name
+
+    def _add_ordered(self, covariate: Covariate, column: pd.Series[Any], size: int) -> None:
+        name, can_bin = covariate.name, column.dtype.kind in "iufM"
+        can_bin &= covariate.topology == "ordinal"
+        fine = replace(covariate, bins=FINE_BINS if can_bin else None)
+        terms = [Choice((fine,), Steps(), 1.0)]
+        if can_bin and column.dtype.kind != "M":
+            terms += self._slope(name, column)
+        if can_bin and size > COARSE_BINS:
+            coarse = replace(fine, name=f"{name} (coarse)", of=fine.column, bins=COARSE_BINS)
+            self.features.append(Feature(name, tuple(terms), coarse, COARSE_BINS))
+        else:
+            self.features.append(Feature(name, tuple(terms), fine, size))
+
+    def _slope(self, name: str, column: pd.Series[Any]) -> Iterator[Choice]:
+        numbers = column.to_numpy(float, na_value=np.nan)
+        finite = numbers[np.isfinite(numbers)]
+        if not len(finite):
+            return
+        given = np.quantile(finite, [_TAIL, 1 - _TAIL, 0.5], method="nearest").tolist()
+        own = Derived(f"{name} (slope)", name, "clipped", tuple(given))
+        if spread := float(own.of(column).std()):
+            slope = Covariate(self._derive(own), "numeric", columns=(own.name,))
+            yield Choice((slope,), Lasso(), SLOPE_WEIGHT * spread)
+
+    def _add_names(self, name: str, values: list[Any], counts: Any) -> None:
+        def commonest(most: int, label: str) -> Covariate:
+            order = np.argsort(-counts, kind="stable")[:most]
+            kept = [values[k] for k in order.tolist() if counts[k] >= _FEWEST_ROWS]
+            if len(kept) >= len(values) - 1 and len(values) <= 2:
+                return Covariate(name, "nominal")
+            named = [*stable_order([own for own in kept if own is not None])]
+            given = (*named, *[None] * (None in kept))
+            return Covariate(self._derive(Derived(label, name, "pooled", given)), "nominal")
+
+        rare = len(values) - min(int(np.sum(counts >= _FEWEST_ROWS)), _MOST_LEVELS)
+        fine = (
+            commonest(_MOST_LEVELS, f"{name} (pooled)") if rare > 1 else Covariate(name, "nominal")
+        )
+        self.pooled += [f"{counted(rare, 'level')} of {name}"] * (rare > 1)
+        is_large = len(values) > COARSE_LEVELS
+        coarse = commonest(COARSE_LEVELS - 1, f"{name} (commonest)") if is_large else fine
+        terms = (Choice((fine,), Lasso(), LEVEL_WEIGHT, name),)
+        self.features.append(Feature(name, terms, coarse, min(len(values), COARSE_LEVELS)))
+
+    def _add_times(self, name: str, column: pd.Series[Any]) -> None:
+        times = as_times(column)
+        self._derive(Derived(name, name, "date"))
+        self._add_ordered(Covariate(name, "ordinal"), times, times.nunique(dropna=False))
+        for kind, span in _CYCLES.items():
+            own = Derived(f"{name} ({kind})", name, kind)
+            part = own.of(times)
+            is_regular = kind != "weekday" or times.sort_values().diff().min() < pd.Timedelta(
+                days=7
+            )
+            if times.max() - times.min() >= span and part.nunique() > 1 and is_regular:
+                self._add_ordered(Covariate(self._derive(own), "cyclic"), part, part.nunique())
+
+
+def _holds_times(column: pd.Series[Any], values: list[Any]) -> bool:
+    texts = [own for own in values if isinstance(own, str)]
+    if column.dtype.kind in "iufbm" or not all(map(_ISO_DATE.match, texts)):
+        return False
+    try:
+        return bool(as_times(column).notna().any())
+    except (TypeError, ValueError):
+        return False
+
+
+def _is_row_number(column: pd.Series[Any]) -> bool:
+    """Whole numbers that are all different, under the name of an index."""
+    name = re.sub(r"[\W_\d]", "", str(column.name)).casefold()
+    is_index = name in ("", "index", "row", "rownames", "rowid", "rownumber", "unnamed", "column")
+    return is_index and column.dtype.kind in "iu" and column.is_unique
