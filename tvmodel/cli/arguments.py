@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from tvmodel._version import __version__
-from tvmodel.cli.flags import experiment, kpi, reading
+from tvmodel.cli.flags import experiment, kpi, reading, scorecard
 
 FLAGS = {
     name: f"--{name.replace('_', '-')}"
@@ -19,6 +19,7 @@ FLAGS = {
         *experiment.ARGUMENTS,
         *kpi.ARGUMENTS,
         *reading.ARGUMENTS,
+        *scorecard.ARGUMENTS,
     )
 }
 """The flag for each of the library's arguments that its messages name."""
@@ -44,7 +45,7 @@ def parser() -> argparse.ArgumentParser:
     }
     root = argparse.ArgumentParser(
         "tvmodel",
-        description="Sum up an A/B test, or a KPI that moved, as a few effects.",
+        description="Sum up an A/B test, a KPI that moved, or any table, as a few effects.",
         epilog=f"Start with `tvmodel demo`; `tvmodel fit --help` has examples.\n{_EXIT_CODES}",
         **style,
     )
@@ -141,6 +142,18 @@ _COMMANDS = {
         kpi.USAGE,
         kpi.EXAMPLES,
         (kpi.add_kpi, _model, reading.add_file, _output),
+    ),
+    "learn": _Command(
+        "learn a scorecard that predicts one column from the others",
+        "FILE --value COLUMN",
+        scorecard.LEARN_EXAMPLES,
+        (scorecard.add_learning, reading.add_file, _output),
+    ),
+    "predict": _Command(
+        "score a file's rows with a saved scorecard",
+        "SAVED FILE",
+        scorecard.PREDICT_EXAMPLES,
+        (scorecard.add_saved, reading.add_file, scorecard.add_predictions),
     ),
     "demo": _Command(
         "fit the paper's Example 1, which is simulated",

@@ -6,20 +6,24 @@ import argparse
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import pandas as pd
+
 from tvmodel import datasets
 from tvmodel.cli.diagnosing import diagnose_file
 from tvmodel.cli.fitting import fit_file, refit_file
+from tvmodel.cli.predicting import learn_file, predict_file
 from tvmodel.data.experiment.declare import experiment
 from tvmodel.dsl.declare import nominal
 from tvmodel.kpi.attribution import Attribution
 from tvmodel.model import Model
+from tvmodel.report.scorecard.card import Card
 from tvmodel.summary.effects import Family
 
 
 class Results(NamedTuple):
     """Fits come with `names` that tell each from its fellows."""
 
-    content: Family | Attribution
+    content: Family | Attribution | Card | pd.DataFrame
     names: Sequence[str] = ("",)
 
 
@@ -45,3 +49,13 @@ def refit(options: argparse.Namespace) -> Results:
 def diagnose(options: argparse.Namespace) -> Results:
     """The causes of a KPI's move."""
     return Results(diagnose_file(options)._content)
+
+
+def learn(options: argparse.Namespace) -> Results:
+    """A scorecard for one column."""
+    return Results(learn_file(options))
+
+
+def predict(options: argparse.Namespace) -> Results:
+    """Rows with their predictions."""
+    return Results(predict_file(options))

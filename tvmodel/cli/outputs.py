@@ -10,6 +10,8 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
+import pandas as pd
+
 from tvmodel._runtime.progress import stage
 from tvmodel.cli.commands import Results
 from tvmodel.cli.messages import as_flags
@@ -18,12 +20,14 @@ from tvmodel.io.sources import expand
 from tvmodel.kpi.attribution import Attribution
 from tvmodel.report import pages, storage
 from tvmodel.report.fit.text import family_text
-from tvmodel.report.frames import csv_text
+from tvmodel.report.frames import as_csv, csv_text
 from tvmodel.report.kpi.text import diagnosis_text
+from tvmodel.report.scorecard.card import Card
+from tvmodel.report.scorecard.text import short_form
 from tvmodel.report.writing import write_text
 from tvmodel.summary.effects import Family, Summary
 
-Content = TypeVar("Content", bound=Summary | Family | Attribution)
+Content = TypeVar("Content", bound=Summary | Family | Attribution | Card)
 
 _FORMATS = ("json", "csv", "html")
 _DEMO = """The paper's Example 1, simulated. The true effect is +0.03, with -0.1 more where x2 = 2,
@@ -62,12 +66,16 @@ def is_document(options: argparse.Namespace) -> bool:
 def write(options: argparse.Namespace, results: Results) -> str:
     """Write the files, and return what is for standard output."""
     stage("writing the report")
+    if isinstance(results.content, pd.DataFrame):
+        if options.csv == "-":
+            return as_csv(results.content)
+        write_text(options.csv, as_csv(results.content), "utf-8-sig")
+        return ""
     content = _reworded(results.content)
-    each: Sequence[Summary | Attribution] = (
+    each: Sequence[Summary | Attribution | Card] = (
         content.fits if isinstance(content, Family) else [content]
     )
-    text = family_text(content) if isinstance(content, Family) else diagnosis_text(content)
-    shown = (_DEMO if options.command == "demo" else "") + text + "\n"
+    shown = (_DEMO if options.command == "demo" else "") + _text(content) + "\n"
     if options.json == "-":
         documents = list(map(storage.document, each))
         shown = storage.dumps(documents if len(documents) > 1 else documents[0])
@@ -85,8 +93,17 @@ def write(options: argparse.Namespace, results: Results) -> str:
     return shown
 
 
+def _text(content: Family | Attribution | Card) -> str:
+    if isinstance(content, Card):
+        return short_form(content, "--csv")
+    return family_text(content) if isinstance(content, Family) else diagnosis_text(content)
+
+
 def _reworded(content: Content) -> Content:
     """With flags in place of the library's arguments, in the notes and the checks."""
+    if isinstance(content, Card):
+        notes = tuple(map(as_flags, content.labels.notes))
+        return replace(content, labels=replace(content.labels, notes=notes))
     if isinstance(content, Family):
         return replace(content, fits=tuple(map(_reworded, content.fits)))
     if isinstance(content, Summary):

@@ -63,7 +63,7 @@ class Unseen:
                 continue
             has_data = objective.quadratic.diagonal[term.nodes].reshape(term.graph.shape) > 0
             for axis, factor in enumerate(term.graph.factors):
-                is_seen = np.moveaxis(has_data, axis, 0).reshape(factor.size, -1).any(axis=1)
+                is_seen = np.moveaxis(has_data, axis, 0).reshape(factor.size, -1).sum(axis=1) > 0
                 is_level = factor.name in labels.codings and factor.name not in labels.numeric
                 if is_level and is_seen.any() and not is_seen.all():
                     self._maps.append((term, axis, _as_new(labels.codings[factor.name], is_seen)))

@@ -25,7 +25,7 @@ class Labels(Shareable):
 
     `numeric` has the columns of numeric ones. With `classes`, the coefficients have an equal run
     for each. In a run the terms come first, and then any hidden entries. `value` names what was
-    fitted, and `notes` are about the data. Some columns may be `derived` from others.
+    fitted, and `notes` are about the data. `derivations` work columns out from others.
     """
 
     components: tuple[Component, ...]
@@ -37,7 +37,7 @@ class Labels(Shareable):
     classes: tuple[Hashable, ...] = ()
     value: str = "value"
     notes: tuple[str, ...] = ()
-    derived: tuple[Derived, ...] = ()
+    derivations: tuple[Derived, ...] = ()
 
     def by_class(self, coefficients: Floats | Ints) -> Any:
         """A row for each class, or a single row."""

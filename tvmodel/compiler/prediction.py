@@ -29,7 +29,7 @@ def linear_predictor(labels: Labels, coefficients: Floats, frame: Any) -> Floats
 
     With classes, it has a column for each.
     """
-    table = _with_derived(labels, frame) if labels.derived else frame
+    table = _with_derived(labels, frame) if labels.derivations else frame
     codings = {name: own for name, own in labels.codings.items() if name not in labels.numeric}
     rows = NewRows.of(table, {n: labels.columns[n] for n in codings}, labels.numeric, labels.offset)
     if labels.offset is not None and rows.offset is None:
@@ -101,7 +101,7 @@ def _coordinates(coding: Coding, values: Sequence[Hashable]) -> Floats:
 
 
 def _with_derived(labels: Labels, frame: Any) -> pd.DataFrame:
-    table, sources = Table(frame), {own.name: own.source for own in labels.derived}
+    table, sources = Table(frame), {own.name: own.source for own in labels.derivations}
     numeric = (column for own in labels.numeric.values() for column in own)
     wanted: list[Hashable] = [labels.columns[name] for name in labels.codings]
     wanted += [
@@ -109,4 +109,4 @@ def _with_derived(labels: Labels, frame: Any) -> pd.DataFrame:
         *[labels.offset] * (labels.offset is not None and table.has(labels.offset)),
     ]
     names = list(dict.fromkeys(sources.get(str(name), name) for name in wanted))
-    return with_derived(columns_of(table, names)[0], labels.derived)
+    return with_derived(columns_of(table, names)[0], labels.derivations)

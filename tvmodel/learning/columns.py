@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from tvmodel._types import Sparse
+from tvmodel._types import Ints, Sparse
 from tvmodel.data.levels.coding import factorize
 from tvmodel.data.query.derived import Derived, Kind, as_times
 from tvmodel.data.query.topologies import infer
@@ -32,9 +32,12 @@ from tvmodel.errors import counted, listing
 from tvmodel.linalg.csr import differences
 
 # These were set on the "first" and "more" tables of `benchmarks/learning.py`.
-FINE_BINS, COARSE_BINS, COARSE_LEVELS = 64, 16, 12
-SLOPE_WEIGHT, PAIR_WEIGHT, PAIR_ALPHA = 0.5, 1.5, 0.05
-LEVEL_WEIGHT = 1.0
+_FINE_BINS, _COARSE_BINS, _COARSE_LEVELS = 64, 32, 12
+"""The most bins of a number's own term; and the most bins, or names, on one side of a pair."""
+_SLOPE_WEIGHT, _PAIR_WEIGHT = 0.5, 3.0
+"""The cost of a slope of one unit for each standard deviation, and of a cut across a pair."""
+_PAIR_ALPHA = 0.01
+"""The lasso's share of a pair's penalty."""
 
 _FEWEST_ROWS, _MOST_LEVELS = 3, 1000
 """A level with fewer rows, or beyond so many commoner ones, is pooled."""
@@ -70,9 +73,9 @@ class Feature:
 
     def paired(self, other: Feature) -> Choice:
         """The interaction. Its weight makes a cut across it cost about the same at any size."""
-        weight = PAIR_WEIGHT / math.sqrt(self.size * other.size)
+        weight = _PAIR_WEIGHT / math.sqrt(self.size * other.size)
         return Choice(
-            (self.coarse, other.coarse), TV(PAIR_ALPHA), weight, f"{self.name}:{other.name}"
+            (self.coarse, other.coarse), TV(_PAIR_ALPHA), weight, f"{self.name}:{other.name}"
         )
 
 
@@ -84,6 +87,7 @@ class Plan:
     derived: list[Derived] = field(default_factory=list)
     left_out: dict[str, list[str]] = field(default_factory=dict)
     pooled: list[str] = field(default_factory=list)
+    _first_like: dict[bytes, str] = field(default_factory=dict)
 
     @property
     def notes(self) -> list[str]:
@@ -97,6 +101,8 @@ class Plan:
         counts = np.bincount(codes)
         if len(values) < 2:
             self._leave_out(name, "the same in every row")
+        elif (twin := self._first_like.setdefault(_pattern(column, codes), name)) != name:
+            self._leave_out(name, f"the same as {twin!r}, in other units or words")
         elif _holds_times(column, values):
             self._add_times(name, column)
         elif _is_row_number(column):
@@ -118,13 +124,13 @@ class Plan:
     def _add_ordered(self, covariate: Covariate, column: pd.Series[Any], size: int) -> None:
         name, can_bin = covariate.name, column.dtype.kind in "iufM"
         can_bin &= covariate.topology == "ordinal"
-        fine = replace(covariate, bins=FINE_BINS if can_bin else None)
+        fine = replace(covariate, bins=_FINE_BINS if can_bin else None)
         terms = [Choice((fine,), Steps(), 1.0)]
         if can_bin and column.dtype.kind != "M":
             terms += self._slope(name, column)
-        if can_bin and size > COARSE_BINS:
-            coarse = replace(fine, name=f"{name} (coarse)", of=fine.column, bins=COARSE_BINS)
-            self.features.append(Feature(name, tuple(terms), coarse, COARSE_BINS))
+        if can_bin and size > _COARSE_BINS:
+            coarse = replace(fine, name=f"{name} (coarse)", of=fine.column, bins=_COARSE_BINS)
+            self.features.append(Feature(name, tuple(terms), coarse, _COARSE_BINS))
         else:
             self.features.append(Feature(name, tuple(terms), fine, size))
 
@@ -137,40 +143,46 @@ class Plan:
         own = Derived(f"{name} (slope)", name, "clipped", tuple(given))
         if spread := float(own.of(column).std()):
             slope = Covariate(self._derive(own), "numeric", columns=(own.name,))
-            yield Choice((slope,), Lasso(), SLOPE_WEIGHT * spread)
+            yield Choice((slope,), Lasso(), _SLOPE_WEIGHT * spread)
 
-    def _add_names(self, name: str, values: list[Any], counts: Any) -> None:
-        def commonest(most: int, label: str) -> Covariate:
-            order = np.argsort(-counts, kind="stable")[:most]
-            kept = [values[k] for k in order.tolist() if counts[k] >= _FEWEST_ROWS]
-            if len(kept) >= len(values) - 1 and len(values) <= 2:
-                return Covariate(name, "nominal")
-            named = [*stable_order([own for own in kept if own is not None])]
-            given = (*named, *[None] * (None in kept))
-            return Covariate(self._derive(Derived(label, name, "pooled", given)), "nominal")
-
-        rare = len(values) - min(int(np.sum(counts >= _FEWEST_ROWS)), _MOST_LEVELS)
-        fine = (
-            commonest(_MOST_LEVELS, f"{name} (pooled)") if rare > 1 else Covariate(name, "nominal")
+    def _add_names(self, name: str, values: list[Any], counts: Ints) -> None:
+        common = [k for k in np.argsort(-counts, kind="stable") if counts[k] >= _FEWEST_ROWS]
+        by_count = [values[k] for k in common[:_MOST_LEVELS]]
+        fine = coarse = Covariate(name, "nominal")
+        if (rare := len(values) - len(by_count)) > 1:
+            fine = coarse = self._pooling(f"{name} (pooled)", name, by_count)
+            self.pooled.append(f"{counted(rare, 'level')} of {name}")
+        if len(by_count) >= _COARSE_LEVELS:
+            coarse = self._pooling(f"{name} (commonest)", name, by_count[: _COARSE_LEVELS - 1])
+        terms = (Choice((fine,), Lasso(), 1.0, name),)
+        self.features.append(
+            Feature(name, terms, coarse, min(len(by_count) + 1, _COARSE_LEVELS, len(values)))
         )
-        self.pooled += [f"{counted(rare, 'level')} of {name}"] * (rare > 1)
-        is_large = len(values) > COARSE_LEVELS
-        coarse = commonest(COARSE_LEVELS - 1, f"{name} (commonest)") if is_large else fine
-        terms = (Choice((fine,), Lasso(), LEVEL_WEIGHT, name),)
-        self.features.append(Feature(name, terms, coarse, min(len(values), COARSE_LEVELS)))
+
+    def _pooling(self, label: str, name: str, kept: list[Any]) -> Covariate:
+        given = [*stable_order([own for own in kept if own is not None]), *{None} & {*kept}]
+        return Covariate(self._derive(Derived(label, name, "pooled", tuple(given))), "nominal")
 
     def _add_times(self, name: str, column: pd.Series[Any]) -> None:
         times = as_times(column)
         self._derive(Derived(name, name, "date"))
         self._add_ordered(Covariate(name, "ordinal"), times, times.nunique(dropna=False))
+        closest = times.drop_duplicates().sort_values().diff().min()
         for kind, span in _CYCLES.items():
             own = Derived(f"{name} ({kind})", name, kind)
             part = own.of(times)
-            is_regular = kind != "weekday" or times.sort_values().diff().min() < pd.Timedelta(
-                days=7
-            )
+            is_regular = kind != "weekday" or closest < pd.Timedelta(days=7)
             if times.max() - times.min() >= span and part.nunique() > 1 and is_regular:
                 self._add_ordered(Covariate(self._derive(own), "cyclic"), part, part.nunique())
+
+
+def _pattern(column: pd.Series[Any], codes: Ints) -> bytes:
+    """What two columns share if either is the other relabelled, with any order kept."""
+    if column.dtype.kind in "iufM" and codes.max() > 1:
+        return b"ranks" + column.rank(method="dense").to_numpy(float, na_value=0).tobytes()
+    if codes.max() > len(codes) / _FEWEST_ROWS:  # any two identifiers or times would look alike
+        return repr(column.name).encode()
+    return bytes(pd.factorize(codes)[0].tobytes())
 
 
 def _holds_times(column: pd.Series[Any], values: list[Any]) -> bool:

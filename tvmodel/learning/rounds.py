@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -13,30 +14,33 @@ import numpy as np
 import pandas as pd
 
 from tvmodel._runtime.progress import stage, tracked
-from tvmodel._types import Floats, Ints
-from tvmodel.data.observations import Observations, observations
-from tvmodel.data.query.derived import columns_of, with_derived
-from tvmodel.data.query.table import Table
+from tvmodel._types import Floats
 from tvmodel.data.sample import Sample
-from tvmodel.dsl.likelihoods import Multinomial
-from tvmodel.dsl.losses import Logistic, Loss, Squared, check_loss
+from tvmodel.dsl.losses import Loss
 from tvmodel.dsl.penalties.fusion import Lasso
 from tvmodel.dsl.specification import Choice, Specification
-from tvmodel.errors import TVModelError, TVModelWarning, check_count, counted
-from tvmodel.learning.columns import Plan
+from tvmodel.errors import TVModelWarning, check_count, counted
 from tvmodel.learning.pairs import pair_scores
+from tvmodel.learning.task import Task, read_task
 from tvmodel.posing import Source, loss_of, pose
 from tvmodel.problem import Problem
 from tvmodel.selection.cross_validation import CrossValidation
-from tvmodel.selection.folds import Rows, assigned, make_folds
+from tvmodel.selection.folds import Rows, assigned, labelled_rows, make_folds
 from tvmodel.selection.result import Selection
 from tvmodel.selection.settings import Setting
 from tvmodel.solution import Solution
 
-ROUNDS, PAIRS_PER_ROUND, EVIDENCE = 4, 8, 10.0
-_FOLDS, _FEWEST_ROWS, _MOST_PAIRED = 5, 10, 50
-RATIO, _LONGEST_PATH, _FLAT = 0.65, 40, 1e-4
-_ROUGHLY = {"gap_tolerance": 1e-4}
+# These were set on the "first" and "more" tables of `benchmarks/learning.py`.
+_ROUNDS, _PAIRS_PER_ROUND = 4, 8
+_EVIDENCE, _WEAK_EVIDENCE = 7.0, 3.0
+"""The score that a pair needs. The weak one is enough after a round with a large gain."""
+_LARGE_GAIN = 0.05
+"""A share of the cross-validated loss. A table that gains so much has more pairs to give."""
+_MOST_PAIRED = 50
+"""Pairs are sought among so many columns, the most important ones."""
+_RATIO, _LONGEST_PATH, _FLAT = 0.65, 40, 1e-4
+"""Each λ is this share of the last. The path ends once the score falls by less than `_FLAT`."""
+_ROUGHLY: dict[str, Any] = {"gap_tolerance": 1e-4}
 
 
 def learn(
@@ -47,50 +51,23 @@ def learn(
     columns: Iterable[str] | None = None,
     weight: str | None = None,
     offset: str | None = None,
+    folds: Any = 5,
+    groups: Any = None,
     seed: int = 0,
 ) -> Selection:
     """A scorecard that predicts `value` from the other `columns`, by default all of them.
 
     The result's `solution` can be printed, saved, and asked to predict. Its `notes` say what was
-    left out or pooled. With no `loss`, values of 0 and 1 get the logistic one, other numbers get
-    squared error, and anything else is taken for classes. `seed` deals the rows into folds.
+    left out or pooled. With no `loss`, two labels or 0 and 1 get the logistic one, other numbers
+    get squared error, and other labels are classes. `folds`, `groups` and `seed` are as in
+    `Problem.select`.
     """
     stage("reading the columns")
-    table, roles = Table(frame), {"value": value, "weight": weight, "offset": offset}
-    measures = {role: table.find(own, role) for role, own in roles.items() if own is not None}
-    given = [columns] if isinstance(columns, str) else columns
-    names = [own for own in table.columns if own not in measures.values()]
-    names = names if given is None else [table.find(own, "columns") for own in given]
-    if measures["value"] in names:
-        raise TVModelError(f"Column {value!r} is the value, so it cannot be in `columns` as well.")
-    rows, notes = columns_of(table, list(dict.fromkeys([*names, *measures.values()])))
-    rows = rows.rename(columns=str)
-    named = {role: str(own) for role, own in measures.items()}
-    if loss is None:
-        loss = _usual_loss(rows[named["value"]])
-        notes += (f"Took the loss to be {loss!r}.",)
-    notes += observations(rows, **named).notes
-    rows = rows.dropna(subset=list(named.values()))
-    rows = rows if weight is None else rows[pd.to_numeric(rows[named["weight"]]) > 0]
-    if len(rows) < _FEWEST_ROWS:
-        raise TVModelError(
-            f"Learning takes at least {_FEWEST_ROWS} rows, and there are {len(rows)} to use."
-        )
-    plan = Plan()
-    for name in dict.fromkeys(map(str, names)):
-        plan.add(name, rows[name])
-    if not plan.features:
-        raise TVModelError(" ".join([f"No column can predict {value!r}.", *plan.notes]))
-    data = observations(with_derived(rows, plan.derived), **named)
-    learner = _Learner(data, plan, check_loss(loss), check_count("seed", seed, 0))
-    return learner.run((*notes, *plan.notes))
-
-
-def _usual_loss(values: pd.Series[Any]) -> Loss:
-    known = values.dropna().infer_objects()
-    if known.dtype.kind not in "iufb":
-        return Multinomial()
-    return Logistic() if known.astype(float).isin([0, 1]).all() else Squared()
+    labels = [own for own in (folds, groups) if isinstance(own, str)]
+    measures = {"value": value, "weight": weight, "offset": offset}
+    task = read_task(frame, measures, columns, labels, loss)
+    learner = _Learner(task, folds, groups, check_count("seed", seed, 0))
+    return learner.run()
 
 
 @dataclass(frozen=True)
@@ -110,61 +87,64 @@ class _Round:
 
 
 class _Learner:
-    def __init__(self, data: Observations, plan: Plan, loss: Loss, seed: int) -> None:
-        self._data, self._plan, self._loss, self._seed = data, plan, loss, seed
-        terms = [own for feature in plan.features for own in feature.terms]
-        coarse = [Choice((feature.coarse,), Lasso(), 1.0) for feature in plan.features]
-        every = Specification((*terms, *coarse), True, loss=loss)
-        self._rows = Source(data, every).rows()
-        self._folds: Ints | None = None
+    def __init__(self, task: Task, folds: Any, groups: Any, seed: int) -> None:
+        self._task, self._loss, self._folds, self._seed = task, task.loss, folds, seed
+        features = task.plan.features
+        self._own_terms = tuple(term for feature in features for term in feature.terms)
+        coarse = [Choice((feature.coarse,), Lasso(), 1.0) for feature in features]
+        every = Specification((*self._own_terms, *coarse), True, loss=task.loss)
+        self._rows = labelled_rows(Source(task.data, every), folds, groups)
 
-    def run(self, notes: tuple[str, ...]) -> Selection:
+    def run(self) -> Selection:
         """The best round, without the terms that it leaves at zero."""
-        best = self._round(tuple(own for f in self._plan.features for own in f.terms), None)
+        best, needed = self._round(self._own_terms, None), _EVIDENCE
         self._loss = best.problem.loss  # any parameter of it is estimated only once
-        for _ in tracked(range(ROUNDS), "round"):
-            if not (pairs := self._pairs(best)):
+        for _ in tracked(range(_ROUNDS), "round"):
+            if not (pairs := self._pairs(best, needed)):
                 break
             if (tried := self._round((*best.terms, *pairs), best)).score >= best.score:
                 break
+            needed = _WEAK_EVIDENCE if tried.score < (1 - _LARGE_GAIN) * best.score else _EVIDENCE
             best = tried
         coef, lam = best.solution.coef, best.solution.lam
         used = [term for term in best.terms if np.any(coef[term.name])] or best.terms[:1]
-        start = {term.name: coef[term.name] for term in used}
-        solution = self._problem(used, (*notes, *best.problem.notes)).solve(lam, start=start)
-        said = [f"{counted(best.unconverged, 'solve')} behind these scores did not converge."]
-        for note in said * bool(best.unconverged):
-            warnings.warn(note, TVModelWarning, stacklevel=3)
+        problem = self._problem(used, (*self._task.notes, *best.problem.notes))
+        solution = problem.solve(lam, start={term.name: coef[term.name] for term in used})
+        notes: tuple[str, ...] = ()
+        if best.unconverged:
+            notes = (f"{counted(best.unconverged, 'solve')} behind the scores did not converge.",)
+            warnings.warn(notes[0], TVModelWarning, stacklevel=3)
         path = partial(best.problem.path, best.table["lam"].tolist())
-        notes = tuple(said * bool(best.unconverged))
         return Selection(lam, solution, "cv", "min", notes, best.table, path, Setting(lam))
 
     def _problem(self, terms: Sequence[Choice], notes: tuple[str, ...] = ()) -> Problem:
         model = Specification(tuple(terms), True, loss=self._loss)
-        posed = pose(model, self._data, self._rows_for(terms))
+        posed = pose(model, self._task.data, self._rows_for(terms))
         needed = {own.column for own in model.covariates}
         labels = replace(
             posed.labels,
-            derived=tuple(own for own in self._plan.derived if own.name in needed),
+            derivations=tuple(own for own in self._task.plan.derived if own.name in needed),
             notes=tuple(dict.fromkeys([*notes, *posed.labels.notes])),
         )
         return Problem(replace(posed, labels=labels), False)
 
     def _rows_for(self, terms: Sequence[Choice]) -> Sample:
-        return self._rows.on({name for term in terms for name in term.names})
+        return self._rows.sample.on({name for term in terms for name in term.names})
 
     def _round(self, terms: tuple[Choice, ...], last: _Round | None) -> _Round:
         """Walk down from λ_max, or from near the last choice, until the score has turned."""
         stage(f"cross-validating {counted(len(terms), 'term')}")
         problem = self._problem(terms)
         rng = np.random.default_rng(self._seed)
-        if self._folds is None:  # they stay the same, so that the rounds can be compared
-            self._folds = assigned(problem._posed, self._rows, _FOLDS, None, rng)
-        rows = Rows(self._rows_for(terms), folds=self._folds)
-        folds = make_folds(problem._posed, rows, _FOLDS, rng)
+        if last is None and isinstance(self._folds, numbers.Integral):  # once, to compare rounds
+            whole = self._rows
+            dealt = assigned(problem._posed, whole.sample, int(self._folds), whole.groups, rng)
+            self._rows = replace(whole, folds=dealt)
+        rows = replace(self._rows, sample=self._rows_for(terms))
+        folds = make_folds(problem._posed, rows, self._folds, rng)
         scorer, lams = CrossValidation(folds, problem._labels, "auto", _ROUGHLY), list[float]()
-        top = (problem.lambda_max or 1.0) if last is None else last.solution.lam / RATIO**2
-        for lam in tracked((top * RATIO ** np.arange(_LONGEST_PATH)).tolist(), "λ"):
+        top = (problem.lambda_max or 1.0) if last is None else last.solution.lam / _RATIO**2
+        for lam in tracked((top * _RATIO ** np.arange(_LONGEST_PATH)).tolist(), "λ"):
             scorer.add(Setting(lam))
             lams.append(lam)
             scores = scorer.columns()["score"]
@@ -175,18 +155,19 @@ class _Learner:
         solution = problem.path(lams[: lams.index(lam) + 1][::-2], **_ROUGHLY)[0]
         return _Round(terms, problem, rows, table, solution, scorer.unconverged)
 
-    def _pairs(self, last: _Round) -> list[Choice]:
+    def _pairs(self, last: _Round, needed: float) -> list[Choice]:
         """The new pairs with the most evidence, among the columns that matter most."""
-        features, sizes = self._plan.features, last.solution._card.importance
+        features, sizes = self._task.plan.features, last.solution._card.importance
         size = dict(zip((term.name for term in last.terms), sizes, strict=True))
         importance = [sum(size[term.name] for term in own.terms) for own in features]
         among = sorted(np.argsort(importance, kind="stable")[::-1][:_MOST_PAIRED].tolist())
-        axes = self._rows.layout.find([features[k].coarse.name for k in among])
+        layout = self._rows.sample.layout
+        axes = layout.find([features[k].coarse.name for k in among])
         by_axis = {axis: features[k] for axis, k in zip(axes, among, strict=True)}
-        scores = pair_scores(self._rows.layout, axes, *_residuals(last))
-        ranked = sorted((own for own in scores if scores[own] > EVIDENCE), key=lambda k: -scores[k])
+        scores = pair_scores(layout, axes, *_residuals(last))
+        ranked = sorted((own for own in scores if scores[own] > needed), key=lambda k: -scores[k])
         pairs = (by_axis[a].paired(by_axis[b]) for a, b in ranked)
-        return [own for own in pairs if own.name not in size][:PAIRS_PER_ROUND]
+        return [own for own in pairs if own.name not in size][:_PAIRS_PER_ROUND]
 
 
 def _has_turned(scores: Floats, patience: int) -> bool:

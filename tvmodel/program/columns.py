@@ -84,7 +84,7 @@ class Columns(Design):
     @cached
     def _gram_entries(self) -> float:
         width, own = self.scattered.shape[1], np.diff(self.scattered.indptr)
-        return min(float(own @ (1.0 * own)) + 2.0 * width * len(self.places), width**2)
+        return float(min(own @ (1.0 * own) + 2.0 * width * len(self.places), width**2))
 
     @cached
     def _units(self) -> Floats:

@@ -131,7 +131,7 @@ class Design(Shareable, ABC):
 
     @cached
     def _with_ones(self) -> Floats:
-        return with_ones(self.matrix.toarray(), True)
+        return np.asarray(with_ones(self.matrix.toarray(), True))
 
     def by_copy(self, support: Ints) -> list[Matrix]:
         """Those columns, as the blocks of a block-diagonal matrix whose heights are equal."""

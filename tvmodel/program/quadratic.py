@@ -187,11 +187,11 @@ class Quadratic(Shareable):
 
     def _around(self, needed: Bools) -> tuple[Ints, CSR]:
         """Some columns, with all the `needed` ones, and their Gram matrix. The last is kept."""
-        support, gram = known = self._last_support[0]
+        support, gram = self._last_support[0]
         if gram is None or np.count_nonzero(needed[support]) < np.count_nonzero(needed):
             whole = self.design.gram_of(support := np.flatnonzero(needed), self.precision)
-            known = self._last_support[0] = support, from_matrix(whole)
-        return known
+            support, gram = self._last_support[0] = support, from_matrix(whole)
+        return support, gram
 
     @cached
     def _last_support(self) -> list[Any]:

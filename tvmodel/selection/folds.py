@@ -73,12 +73,7 @@ class Rows:
 
 def read_rows(posed: Posed, source: Source | None, folds: Any, groups: Any) -> Rows | None:
     """The rows, as `select`'s arguments label them. An experiment has none."""
-    if is_count := isinstance(folds, numbers.Number):
-        check_count("folds", folds, 2)
-    elif groups is not None:
-        raise TVModelError(
-            "`groups` is for a number of folds, but `folds` already assigns the rows."
-        )
+    is_count = _is_count(folds, groups)
     if not posed.has_rows:
         if not is_count or groups is not None or not posed.scaled:
             raise TVModelError(
@@ -91,9 +86,16 @@ def read_rows(posed: Posed, source: Source | None, folds: Any, groups: Any) -> R
             "Cross-validation and holdout read the rows again, and a copied or pickled problem has "
             "none; compile the model where you select, or use criterion='bic'."
         )
+    rows = labelled_rows(source, folds, groups)
+    _check_unchanged(posed, rows.sample)
+    return rows
+
+
+def labelled_rows(source: Source, folds: Any, groups: Any) -> Rows:
+    """The usable rows, with the folds or the groups that these arguments give them."""
+    is_count = _is_count(folds, groups)
     labels = groups if is_count else folds
     sample = source.rows(labels if isinstance(labels, str) else None)
-    _check_unchanged(posed, sample)
     if labels is None or _is_list_of_splits(folds):
         return Rows(sample)
     if is_count:
@@ -217,6 +219,16 @@ def _labels(given: Any, sample: Sample, argument: str) -> Ints:
     if (codes < 0).any():
         raise TVModelError(f"{argument} has no label for {counted((codes < 0).sum(), 'row')}.")
     return np.asarray(codes, dtype=np.int64)
+
+
+def _is_count(folds: Any, groups: Any) -> bool:
+    if isinstance(folds, numbers.Number):
+        return bool(check_count("folds", folds, 2))
+    if groups is not None:
+        raise TVModelError(
+            "`groups` is for a number of folds, but `folds` already assigns the rows."
+        )
+    return False
 
 
 def _is_list_of_splits(folds: Any) -> bool:

@@ -85,10 +85,11 @@ def _thinned(
     if posed.family.is_squared_error:
         held = share * total + np.sqrt(held_weight * (1 - share)) * rng.standard_normal(len(total))
     elif isinstance(loss, Poisson) and are_counts:
-        total, held = counts, rng.binomial(counts, share)
+        total, held = 1.0 * counts, 1.0 * rng.binomial(counts, share)
     elif isinstance(loss, Logistic) and are_counts and (weight == np.rint(weight)).all():
         held_weight, trials = np.floor(held_weight + rng.random(len(total))), weight.astype(int)
-        total, held = counts, rng.hypergeometric(counts, trials - counts, held_weight.astype(int))
+        total = 1.0 * counts
+        held = 1.0 * rng.hypergeometric(counts, trials - counts, held_weight.astype(int))
     else:
         return None
     return rows.valued(total - held, weight - held_weight), rows.valued(held, held_weight)

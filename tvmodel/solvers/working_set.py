@@ -63,10 +63,10 @@ class WorkingSet:
             chosen[entering] = True
             point, slopes, error = self._minimised(run, np.flatnonzero(chosen), x)
             x, self._x, self._gains = point.x, point.x, -(program.design.T @ slopes)
-            proposal = [self._gains[costs > 0]], slopes
+            proposal = partial(_as_given, [self._gains[costs > 0]], slopes)
             entering = self._largest(chosen, costs)
             gap = math.inf if len(entering) else error
-            yield Step("newton", program.at(x), partial(tuple, proposal), gap, has_exact_ties=True)
+            yield Step("newton", program.at(x), proposal, gap, has_exact_ties=True)
             if not len(entering):
                 self._path = [*self._path[-1:], (run.lam, x)]
                 return
@@ -168,3 +168,7 @@ def _sweep(gram: Floats, costs: Floats, x: Floats, gradient: Floats) -> None:
                 change, x[j] = new - x[j], new
                 for i in range(len(x) if change != 0.0 else 0):
                     gradient[i] += change * gram[j, i]
+
+
+def _as_given(duals: list[Floats], slopes: Floats) -> tuple[list[Floats], Floats]:
+    return duals, slopes

@@ -135,7 +135,7 @@ def tangent_at(
     if not penalties:
         raise TVModelError(_NO_TV)
     terms = tuple(
-        replace(term, penalty=Sum(tuple(own))) if (own := penalties.get(term.nodes.start)) else term
+        replace(term, penalty=Sum(tuple(new))) if (new := penalties.get(term.nodes.start)) else term
         for term in objective.components
     )
     return replace(objective, components=terms), shortfall

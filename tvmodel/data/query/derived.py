@@ -49,15 +49,16 @@ class Derived:
             ) from None
         if self.kind == "date":
             return times
+        parts = times.dt
         if self.kind == "hour":
-            return times.dt.hour
-        return times.dt.month_name() if self.kind == "month" else times.dt.day_name()
+            return pd.Series(parts.hour)
+        return pd.Series(parts.month_name() if self.kind == "month" else parts.day_name())
 
 
 def as_times(column: pd.Series[Any]) -> pd.Series[Any]:
     """Times, from dates of any type or from text in the ISO format."""
     if isinstance(column.dtype, pd.PeriodDtype):
-        return column.dt.to_timestamp()
+        return pd.Series(column.dt.to_timestamp())
     if column.dtype.kind in "iufb" and column.notna().any():
         raise TypeError("numbers are not dates")
     return pd.to_datetime(column, format="ISO8601")

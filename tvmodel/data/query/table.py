@@ -176,7 +176,7 @@ class Selection:
         if not keys:
             return collect(derived.select(**results))
         in_pandas = derived.implementation.is_pandas()
-        if in_pandas and len(keys) > 1:
+        if in_pandas and (len(keys) > 1 or derived.collect_schema()[min(keys)] == nw.Object):
             return _by_one_key(collect(derived), list(keys), results)
         groups = derived.group_by(*keys).agg(**results)
         return collect(groups if in_pandas or most is None else groups.head(most))
@@ -223,7 +223,10 @@ def _by_position(source: Frame, positions: Mapping[str, int]) -> Frame:
 
 
 def _by_one_key(rows: pd.DataFrame, keys: list[str], results: Mapping[str, Expr]) -> pd.DataFrame:
-    """The same group-by on one numbered key, which spares pandas a MultiIndex for each result."""
+    """The same group-by on one numbered key, which keeps pandas from indexing by the keys.
+
+    It would build a MultiIndex for each result, and round long integers that are beside a None.
+    """
     factors = [pd.factorize(rows[key]) for key in keys]
     codes = np.array([own + 1 for own, _ in factors], dtype=np.int32).T
     group, places = number_rows(codes, [len(distinct) + 1 for _, distinct in factors])

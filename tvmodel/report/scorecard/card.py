@@ -60,8 +60,7 @@ class Card:
     @property
     def link(self) -> str | None:
         """The name of the function that takes a prediction to η, if it is a known one."""
-        probe = np.linspace(-3, 3, 12).reshape(-1, 3)
-        probe = probe if self.labels.classes else probe.ravel()
+        probe = np.linspace(-3, 3, 12).reshape((4, 3) if self.labels.classes else (12,))
         own = self.labels.loss.predict(probe)
         alike = (n for n, loss in LINKS.items() if np.allclose(loss.predict(probe), own, 1e-12, 0))
         return next(alike, None)
@@ -74,9 +73,8 @@ class Card:
 
     def groups_of(self, term: Component, row: int = 0) -> list[Group]:
         """The term's groups in one class: in their own order, or by value if they have none."""
-        numbers, values, shares = (
-            a[row, term.nodes] for a in (self.groups, self.values, self.shares)
-        )
+        numbers = self.groups[row, term.nodes]
+        values, shares = self.values[row, term.nodes], self.shares[row, term.nodes]
         order = np.argsort(numbers, kind="stable")
         runs = np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
         found = [
@@ -102,7 +100,7 @@ class Card:
     def derivation(self, name: str) -> Derived | None:
         """How a covariate's column is worked out, if it is."""
         column = self.labels.columns.get(name)
-        return next((own for own in self.labels.derived if own.name == column), None)
+        return next((own for own in self.labels.derivations if own.name == column), None)
 
     def shown(self, name: str) -> str:
         """What a reader calls a covariate."""

@@ -44,7 +44,7 @@ def write_card(card: Card) -> Record:
                 "kind": d.kind,
                 "given": list(map(encode, d.given)),
             }
-            for d in labels.derived
+            for d in labels.derivations
         ],
         "terms": [
             _write_term(card, *own)

@@ -27,9 +27,9 @@ def title(card: Card) -> str:
 
 def reading(card: Card) -> str:
     """How to get a prediction from the card."""
-    starts = map(number, card.intercepts)
+    starts = [number(own) for own in card.intercepts]
     if classes := card.labels.classes:
-        starts = (f"{own} for {spelling(name)}" for own, name in zip(starts, classes, strict=True))
+        starts = [f"{own} for {spelling(name)}" for own, name in zip(starts, classes, strict=True)]
     offset = "" if card.labels.offset is None else f", and {card.labels.offset} itself"
     start = f"Start from {', '.join(starts)}, and add what each term gives{offset}."
     return f"{start} {_READINGS[card.link]}"
@@ -60,8 +60,8 @@ def rows(card: Card, term: Component, most: int) -> tuple[list[list[str]], int]:
     return table, len(groups) - len(weightiest)
 
 
-def short_form(card: Card) -> str:
-    """The most important terms, each with its main groups."""
+def short_form(card: Card, whole: str = "to_frame()") -> str:
+    """The most important terms, each with its main groups. `whole` says where the rest are."""
     used = in_use(card)
     lines = [f"{title(card)}, at λ = {card.lam:.3g}", *text.paragraph(reading(card))]
     for term, _ in used[:_MOST_TERMS]:
@@ -69,7 +69,7 @@ def short_form(card: Card) -> str:
         lines += ["", *text.table([[_cut(first), *rest] for first, *rest in table])]
         lines += [f"  and {counted(left, 'more group')}"] * bool(left)
     if others := used[_MOST_TERMS:]:
-        lines += ["", *text.paragraph(f"Less important, and in to_frame(): {names(others)}.")]
+        lines += ["", *text.paragraph(f"Less important, and in {whole}: {names(others)}.")]
     return "\n".join([*lines, *text.footnotes(card.labels.notes)])
 
 
