@@ -1,8 +1,10 @@
+import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -57,3 +59,49 @@ def test_a_grid_search_over_a_pipeline_prefers_the_informative_fit():
     )
     search.fit(frame[["a", "x", "z"]], frame["y"], tvregressor__sample_weight=frame["w"].to_numpy())
     assert search.best_params_ == {"tvregressor__lam": 0.1}
+
+
+@pytest.fixture(scope="module")
+def steps():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"b": rng.integers(0, 4, 120), "a": rng.random(120)})
+    return rows, 3.0 * (rows["a"] > 0.5) + rows["b"] + rng.normal(0, 0.2, 120)
+
+
+def test_numbers_that_a_fold_never_saw_are_predicted(steps):
+    estimator = TVRegressor(tv.Model(tv.ordinal("a") + tv.ordinal("b"), penalty=tv.TV(0)), lam=0.1)
+    assert cross_val_score(estimator, *steps, cv=3).mean() > 0.8
+
+
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
+@pytest.mark.parametrize("model", [tv.Model(tv.ordinal("a", bins=4) + tv.ordinal("b")), "auto"])
+def test_an_array_has_the_order_of_the_frame_that_was_fitted(steps, model):
+    rows, y = steps
+    fitted = TVRegressor(model, cv=np.int64(3)).fit(rows, y)
+    assert fitted.score(rows, y) > 0.8
+    for other in (rows.to_numpy(), pl.from_pandas(rows)):
+        assert fitted.predict(other) == pytest.approx(fitted.predict(rows))
+
+
+@pytest.mark.parametrize("model", [None, "auto"])
+def test_groups_reach_the_splitter(steps, model):
+    (rows, y), groups = steps, np.arange(120) // 20
+    listed = TVRegressor(model, cv=list(GroupKFold(3).split(rows, y, groups))).fit(rows, y)
+    split = TVRegressor(model, cv=GroupKFold(3)).fit(rows, y, groups=groups)
+    assert split.selection_.to_frame().equals(listed.selection_.to_frame())
+
+
+def test_every_fold_trains_on_a_rare_class():
+    rows, y = pd.DataFrame({"g": list("abcd") * 25}), np.isin(np.arange(100), (0, 41))
+    for seed in range(5):
+        fitted = TVClassifier(tv.Model(tv.nominal("g")), seed=seed).fit(rows, y)
+        assert fitted.predict_proba(rows)[:, 1].mean() == pytest.approx(0.02, abs=1e-4)
+
+
+def test_auto_classifies_text_and_missing_values(steps):
+    rows, y = steps
+    rows = rows.assign(b=rows["b"].map(dict(enumerate("wxy"))), c=rows["a"].where(rows["b"] > 1))
+    labels = np.where(y > 3, "high", "low")
+    assert TVClassifier("auto").fit(rows, labels).score(rows, labels) > 0.85
+    with pytest.raises(ValueError, match="leave lam"):
+        TVClassifier("auto", lam=1.0).fit(rows, labels)

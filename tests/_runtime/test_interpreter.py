@@ -18,6 +18,7 @@ from tvmodel.compiler.networks import graph_network
 from tvmodel.dsl.graphs import Graph
 from tvmodel.linalg import cholesky, sums, supernodes
 from tvmodel.linalg.csr import from_scipy
+from tvmodel.program.columns import Columns
 from tvmodel.statistics.dual_norms.multilevel import MultilevelNorm
 
 TREE = tv.graph("a", [(i, (i - 1) // 2) for i in range(1, 60)], levels=range(60))
@@ -105,6 +106,8 @@ def _jobs_that_are_usually_large(monkeypatch):
     for analyses in (None, cholesky.Analyses()):
         cholesky.Cholesky(from_scipy(band), np.ones(200), analyses).solve(np.ones(200))
     MultilevelNorm(graph_network(Graph("a", "chain", tuple(range(60))), 1.0, 1.0))
+    columns = Columns.of([sparse.eye_array(60, format="csr"), Y[:, None]], True)
+    columns.grouped_gram(np.arange(62) % 7, 7, np.ones(60))
 
 
 def test_every_kernel_agrees_with_itself_on_every_route(monkeypatch):

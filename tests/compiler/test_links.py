@@ -147,7 +147,7 @@ def test_check_penalty_takes_latent_variables_and_penalties_for_interactions():
 
 
 def test_a_summary_takes_its_path_from_a_penalty_with_latent_variables():
-    frame = simulated(lambda f: f["a"] > 3, rows=2_000, a=range(8))
+    frame = simulated(lambda f: f["a"] > 3, rows=2_000, noise=0.2, a=range(8))
     fit = tv.Model(A, penalty=tv.Custom(tgv)).fit(ab(frame))
     assert len(fit.path) > 0
     assert {*fit.effects[0].where["a"]} in ({0, 1, 2, 3}, {4, 5, 6, 7})

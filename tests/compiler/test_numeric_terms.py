@@ -129,8 +129,8 @@ def test_missing_infinite_and_constant_numbers_have_their_stated_treatment():
         glm(tv.numeric("y"), SQUARED, frame=frame)
 
 
-def test_prediction_warns_of_an_unseen_level_and_of_an_absent_offset():
-    solution, new = glm(X @ A, SQUARED).solve(0.1), pd.DataFrame({"a": [2, 99], "x": 3.0})
+def test_prediction_warns_of_a_missing_level_and_of_an_absent_offset():
+    solution, new = glm(X @ A, SQUARED).solve(0.1), pd.DataFrame({"a": [2, None], "x": 3.0})
     with pytest.warns(tv.TVModelWarning) as said:
         found = solution.predict(new)
     assert [str(warning.message)[:12] for warning in said] == ["These rows l", "a has unseen"]

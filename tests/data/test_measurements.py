@@ -57,7 +57,14 @@ def test_each_form_gives_the_minimiser_with_the_intercept_under_the_operator(ope
 
 
 @pytest.mark.parametrize(
-    "loss", [tv.Squared(), tv.Huber(0.03), tv.Poisson(), tv.Quantile(0.4)], ids=repr
+    "loss",
+    [
+        tv.Squared(),
+        tv.Huber(0.03),
+        tv.Poisson(),
+        pytest.param(tv.Quantile(0.4), marks=pytest.mark.slow),
+    ],
+    ids=repr,
 )
 @pytest.mark.parametrize("penalty", [tv.TV(0), tv.GroupLasso(), tv.Laplacian()], ids=repr)
 def test_products_alone_reach_the_minimum(never_formed, loss, penalty):

@@ -119,7 +119,7 @@ def test_a_version_2_diagnosis_opens_whole(tmp_path):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda text: text.replace('"version": 2', '"version": 3'), "format version 3.*upgrade"),
+        (lambda text: text.replace('"version": ', '"version": 9'), "format version 9.*upgrade"),
         (lambda text: text[:500], "is damaged"),
         (lambda text: text.replace('"baseline": 0', '"baseline": 1'), "checksum does not match"),
         (lambda text: text.replace('"effects"', '"effect"'), "it lacks 'effects'"),

@@ -40,7 +40,8 @@ _MOST_PAIRED = 50
 """Pairs are sought among so many columns, the most important ones."""
 _RATIO, _LONGEST_PATH, _FLAT = 0.65, 40, 1e-4
 """Each λ is this share of the last. The path ends once the score falls by less than `_FLAT`."""
-_ROUGHLY: dict[str, Any] = {"gap_tolerance": 1e-4}
+_ROUGHLY: dict[str, Any] = {"gap_tolerance": 1e-4, "_needs_proof": False}
+"""Only the last solve gets a certificate, which would cost a fold ten times its solve."""
 
 
 def learn(
@@ -115,7 +116,7 @@ class _Learner:
             notes = (f"{counted(best.unconverged, 'solve')} behind the scores did not converge.",)
             warnings.warn(notes[0], TVModelWarning, stacklevel=3)
         path = partial(best.problem.path, best.table["lam"].tolist())
-        return Selection(lam, solution, "cv", "min", notes, best.table, path, Setting(lam))
+        return Selection(lam, solution, "cv", "min", notes, best.table, path)
 
     def _problem(self, terms: Sequence[Choice], notes: tuple[str, ...] = ()) -> Problem:
         model = Specification(tuple(terms), True, loss=self._loss)

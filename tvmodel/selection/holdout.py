@@ -79,7 +79,9 @@ def _thinned(
     is_sparse = len(sample.value) < _FEW_ROWS * max(map(np.count_nonzero, used))
     if not posed.scaled or not is_sparse or rows.groups is not None:
         return None
-    weight, total = sample.weight, sample.weight * sample.value
+    weight = sample.weight
+    total: Floats = weight * sample.value
+    held: Floats
     held_weight, counts = share * weight, np.rint(total).astype(np.int64)
     are_counts = np.allclose(total, counts, rtol=1e-9, atol=1e-6)
     if posed.family.is_squared_error:

@@ -19,6 +19,8 @@ from tvmodel.solution import Solution
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_PLAIN = Setting(0.0)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Selection(Shareable):
@@ -34,7 +36,7 @@ class Selection(Shareable):
     notes: tuple[str, ...]
     _table: pd.DataFrame = field(repr=False)
     _solve_path: Callable[[], list[Solution]] = field(repr=False)
-    _setting: Setting = field(repr=False)
+    _setting: Setting = field(default=_PLAIN, repr=False)
     _measured: Measured | None = field(default=None, repr=False)
 
     @property

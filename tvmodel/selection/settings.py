@@ -11,7 +11,7 @@ from tvmodel.solvers.run import Result, Start
 from tvmodel.solving.backends import Backend
 from tvmodel.solving.certifier import Certifier
 from tvmodel.solving.own_solver import Solver
-from tvmodel.statistics.nonconvex import CONCAVE, local_optimum, tangent_at
+from tvmodel.statistics.nonconvex import CONCAVE, local_optimum, standardised, tangent_at
 
 FUSIONS = ("convex", "adaptive", "concave")
 
@@ -92,7 +92,7 @@ class Fitter:
     def _convex_problem(self, setting: Setting) -> Certifier:
         if setting.fusion == "adaptive":
             result, certifier = self.pilot(setting)
-            u = result.x[: certifier.original.design.width]
+            u = standardised(certifier.original, result.x)
             return Certifier(tangent_at(certifier.original, u, CONCAVE["log"], setting.scale)[0])
         if setting.shares is None:
             return self._plain

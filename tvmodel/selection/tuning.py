@@ -14,7 +14,7 @@ import numpy as np
 from tvmodel._runtime.progress import tracked
 from tvmodel.selection.search import Scorer, Walk, search
 from tvmodel.selection.settings import Fitter, Setting
-from tvmodel.statistics.nonconvex import largest_jump
+from tvmodel.statistics.nonconvex import largest_jump, standardised
 
 _STEPS = (4.0, 2.0, 1.4)
 """The factors by which a term's λ is moved, in one sweep over the terms after another."""
@@ -75,7 +75,9 @@ class Tuner:
         pilot = self.scorer.best_predictor(convex)
         setting = replace(convex.best, fusion=fusion, pilot=pilot)
         result, certifier = self.whole.pilot(setting)
-        if not (largest := largest_jump(certifier.original, result.x)) or not pilot:
+        objective = certifier.original
+        x = standardised(objective, result.x) if fusion == "adaptive" else result.x
+        if not (largest := largest_jump(objective, x)) or not pilot:
             return convex
         top = float(convex.table["lam"].iloc[0])
         if fusion == "adaptive":

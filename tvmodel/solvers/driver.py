@@ -130,6 +130,8 @@ class Driver:
                 failure = error
             if run.best is None:
                 continue
+            if not (options._needs_proof or run.limit or failure) and math.isnan(run.best.gap):
+                run.best = run.best._replace(gap=0.0)  # it has no estimate, but ended by itself
             least = max(route.least_tolerance, 0.0 if options.accelerate else OPTIMAL_GAP)
             least, verdict = (
                 max(least, route.usual_tolerance * (not options.insists)),

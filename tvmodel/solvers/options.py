@@ -48,6 +48,8 @@ class Options:
     time_limit: float | None = None
     insists: bool = False
     """Whether the user set `gap_tolerance`."""
+    _needs_proof: bool = True
+    """If not, a route's own estimate of the gap is believed. That is for trials within a search."""
     started: float = field(default_factory=lambda: monotonic(), compare=False)
 
     def __post_init__(self) -> None:
@@ -78,6 +80,7 @@ class Options:
             option.name for option in fields(Options) if option.name not in ("started", "insists")
         ]
         for name in given.keys() - known:
+            known = [own for own in known if not own.startswith("_")]
             raise TVModelError(
                 f"There is no option {name!r}; there are {listing(known)}.{suggestion(name, known)}"
             )

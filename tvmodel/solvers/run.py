@@ -227,9 +227,12 @@ class Run(Monitor):
         """That on the best step."""
         assert self.best is not None
         if self._verdict is None or self._verdict.step is not self.best:
-            repair = self._repairs and self.limit != "time_limit"
+            options = self.options
+            is_believed = not options._needs_proof and self.best.gap <= options.gap_tolerance
+            repair = self._repairs and self.limit != "time_limit" and not is_believed
             with self.clock.stopped():
-                self._verdict = self._judged(self.best, repair)
+                found = self._judged(self.best, repair)
+            self._verdict = found._replace(gap=self.best.gap) if is_believed else found
             self.offer(self._verdict.bound)
         return self._verdict
 

@@ -30,7 +30,7 @@ from tvmodel.program.row_loss import loss_on
 _TAIL = 0.025
 _MODEL_ROWS = 20.0
 """The model's variance counts for so many rows. Fewer make wider intervals; more, ones that rely
-on the model. `benchmarks/intervals.py` measures the coverage."""
+on the model. `benchmarks/tuning.py` measures the coverage."""
 _FAINT, _RANK = 1e-5, 1e-10
 _MOST_DIRECTIONS, _MOST_STEPS, _BATCH = 5000, 60, 2**22
 _COLUMNS = ("estimate", "se", "low", "high", "p_value")

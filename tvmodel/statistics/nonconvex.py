@@ -108,6 +108,16 @@ def largest_jump(objective: Objective, x: Floats) -> float:
     return float(max(sizes) * (max(sizes) > noise))
 
 
+def standardised(objective: Objective, x: Floats) -> Floats:
+    """The coefficients, with each numeric term's in standard deviations of its columns."""
+    design, own = objective.design, objective.quadratic
+    u, total = np.array(x[: design.width]), own.precision.sum()
+    for term in objective.components:
+        if term.is_numeric:
+            u[term.nodes] *= np.sqrt(own.diagonal[term.nodes].mean() / total)
+    return u
+
+
 def tangent_at(
     objective: Objective, u: Floats, concave: Concave, scale: float
 ) -> tuple[Objective, float]:

@@ -12,6 +12,7 @@ from tvmodel.compiler.reading.affine import applied, dense_value, unknowns
 
 Kind = Literal["abs", "pos", "neg", "square", "huber", "norm2", "norm_inf", "normNuc"]
 
+_RENAMED = {"power": "Power", "HuberAtom": "huber"}
 _PUBLIC_NAMES = {"Pnorm": "pnorm", "Power": "power", "QuadForm": "quad_form"}
 
 
@@ -60,7 +61,7 @@ def atoms_of(expression: Expression, weights: Floats) -> Iterator[Atom]:
 def _name(expression: Expression) -> str:
     """That of its class, which some releases of CVXPY spell otherwise."""
     name = type(expression).__name__.removesuffix("Approx")
-    return "Power" if name == "power" else name
+    return _RENAMED.get(name, name)
 
 
 def _signed(expression: Expression, weights: Floats) -> Atom:

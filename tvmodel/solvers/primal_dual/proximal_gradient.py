@@ -6,6 +6,7 @@ solved by accelerated projected gradients, from the last answer. Errors in that 
 momentum, so it gets more sweeps whenever its gap is large beside the recent gains.
 
 A loss with a kink has no gradient. It is then one more block, and the steps are proximal points.
+They get no momentum, for their errors are then too large for it.
 """
 
 from __future__ import annotations
@@ -106,7 +107,8 @@ class ProximalGradient:
                 found = point.x, point.eta, self._denoiser.y, slopes
                 totals = [total + own for total, own in zip(totals, found, strict=True)]
                 taken, run.iterations, self._x = taken + 1, run.iterations + 1, point.x
-                if dot(self._metric * (ahead.x - point.x), point.x - last.x) > 0:
+                has_overshot = dot(self._metric * (ahead.x - point.x), point.x - last.x) > 0
+                if has_overshot or not program.loss.is_smooth:
                     momentum = 1.0  # O'Donoghue and Candès's restart
                 before, momentum = momentum, (1 + math.sqrt(1 + 4 * momentum**2)) / 2
                 last, ahead = point, _beyond(point, last, (before - 1) / momentum)

@@ -1,0 +1,113 @@
+"""`learn` on tables whose truth is known."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import tvmodel as tv
+
+
+def table(count=600, seed=0):
+    """The "mean" has a slope in x, a step in z, a name's effect, and a pair of z with the name."""
+    rng = np.random.default_rng(seed)
+    rows = pd.DataFrame({own: rng.random(count) for own in ("x", "z", "noise")})
+    rows["plan"] = rng.choice(["basic", "plus", "pro"], count)
+    is_high = rows["z"] > 0.5
+    mean = 2 * rows["x"] + is_high + (rows["plan"] == "plus") + 3 * is_high * (rows.plan == "pro")
+    return rows.assign(y=mean + rng.normal(0, 0.3, count)), mean
+
+
+@pytest.fixture(scope="module")
+def learnt():
+    return tv.learn(table()[0], value="y")
+
+
+def test_slopes_steps_names_and_the_pair_that_matters_are_found(learnt):
+    new, mean = table(seed=1)
+    assert np.median(np.abs(learnt.solution.predict(new) - mean)) < 0.1
+    assert [name for name in learnt.solution.coef if ":" in name] == ["z:plan"]
+    assert learnt.solution.converged
+    assert learnt.lam == learnt.to_frame().sort_values("score")["lam"].iloc[0]
+
+
+def test_any_engine_gives_the_same_model_again(learnt, tmp_path):
+    rows = table()[0]
+    rows.to_parquet(tmp_path / "rows.parquet")
+    for source in (pl.from_pandas(rows), tmp_path / "rows.parquet"):
+        again = tv.learn(source, value="y").solution
+        assert again.predict(source) == pytest.approx(learnt.solution.predict(rows), abs=1e-9)
+
+
+def test_noise_gets_little_more_than_its_mean():
+    rows = table()[0].assign(y=np.random.default_rng(2).normal(size=600))
+    assert tv.learn(rows, value="y").solution.predict(table(seed=1)[0]).std() < 0.15
+
+
+def test_an_untidy_table_is_learnt_and_all_that_is_left_out_is_named(tmp_path):
+    rng, count = np.random.default_rng(0), 500
+    days = pd.Timestamp("2023-01-01") + pd.to_timedelta(rng.integers(0, 200, count), "D")
+    rows = pd.DataFrame(
+        {
+            "Unnamed: 0": np.arange(count),
+            "customer": [f"c{k}" for k in range(count)],
+            "same": 1,
+            "day": days.strftime("%Y-%m-%d"),
+            "income": np.where(rng.random(count) < 0.2, np.nan, rng.lognormal(size=count)),
+            "town": np.where(rng.random(count) < 0.9, rng.integers(0, 4, count), range(count)),
+        }
+    )
+    rows = rows.assign(town="t" + rows["town"].astype(str), cents=100 * rows["income"])
+    mean = 2.0 * (days.day_of_week >= 5) + 3 * rows["income"].isna() + (rows["town"] == "t1")
+    rows["y"] = (mean + rng.normal(0, 0.2, count)).mask(rows.index < 7)
+    solution = tv.learn(rows, value="y").solution
+    notes = " ".join(solution.notes)
+    for word in ("Unnamed: 0", "customer", "same", "cents", "levels of town", "7 rows"):
+        assert word in notes
+    assert np.abs(solution.predict(rows) - mean).mean() < 0.1
+    solution.save(tmp_path / "card.json")
+    new = rows.assign(town="never seen", day="2031-06-07")
+    assert np.array_equal(tv.load(tmp_path / "card.json").predict(new), solution.predict(new))
+
+
+def test_two_labels_are_logistic_and_more_are_classes():
+    rows, mean = table(300)
+    two = tv.learn(rows.assign(y=np.where(rows["y"] > 2, "yes", "no")), value="y").solution
+    assert "y = yes" in str(two)
+    assert ((two.predict(rows) > 0.5) == (mean > 2)).mean() > 0.85
+    kinds = pd.cut(rows["x"] + rows["noise"] / 3, 3, labels=list("abc")).astype(str)
+    three = tv.learn(rows.assign(y=kinds), value="y", columns=["x", "plan"]).solution
+    assert (three.predict(rows).idxmax(axis=1) == kinds).mean() > 0.7
+
+
+def test_counts_take_an_offset_and_weights():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"old": rng.random(800) < 0.5, "o": rng.normal(size=800), "w": 1.0})
+    rows["n"] = rng.poisson(np.exp(rows["o"] + 1 + 0.5 * rows["old"]))
+    rows.loc[:99, ["n", "w"]] = 1000, 0.0
+    solution = tv.learn(rows, value="n", loss=tv.Poisson(), offset="o", weight="w").solution
+    new = {"old": [False, True], "o": [0.0, 2.0]}
+    assert solution.predict(new, linear=True) == pytest.approx([1, 3.5], abs=0.08)
+
+
+def test_groups_keep_a_users_rows_from_predicting_each_other():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"user": np.repeat(np.arange(40), 10)})
+    rows = rows.assign(height=rng.random(40)[rows["user"]], y=rng.normal(size=40)[rows["user"]])
+    leaking = tv.learn(rows, value="y", columns="height").to_frame()["score"].min()
+    assert tv.learn(rows, value="y", groups="user").to_frame()["score"].min() > 10 * leaking
+
+
+@pytest.mark.parametrize(
+    ("change", "settings", "message"),
+    [
+        (lambda rows: rows, {"value": "why"}, "not a column"),
+        (lambda rows: rows, {"columns": ["x", "y"]}, "cannot predict itself"),
+        (lambda rows: rows[:5], {}, "at least 10 rows"),
+        (lambda rows: rows[["y"]].assign(a=1), {}, "No column can predict 'y'. Left out 'a'"),
+        (lambda rows: rows, {"loss": tv.Logistic()}, "Logistic"),
+    ],
+)
+def test_what_cannot_be_learnt_is_explained(change, settings, message):
+    with pytest.raises(tv.TVModelError, match=message):
+        tv.learn(change(table(50)[0]), **{"value": "y", **settings})
