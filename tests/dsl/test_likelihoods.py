@@ -185,3 +185,12 @@ def test_data_that_a_loss_cannot_have_are_refused(loss, changed, arguments, mess
 def test_a_tweedie_power_must_be_convex():
     with pytest.raises(tv.TVModelError, match="not from 1 to 2"):
         tv.Tweedie(3)
+
+
+def test_a_term_that_fuses_whole_does_not_drift_under_coxs_loss():
+    cohort = data("survival", "flchain")
+    terms = tv.ordinal("age") + tv.ordinal("flc.grp") + tv.nominal("sex")
+    model = tv.Model(terms, penalty=tv.TV(alpha=0), loss=tv.Cox())
+    problem = model.compile(tv.observations(cohort, value="futime", event="death"))
+    path = problem.path(problem.lambda_max * 0.92 ** np.arange(8))
+    assert max(solution.gap for solution in path) < 1e-9

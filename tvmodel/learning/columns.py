@@ -176,6 +176,13 @@ class Plan:
                 self._add_ordered(Covariate(self._derive(own), "cyclic"), part, part.nunique())
 
 
+def kind_of(term: Choice) -> str:
+    """Whether a term is a "pair", a "slope", the "names" of a column or its "steps"."""
+    if len(term.covariates) > 1:
+        return "pair"
+    return {"numeric": "slope", "nominal": "names"}.get(term.covariates[0].topology, "steps")
+
+
 def _pattern(column: pd.Series[Any], codes: Ints) -> bytes:
     """What two columns share if either is the other relabelled, with any order kept."""
     if column.dtype.kind in "iufM" and codes.max() > 1:

@@ -20,6 +20,7 @@ from tvmodel.dsl.losses import Loss
 from tvmodel.dsl.penalties.fusion import Lasso
 from tvmodel.dsl.specification import Choice, Specification
 from tvmodel.errors import TVModelWarning, check_count, counted
+from tvmodel.learning.columns import kind_of
 from tvmodel.learning.pairs import pair_scores
 from tvmodel.learning.task import Task, read_task
 from tvmodel.posing import Source, loss_of, pose
@@ -40,6 +41,8 @@ _MOST_PAIRED = 50
 """Pairs are sought among so many columns, the most important ones."""
 _RATIO, _LONGEST_PATH, _FLAT = 0.65, 40, 1e-4
 """Each λ is this share of the last. The path ends once the score falls by less than `_FLAT`."""
+_FACTOR, _MOST_MOVES = 2.0, 4
+"""The step by which the weight of a kind of term is moved, and how often."""
 _ROUGHLY: dict[str, Any] = {"gap_tolerance": 1e-4, "_needs_proof": False}
 """Only the last solve gets a certificate, which would cost a fold ten times its solve."""
 
@@ -80,7 +83,7 @@ class _Round:
     rows: Rows
     table: pd.DataFrame
     solution: Solution
-    unconverged: int
+    scorer: CrossValidation
 
     @property
     def score(self) -> float:
@@ -107,13 +110,16 @@ class _Learner:
                 break
             needed = _WEAK_EVIDENCE if tried.score < (1 - _LARGE_GAIN) * best.score else _EVIDENCE
             best = tried
+        best = self._rebalanced(best)
         coef, lam = best.solution.coef, best.solution.lam
         used = [term for term in best.terms if np.any(coef[term.name])] or best.terms[:1]
         problem = self._problem(used, (*self._task.notes, *best.problem.notes))
         solution = problem.solve(lam, start={term.name: coef[term.name] for term in used})
         notes: tuple[str, ...] = ()
-        if best.unconverged:
-            notes = (f"{counted(best.unconverged, 'solve')} behind the scores did not converge.",)
+        if best.scorer.unconverged:
+            notes = (
+                f"{counted(best.scorer.unconverged, 'solve')} behind the scores did not converge.",
+            )
             warnings.warn(notes[0], TVModelWarning, stacklevel=3)
         path = partial(best.problem.path, best.table["lam"].tolist())
         return Selection(lam, solution, "cv", "min", notes, best.table, path)
@@ -154,7 +160,35 @@ class _Learner:
         lam = lams[int(np.nanargmin(scores))]
         table = pd.DataFrame({"lam": lams, **scorer.columns()})
         solution = problem.path(lams[: lams.index(lam) + 1][::-2], **_ROUGHLY)[0]
-        return _Round(terms, problem, rows, table, solution, scorer.unconverged)
+        return _Round(terms, problem, rows, table, solution, scorer)
+
+    def _rebalanced(self, last: _Round) -> _Round:
+        """Compass search on the weight of each kind of term. The folds must agree on each move.
+
+        Pairs keep theirs. They were picked with the held-out rows in view, which flatters them.
+        """
+        kinds = [kind_of(term) for term in last.terms]
+        scorer, best = last.scorer, Setting(last.solution.lam)
+        shares = np.ones(len(kinds))
+        for kind in sorted({*kinds} - {"pair"}):
+            for factor in (_FACTOR, 1 / _FACTOR):
+                before, move = best, np.where(np.equal(kinds, kind), factor, 1.0)
+                for _ in range(_MOST_MOVES):
+                    tried = replace(best, shares=tuple((shares * move).tolist()))
+                    if not scorer.score(tried) < scorer.score(best) or scorer.is_as_good(
+                        best, tried
+                    ):
+                        break
+                    best, shares = tried, shares * move
+                if best != before:
+                    break
+        if best.shares is None:
+            return last
+        pairs = zip(last.terms, best.shares, strict=True)
+        terms = tuple(replace(term, weight=(term.weight or 0.0) * share) for term, share in pairs)
+        problem = self._problem(terms)
+        solution = problem.solve(best.lam, start=last.solution.coef, **_ROUGHLY)
+        return replace(last, terms=terms, problem=problem, solution=solution)
 
     def _pairs(self, last: _Round, needed: float) -> list[Choice]:
         """The new pairs with the most evidence, among the columns that matter most."""

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from tvmodel._runtime.kernel import kernel
 from tvmodel._runtime.sharing import cached
 from tvmodel._types import Floats, Ints
 from tvmodel.linalg.cholesky import RIDGE, Cholesky, positive
-from tvmodel.linalg.csr import CSR, diagonal, merge, transposed_times
+from tvmodel.linalg.csr import CSR, diagonal, from_scipy, merge, to_scipy, transposed_times
 from tvmodel.linalg.sums import sums
 from tvmodel.program.network import (
     Network,
@@ -23,6 +24,7 @@ from tvmodel.program.network import (
 )
 
 _ZERO = np.zeros(1)
+_CANCELLED, _FAINT = 1e-13, 1e-9
 _FEW_GROUPS = 24
 """Up to so many groups in a clique, each pair has its edge, which lets them pass each other."""
 
@@ -34,6 +36,7 @@ class Uncontracted(NamedTuple):
     linear: Floats
     network: Network
     scale: float
+    diagonal: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +67,7 @@ class GraphTVProblem:
         def grouped(label: Ints, count: int) -> CSR:
             return merge(self.gram, label, label, count)
 
-        return Uncontracted(grouped, self.linear, self.network, self.scale)
+        return Uncontracted(grouped, self.linear, self.network, self.scale, diagonal(self.gram))
 
     def objective(self, x: Floats, lam: float) -> float:
         """The objective, less its value at zero."""
@@ -97,7 +100,7 @@ class Contraction:
         edges = merge(CSR(np.arange(len(lows) + 1), highs, weights), lows, groups, count)
         heads = groups.repeat(edges.starts[1:] - edges.starts[:-1])
         network = listed_network(sparsity, heads, edges.columns, edges.values)
-        gram = whole.grouped(label, count)
+        gram = _anchored(whole.grouped(label, count), sums(place, whole.diagonal, count + 1)[1:])
         return Contraction(GraphTVProblem(gram, linear, network, whole.scale), label, values)
 
     def with_values(self, values: Floats) -> Contraction:
@@ -116,6 +119,18 @@ class Contraction:
     def objective(self, lam: float) -> float:
         """The objective, less its value at zero."""
         return self.problem.objective(self.values, lam)
+
+
+def _anchored(gram: CSR, apart: Floats) -> CSR:
+    """With a faint ridge on each group whose columns cancel, as a whole term's do under Cox's loss.
+
+    Its curvature is otherwise only the rounding of what they have `apart`, and it would drift far.
+    """
+    cancels = diagonal(gram) < _CANCELLED * apart
+    if not cancels.any():
+        return gram
+    ridge = sparse.diags_array(_FAINT * apart * cancels)
+    return from_scipy(to_scipy(gram, len(apart)) + ridge)
 
 
 @kernel

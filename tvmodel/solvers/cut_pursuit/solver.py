@@ -125,7 +125,9 @@ class CutPursuit:
 
     def _contract(self, x: Floats) -> Contraction:
         squares = self._squares
-        whole = Uncontracted(squares.grouped, squares.linear, self._network, self._splitter.scale)
+        whole = Uncontracted(
+            squares.grouped, squares.linear, self._network, self._splitter.scale, squares.diagonal
+        )
         return Contraction.of(whole, x, self._pinned)
 
 
