@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 
 import tvmodel as tv
+from tvmodel.report.scorecard import page
 
 
 def table(count=600, seed=0):
@@ -111,3 +112,14 @@ def test_groups_keep_a_users_rows_from_predicting_each_other():
 def test_what_cannot_be_learnt_is_explained(change, settings, message):
     with pytest.raises(tv.TVModelError, match=message):
         tv.learn(change(table(50)[0]), **{"value": "y", **settings})
+
+
+def test_a_columns_picture_has_its_steps_and_its_slope_together(learnt):
+    card = learnt.solution._card
+    terms = {term.name: term for term in card.labels.components}
+    drawn = page._with_slope(card, terms["x"], terms["x (slope)"]).values[0, terms["x"].nodes]
+    new = table(1)[0].iloc[[0] * len(drawn)].assign(x=[b.mid for b in terms["x"].graph.levels])
+    assert np.ptp(learnt.solution.predict(new) - drawn) < 1e-9
+    headings = [part.heading for part in page.outline(card).parts]
+    assert "x" in headings
+    assert "x (slope)" not in headings

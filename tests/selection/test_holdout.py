@@ -70,3 +70,15 @@ def test_intervals_need_a_holdout_and_a_loss_that_fits_a_mean():
         chain(y, tv.Squared()).select("bic").to_frame("groups")
     with pytest.raises(tv.TVModelError, match="fits a mean"):
         chain(y, tv.Quantile(0.5)).select("bic", holdout=0.5)
+
+
+def test_a_gamma_groups_error_follows_its_own_shape():
+    y = np.repeat([1.0, 9.0], 60) * np.random.default_rng(0).gamma(2, 0.5, 120)
+    errors = [
+        chain(y, tv.Gamma(), np.arange(120) // 60)
+        .select("bic", holdout=0.5, seed=seed)
+        .to_frame("groups")["se"]
+        .mean()
+        for seed in range(8)
+    ]
+    assert np.mean(errors) == pytest.approx((y / np.repeat([1, 9], 60)).std() / 30**0.5, rel=0.12)

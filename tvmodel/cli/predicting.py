@@ -23,7 +23,7 @@ from tvmodel.scorecard import Scorecard
 def learn_file(options: argparse.Namespace) -> Card:
     """The scorecard, with any notes about the search after its own."""
     table = read_table(options)
-    measures = given(options, "value", "weight", "offset")
+    measures = given(options, "value", "weight", "offset", "groups")
     unused = table.find_all([*listed(options.without), *filter(None, measures.values())], "column")
     columns = table.find_all(listed(options.columns), "column") or table.columns
     loss = options.loss and (vars(losses) | vars(likelihoods))[LOSSES[options.loss]]()

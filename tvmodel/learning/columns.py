@@ -8,7 +8,6 @@ Weights are on one scale, on which a jump between bins or a level's departure fr
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -26,18 +25,18 @@ from tvmodel.dsl.covariates import Covariate
 from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.levels import stable_order
 from tvmodel.dsl.penalties.base import Penalty
-from tvmodel.dsl.penalties.fusion import TV, Lasso
+from tvmodel.dsl.penalties.fusion import Lasso
 from tvmodel.dsl.specification import Choice
 from tvmodel.errors import counted, listing
 from tvmodel.linalg.csr import differences
 
 # These were set on the "first" and "more" tables of `benchmarks/learning.py`.
-_FINE_BINS, _COARSE_BINS, _COARSE_LEVELS = 64, 32, 12
+_FINE_BINS, _COARSE_BINS, _COARSE_LEVELS = 128, 32, 12
 """The most bins of a number's own term; and the most bins, or names, on one side of a pair."""
-_SLOPE_WEIGHT, _PAIR_WEIGHT = 0.5, 3.0
+_SLOPE_WEIGHT, _PAIR_WEIGHT = 0.5, 2.0
 """The cost of a slope of one unit for each standard deviation, and of a cut across a pair."""
-_PAIR_ALPHA = 0.01
-"""The lasso's share of a pair's penalty."""
+_PAIR_LEVEL = 0.3
+"""The cost of raising all of a pair's cells by one, as a share of that of a cut."""
 
 _FEWEST_ROWS, _MOST_LEVELS = 3, 1000
 """A level with fewer rows, or beyond so many commoner ones, is pooled."""
@@ -62,21 +61,42 @@ class Steps(Penalty):
         return sparse.vstack([graph.incidence, tie])
 
 
+@dataclass(frozen=True, repr=False)
+class Patches(Penalty):
+    """Total variation on a pair, in which a cut right across it costs 1 in either direction.
+
+    A cut costs more than a step of one column, so the pair does not take over that column's shape.
+    A faint lasso keeps the cells with no data at zero.
+    """
+
+    def operator(self, graph: Graph) -> Sparse:
+        first, second = graph.factors
+        along = [
+            own.incidence / (max(own.size / 2, 1) if own.kind == "complete" else 1)
+            for own in (first, second)
+        ]
+        return sparse.vstack(
+            [
+                sparse.kron(along[0], sparse.eye_array(second.size) / second.size),
+                sparse.kron(sparse.eye_array(first.size) / first.size, along[1]),
+                sparse.eye_array(graph.size) * _PAIR_LEVEL / graph.size,
+            ],
+            format="csr",
+        )
+
+
 @dataclass(frozen=True)
 class Feature:
-    """A column's own `terms`, and the `coarse` covariate of so many levels that its pairs use."""
+    """A column's own `terms`, and the `coarse` covariate that its pairs use."""
 
     name: str
     terms: tuple[Choice, ...]
     coarse: Covariate
-    size: int
 
     def paired(self, other: Feature) -> Choice:
-        """The interaction. Its weight makes a cut across it cost about the same at any size."""
-        weight = _PAIR_WEIGHT / math.sqrt(self.size * other.size)
-        return Choice(
-            (self.coarse, other.coarse), TV(_PAIR_ALPHA), weight, f"{self.name}:{other.name}"
-        )
+        """The interaction."""
+        name = f"{self.name}:{other.name}"
+        return Choice((self.coarse, other.coarse), Patches(), _PAIR_WEIGHT, name)
 
 
 @dataclass
@@ -124,15 +144,13 @@ class Plan:
     def _add_ordered(self, covariate: Covariate, column: pd.Series[Any], size: int) -> None:
         name, can_bin = covariate.name, column.dtype.kind in "iufM"
         can_bin &= covariate.topology == "ordinal"
-        fine = replace(covariate, bins=_FINE_BINS if can_bin else None)
+        fine = coarse = replace(covariate, bins=_FINE_BINS if can_bin else None)
         terms = [Choice((fine,), Steps(), 1.0)]
         if can_bin and column.dtype.kind != "M":
             terms += self._slope(name, column)
         if can_bin and size > _COARSE_BINS:
             coarse = replace(fine, name=f"{name} (coarse)", of=fine.column, bins=_COARSE_BINS)
-            self.features.append(Feature(name, tuple(terms), coarse, _COARSE_BINS))
-        else:
-            self.features.append(Feature(name, tuple(terms), fine, size))
+        self.features.append(Feature(name, tuple(terms), coarse))
 
     def _slope(self, name: str, column: pd.Series[Any]) -> Iterator[Choice]:
         numbers = column.to_numpy(float, na_value=np.nan)
@@ -155,9 +173,7 @@ class Plan:
         if len(by_count) >= _COARSE_LEVELS:
             coarse = self._pooling(f"{name} (commonest)", name, by_count[: _COARSE_LEVELS - 1])
         terms = (Choice((fine,), Lasso(), 1.0, name),)
-        self.features.append(
-            Feature(name, terms, coarse, min(len(by_count) + 1, _COARSE_LEVELS, len(values)))
-        )
+        self.features.append(Feature(name, terms, coarse))
 
     def _pooling(self, label: str, name: str, kept: list[Any]) -> Covariate:
         given = [*stable_order([own for own in kept if own is not None]), *{None} & {*kept}]

@@ -106,7 +106,7 @@ class Loss(Function):
         return change
 
     def information(self, eta: Floats) -> Floats:
-        """If it `fixes_noise`, the expected second derivative in each entry of η."""
+        """The expected second derivative in each entry of η."""
         return self.derivatives(eta)[1]
 
     def one_sided_slopes(self, eta: Floats) -> tuple[Floats, Floats]:

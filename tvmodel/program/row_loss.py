@@ -77,11 +77,14 @@ class RowLoss(Loss):
         return first, second
 
     def information(self, eta: Floats) -> Floats:
-        """Such a loss is linear in y, so that is the second derivative where y is its mean."""
-        own, eta = self.family.loss, self._with_offset(eta)
-        if not own._is_likelihood:  # the link is canonical, and y plays no part
-            return self.derivatives(eta - self.offset)[1]
-        return self.weights * own.derivatives(own.predict(eta), eta)[1]
+        """For a loss that is linear in y, that is the second derivative where y is its mean."""
+        own, whole = self.family.loss, self._with_offset(eta)
+        if self.fixes_noise and not own._is_likelihood:  # the link is canonical: y plays no part
+            return self.derivatives(eta)[1]
+        with np.errstate(all="ignore"):
+            slopes, curvature = own.derivatives(own.predict(whole), whole)
+        is_mean = own._is_likelihood or np.allclose(slopes, 0, atol=1e-9 * np.abs(curvature))
+        return self.weights * curvature if is_mean else self.derivatives(eta)[1]
 
     def prox(self, v: Floats, step: Floats | float) -> Floats:
         v = np.asarray(v, dtype=float)

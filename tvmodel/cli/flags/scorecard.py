@@ -41,6 +41,7 @@ def add_learning(command: argparse.ArgumentParser) -> None:
     add("--without", action="append", metavar="A,B", help="columns that must not be used")
     add("--weight", metavar="COLUMN", help="each row's weight")
     add("--offset", metavar="COLUMN", help="a known part of the sum, such as the log of exposure")
+    add("--groups", metavar="COLUMN", help="rows that belong together, such as a customer's")
     add("--seed", type=int, default=0, help="deals the rows into folds (default: 0)")
 
 

@@ -8,10 +8,11 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from tvmodel.compiler.components import Component
 from tvmodel.dsl.graphs import Graph
-from tvmodel.dsl.levels import spelling
+from tvmodel.dsl.levels import position, spelling
 from tvmodel.errors import counted
 from tvmodel.report import canvas, solution_plots
 from tvmodel.report.outline import Outline, Part
@@ -29,15 +30,40 @@ def outline(card: Card) -> Outline:
     used = text.in_use(card)
     overview = "How much each term moves the sum, as a standard deviation"
     parts = [Part(drawings=[(overview, partial(_importance, used, overview))])] * (len(used) > 1)
-    for term, _ in used:
+    slopes = _slopes_of_steps(card, [term for term, _ in used])
+    for term in (own for own, _ in used if own not in slopes.values()):
         rows, left = text.rows(card, term, _MOST_GROUPS)
-        guide = f"Not listed: {counted(left, 'smaller group')}." if left else ""
-        drawing = f"What {term.name} adds", partial(draw, card, term, "", None)
-        parts += [Part(term.name, drawings=[drawing]), Part(rows=rows, guide=guide)]
+        guide = [f"Not listed: {counted(left, 'smaller group')}."] * bool(left)
+        shown = card
+        if (slope := slopes.get(term.name)) is not None:
+            shown, rows = (
+                _with_slope(card, term, slope),
+                rows + text.rows(card, slope, _MOST_GROUPS)[0][1:],
+            )
+            guide.insert(0, "The picture has the steps and the slope added together.")
+        drawing = f"What {term.name} adds", partial(draw, shown, term, "", None)
+        parts += [Part(term.name, drawings=[drawing]), Part(rows=rows, guide=" ".join(guide))]
     unused = [pair for pair in card.ranked if pair not in used]
     notes = [f"These terms add nothing: {text.names(unused)}."] * bool(unused)
     parts.append(Part("Notes", items=[*notes, *card.labels.notes]))
     return Outline(text.title(card), [text.reading(card)], parts)
+
+
+def _slopes_of_steps(card: Card, terms: list[Component]) -> dict[str, Component]:
+    """For each term of steps, any slope that `learn` gave its column. Neither means much alone."""
+    derived = ((term, card.derivation(term.slopes[0])) for term in terms if term.slopes)
+    by_column = {own.source: term for term, own in derived if own is not None}
+    steps = (term for term in terms if term.graph.kind == "chain" and not term.slopes)
+    return {term.name: by_column[term.name] for term in steps if term.name in by_column}
+
+
+def _with_slope(card: Card, term: Component, slope: Component) -> Card:
+    """The card with the slope's part, at the middle of each level, added to the steps."""
+    derived, values = card.derivation(slope.slopes[0]), card.values.copy()
+    assert derived is not None
+    at = derived.of(pd.Series(list(map(position, term.graph.levels)), dtype=float))
+    values[:, term.nodes] += values[:, slope.nodes] * at.to_numpy()
+    return replace(card, values=values)
 
 
 def draw(
