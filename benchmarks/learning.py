@@ -51,6 +51,7 @@ SUITES = {
         "modeldata/deliveries time_to_delivery squared",
         "modeldata/taxi tip logistic",
         "openintro/ncbirths weight squared lowbirthweight",
+        "AER/RecreationDemand trips poisson",
     ],
     "unseen": [
         "ISLR/Auto mpg log",
@@ -66,7 +67,7 @@ SUITES = {
         "Ecdat/Males wage squared nr",
         "Ecdat/BudgetFood wfood squared",
         "carData/Wells switch logistic",
-        "AER/RecreationDemand trips poisson",
+        "AER/PhDPublications articles poisson",
     ],
 }
 

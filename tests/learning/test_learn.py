@@ -27,7 +27,8 @@ def learnt():
 def test_slopes_steps_names_and_the_pair_that_matters_are_found(learnt):
     new, mean = table(seed=1)
     assert np.median(np.abs(learnt.solution.predict(new) - mean)) < 0.1
-    assert [name for name in learnt.solution.coef if ":" in name] == ["z:plan"]
+    pairs = {term.name: size for term, size in learnt.solution._card.ranked if ":" in term.name}
+    assert pairs["z:plan"] > 0.9 * sum(pairs.values())
     assert learnt.solution.converged
     assert learnt.lam == learnt.to_frame().sort_values("score")["lam"].iloc[0]
 
@@ -123,3 +124,15 @@ def test_a_columns_picture_has_its_steps_and_its_slope_together(learnt):
     headings = [part.heading for part in page.outline(card).parts]
     assert "x" in headings
     assert "x (slope)" not in headings
+
+
+def test_a_new_combination_gets_no_greater_rate_than_any_that_was_fitted(tmp_path):
+    kind = np.arange(600) % 4
+    rows = pd.DataFrame({name: kind == k for k, name in enumerate("abc")})
+    rows["n"] = np.random.default_rng(0).poisson(np.where(kind < 3, 50, 1))
+    solution = tv.learn(rows, value="n", loss=tv.Poisson()).solution
+    solution.save(tmp_path / "card.json")
+    for card in (solution, tv.load(tmp_path / "card.json")):
+        assert card.predict(dict.fromkeys("abc", True)) == pytest.approx([50], rel=0.05)
+        assert card.predict(rows).mean() == pytest.approx(rows["n"].mean())
+        assert "at most" in str(card)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -38,6 +39,8 @@ class Labels(Shareable):
     value: str = "value"
     notes: tuple[str, ...] = ()
     derivations: tuple[Derived, ...] = ()
+    ceiling: float = math.inf
+    """The most that the terms may add up to."""
 
     def by_class(self, coefficients: Floats | Ints) -> Any:
         """A row for each class, or a single row."""

@@ -44,7 +44,7 @@ def linear_predictor(labels: Labels, coefficients: Floats, frame: Any) -> Floats
         lacking = np.diff(shares[name].indptr) == 0
         warn_of_unseen(column, rows.levels[name][lacking], "its terms add nothing there")
     each = labels.by_class(coefficients)
-    total = np.zeros((len(each), rows.length)) + (0.0 if rows.offset is None else rows.offset)
+    total = np.zeros((len(each), rows.length))
     for term in labels.components:
         own, name = shares, term.graph.name
         if name in shares and (order := order_of(term)) is not None:
@@ -52,6 +52,7 @@ def linear_predictor(labels: Labels, coefficients: Floats, frame: Any) -> Floats
         total += (
             term_matrix(term.graph, term.slopes, {}, rows.numbers | own) @ each[:, term.nodes].T
         ).T
+    total = np.minimum(total, labels.ceiling) + (0.0 if rows.offset is None else rows.offset)
     return total.T if labels.classes else total[0]
 
 

@@ -23,7 +23,7 @@ from tvmodel.errors import TVModelWarning, check_count, counted
 from tvmodel.learning.columns import kind_of
 from tvmodel.learning.pairs import pair_scores
 from tvmodel.learning.task import Task, read_task
-from tvmodel.posing import Source, loss_of, pose
+from tvmodel.posing import Posed, Source, loss_of, pose
 from tvmodel.problem import Problem
 from tvmodel.selection.cross_validation import CrossValidation
 from tvmodel.selection.folds import Rows, assigned, labelled_rows, make_folds
@@ -115,6 +115,8 @@ class _Learner:
         used = [term for term in best.terms if np.any(coef[term.name])] or best.terms[:1]
         problem = self._problem(used, (*self._task.notes, *best.problem.notes))
         solution = problem.solve(lam, start={term.name: coef[term.name] for term in used})
+        if solution._card.link == "log":
+            solution = _with_ceiling(solution, problem._posed, self._rows_for(used))
         notes: tuple[str, ...] = ()
         if best.scorer.unconverged:
             notes = (
@@ -203,6 +205,16 @@ class _Learner:
         ranked = sorted((own for own in scores if scores[own] > needed), key=lambda k: -scores[k])
         pairs = (by_axis[a].paired(by_axis[b]) for a, b in ranked)
         return [own for own in pairs if own.name not in size][:_PAIRS_PER_ROUND]
+
+
+def _with_ceiling(solution: Solution, posed: Posed, rows: Sample) -> Solution:
+    """Keep the terms' sum to the greatest that was fitted.
+
+    Under a log link, a new combination of columns could otherwise multiply to an absurd mean.
+    """
+    x = posed.objective.design.uncentred(solution._result.x)
+    most = float((posed.design_on(rows, centred=False) @ x).max()) - solution.intercept
+    return replace(solution, _labels=replace(solution._labels, ceiling=most))
 
 
 def _has_turned(scores: Floats, patience: int) -> bool:

@@ -102,7 +102,8 @@ def repaired(
                 solve = _factor(point, hessian, moves, analyses)
             except SolverError:
                 break
-        step = solve(-error)
+        if not np.isfinite(step := solve(-error)).all():
+            break
         slopes = slopes + hessian.times(design @ step)
         if loss.gauge(slopes) > _SLIGHTLY_OUTSIDE:
             slopes = loss.nearest_slopes(slopes, point.eta)[0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -51,6 +52,7 @@ def write_card(card: Card) -> Record:
             for own in zip(labels.components, card.importance.tolist(), strict=True)
         ],
         "notes": list(labels.notes),
+        **({"ceiling": labels.ceiling} if math.isfinite(labels.ceiling) else {}),
     }
 
 
@@ -79,6 +81,7 @@ def read_card(record: Record) -> Card:
             Derived(d["name"], d["source"], d["kind"], tuple(map(decode, d["given"])))
             for d in record["derived"]
         ),
+        float(record.get("ceiling", math.inf)),
     )
     values, groups, shares = (
         np.hstack([t[key] for t in terms]) for key in ("values", "groups", "shares")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 
 from tvmodel.compiler.components import Component
@@ -32,6 +33,8 @@ def reading(card: Card) -> str:
         starts = [f"{own} for {spelling(name)}" for own, name in zip(starts, classes, strict=True)]
     offset = "" if card.labels.offset is None else f", and {card.labels.offset} itself"
     start = f"Start from {', '.join(starts)}, and add what each term gives{offset}."
+    if math.isfinite(card.labels.ceiling):
+        start += f" Count the terms together as at most {number(card.labels.ceiling)}."
     return f"{start} {_READINGS[card.link]}"
 
 
