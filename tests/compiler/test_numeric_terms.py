@@ -50,6 +50,7 @@ def test_regression_on_a_chain_of_features_agrees_with_cvxpy(shape, order):
     assert ours.gap_kind == "duality"
 
 
+@pytest.mark.slow
 def test_nearly_collinear_spectra_are_solved_and_certified():
     frame = rdata("modeldata", "meats").rename(columns={"fat": "y"})
     names = [name for name in frame if name.startswith("x_")]

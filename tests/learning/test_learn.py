@@ -33,6 +33,7 @@ def test_slopes_steps_names_and_the_pair_that_matters_are_found(learnt):
     assert learnt.lam == learnt.to_frame().sort_values("score")["lam"].iloc[0]
 
 
+@pytest.mark.slow
 def test_any_engine_gives_the_same_model_again(learnt, tmp_path):
     rows = table()[0]
     rows.to_parquet(tmp_path / "rows.parquet")
@@ -72,6 +73,7 @@ def test_an_untidy_table_is_learnt_and_all_that_is_left_out_is_named(tmp_path):
     assert np.array_equal(tv.load(tmp_path / "card.json").predict(new), solution.predict(new))
 
 
+@pytest.mark.slow
 def test_two_labels_are_logistic_and_more_are_classes():
     rows, mean = table(300)
     two = tv.learn(rows.assign(y=np.where(rows["y"] > 2, "yes", "no")), value="y").solution
@@ -105,6 +107,7 @@ def test_groups_keep_a_users_rows_from_predicting_each_other():
     [
         (lambda rows: rows, {"value": "why"}, "not a column"),
         (lambda rows: rows, {"columns": ["x", "y"]}, "cannot predict itself"),
+        (lambda rows: rows.rename(columns={"z": "x (slope)"}), {}, "rename it"),
         (lambda rows: rows[:5], {}, "at least 10 rows"),
         (lambda rows: rows[["y"]].assign(a=1), {}, "No column can predict 'y'. Left out 'a'"),
         (lambda rows: rows, {"loss": tv.Logistic()}, "Logistic"),

@@ -66,6 +66,7 @@ HARM = st.tuples(
 
 @settings(max_examples=400)
 @given(st.sampled_from([*MODELS]), st.sampled_from(EVERY_LOSS), HARM, HARM, st.integers(0, 99))
+@pytest.mark.slow
 def test_no_hostile_point_lifts_the_bound_above_the_minimum(model, loss, to_x, to_duals, seed):
     (program, (x, duals), least), rng = solved(model, loss, 1.5), np.random.default_rng(seed)
     x, duals = spoiled(x, rng, *to_x), [spoiled(y, rng, *to_duals) for y in duals]

@@ -16,6 +16,7 @@ def chain(y, loss, level=None, **measures):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The least λ tried")
 @pytest.mark.parametrize("loss", LOSSES)
 def test_intervals_cover_and_true_nulls_are_seldom_rejected(loss):
     trials = [holdout_trial(loss, seed) for seed in range(100)]

@@ -29,6 +29,7 @@ def solver(steps, name="Mine"):
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_a_primal_dual_method_stops_within_its_tolerance_of_the_minimum(loss, penalty, duals):
     problem = glm(A + tv.ordinal("b"), loss, penalty)
     solution, least = problem.solve(1.5, PrimalDual(duals), gap_tolerance=1e-5), problem.solve(1.5)
@@ -69,6 +70,7 @@ def test_a_path_starts_each_lambda_from_the_last_and_start_gives_the_first():
 
 
 @pytest.mark.parametrize("criterion", [pytest.param("cv", marks=pytest.mark.slow), "bic"])
+@pytest.mark.slow
 def test_select_chooses_as_with_the_built_in_solver(criterion):
     problem, lams = regression(A + B), [100.0, 10.0, 1.0, 0.0]
     own, expected = (problem.select(criterion, lams=lams, solver=s) for s in (PrimalDual(), "auto"))
@@ -76,6 +78,7 @@ def test_select_chooses_as_with_the_built_in_solver(criterion):
     assert (own.lam, own.solution.solver) == (expected.lam, "PrimalDual")
 
 
+@pytest.mark.slow
 def test_verify_takes_its_options_and_catches_a_wrong_one():
     problem = regression(A + B)
     assert problem.verify(1.0, PrimalDual(), references=["clarabel"]).ok

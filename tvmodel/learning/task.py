@@ -64,6 +64,11 @@ def read_task(
         plan.add(name, usable[name])
     if not plan.features:
         raise TVModelError(" ".join([f"No column can predict {values.name!r}.", *plan.notes]))
+    for own in plan.derived:
+        if own.name != own.source and own.name in rows:
+            raise TVModelError(
+                f"Column {own.name!r} has the name of a term for {own.source!r}; rename it."
+            )
     data = observations(with_derived(rows, plan.derived), **named)
     return Task(data, loss, plan, (*notes, *plan.notes))
 

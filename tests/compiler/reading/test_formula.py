@@ -41,6 +41,7 @@ def test_a_random_expression_tree_is_read_as_the_same_function(first):
         ("chain", tv.TV(0) + tv.Increasing(), lambda u, g: [cp.tv(u), cp.diff(u) >= 0]),
     ],
 )
+@pytest.mark.slow
 def test_a_formula_has_the_route_and_the_statistics_of_its_twin(topology, built_in, formula):
     pair = [
         regression(
