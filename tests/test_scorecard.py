@@ -78,7 +78,7 @@ def test_a_saved_solution_predicts_the_same_digits(rows, settings, tmp_path):
     assert loaded.to_frame().equals(solution.to_frame())
     assert str(loaded) in str(solution)
     loaded.to_html(tmp_path / "card.html")
-    used = [name for name, own in solution.coef.items() if own.to_numpy().any()]
+    used = [name for name, own in solution.coef.items() if abs(own.to_numpy()).max() > 1e-9]
     assert (tmp_path / "card.html").read_text("utf-8").count("<img") > len(used)
 
 

@@ -139,3 +139,10 @@ def test_a_new_combination_gets_no_greater_rate_than_any_that_was_fitted(tmp_pat
         assert card.predict(dict.fromkeys("abc", True)) == pytest.approx([50], rel=0.05)
         assert card.predict(rows).mean() == pytest.approx(rows["n"].mean())
         assert "at most" in str(card)
+
+
+def test_a_straight_line_gets_a_slope_and_no_steps():
+    rows = table(100)[0][["x"]].assign(
+        y=lambda own: 3 * own["x"].clip(0.2, 0.8), x=lambda own: own["x"].clip(0.2, 0.8)
+    )
+    assert list(tv.learn(rows, value="y").solution.coef) == ["x (slope)"]

@@ -25,6 +25,7 @@ from tvmodel.learning.pairs import pair_scores
 from tvmodel.learning.task import Task, read_task
 from tvmodel.posing import Posed, Source, loss_of, pose
 from tvmodel.problem import Problem
+from tvmodel.report.scorecard.text import in_use
 from tvmodel.selection.cross_validation import CrossValidation
 from tvmodel.selection.folds import Rows, assigned, labelled_rows, make_folds
 from tvmodel.selection.result import Selection
@@ -112,7 +113,8 @@ class _Learner:
             best = tried
         best = self._rebalanced(best)
         coef, lam = best.solution.coef, best.solution.lam
-        used = [term for term in best.terms if np.any(coef[term.name])] or best.terms[:1]
+        adding = {term.name for term, _ in in_use(best.solution._card)}
+        used = [term for term in best.terms if term.name in adding] or best.terms[:1]
         problem = self._problem(used, (*self._task.notes, *best.problem.notes))
         solution = problem.solve(lam, start={term.name: coef[term.name] for term in used})
         if solution._card.link == "log":

@@ -39,8 +39,13 @@ def reading(card: Card) -> str:
 
 
 def in_use(card: Card) -> list[tuple[Component, float]]:
-    """The terms that add anything, with their importance."""
-    return [(term, size) for term, size in card.ranked if card.values[:, term.nodes].any()]
+    """The terms that add more than rounding does, with their importance."""
+    rounding = 1e-12 * max(card.importance.max(initial=0), abs(card.intercepts).max())
+    return [
+        (term, size)
+        for term, size in card.ranked
+        if max(size, abs(card.values[:, term.nodes]).max()) > rounding
+    ]
 
 
 def number(value: float) -> str:
