@@ -146,3 +146,13 @@ def test_a_straight_line_gets_a_slope_and_no_steps():
         y=lambda own: 3 * own["x"].clip(0.2, 0.8), x=lambda own: own["x"].clip(0.2, 0.8)
     )
     assert list(tv.learn(rows, value="y").solution.coef) == ["x (slope)"]
+
+
+@pytest.mark.parametrize("usual", ["a", "b"])
+def test_the_commoner_of_two_names_is_the_one_that_adds_nothing(usual):
+    is_usual = np.arange(60) % 3 > 0
+    rows = {
+        "name": np.where(is_usual, usual, "ab".strip(usual)),
+        "y": 2.0 * is_usual + np.arange(60) % 2,
+    }
+    assert tv.learn(rows, value="y").solution.coef["name"][usual] == 0

@@ -9,7 +9,7 @@ Weights are on one scale, on which a jump between bins or a level's departure fr
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -59,6 +59,20 @@ class Steps(Penalty):
         apart = [(graph.linked // 2, graph.linked)] * (0 < graph.linked < graph.size)
         tie = differences(np.array(apart, dtype=np.int64).reshape(-1, 2), graph.size)
         return sparse.vstack([graph.incidence, tie])
+
+
+@dataclass(frozen=True, repr=False)
+class Names(Penalty):
+    """A lasso on the levels, in which the `commonest` counts slightly more.
+
+    With an even number of levels, the intercept could otherwise be anywhere between two of them.
+    """
+
+    commonest: Hashable
+
+    def operator(self, graph: Graph) -> Sparse:
+        weights = [1.001 if level == self.commonest else 1.0 for level in graph.levels]
+        return sparse.diags_array(weights, format="csr")
 
 
 @dataclass(frozen=True, repr=False)
@@ -172,7 +186,7 @@ class Plan:
             self.pooled.append(f"{counted(rare, 'level')} of {name}")
         if len(by_count) >= _COARSE_LEVELS:
             coarse = self._pooling(f"{name} (commonest)", name, by_count[: _COARSE_LEVELS - 1])
-        terms = (Choice((fine,), Lasso(), 1.0, name),)
+        terms = (Choice((fine,), Names(by_count[0]), 1.0, name),)
         self.features.append(Feature(name, terms, coarse))
 
     def _pooling(self, label: str, name: str, kept: list[Any]) -> Covariate:

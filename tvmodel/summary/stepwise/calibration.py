@@ -86,7 +86,9 @@ def entry_cost(null_terms: Sequence[NullTerm], intercept: bool, level: float, se
 
 def _tail(term: NullTerm, intercept: bool, terms: int, rng: np.random.Generator) -> _Tail:
     """The upper tail of one term's best score under noise, among this many `terms`."""
-    precision = term.precision / term.precision.sum()
+    # The ascent meets exact ties, which the last digits would break differently on each processor.
+    precision = (term.precision / term.precision.sum()).astype(np.float32).astype(float)
+    precision /= precision.sum()
     draws = max(min(_DRAWS_IN_ALL // terms, 1_000), 40)
     draws = max(min(draws, _NODE_DRAWS // precision.size), 16)
     residuals = rng.standard_normal((draws, precision.size)) * np.sqrt(precision)
