@@ -172,20 +172,11 @@ class _Learner:
         Pairs keep theirs. They were picked with the held-out rows in view, which flatters them.
         """
         kinds = [kind_of(term) for term in last.terms]
-        scorer, best = last.scorer, Setting(last.solution.lam)
-        shares = np.ones(len(kinds))
+        best = Setting(last.solution.lam)
         for kind in sorted({*kinds} - {"pair"}):
-            for factor in (_FACTOR, 1 / _FACTOR):
-                before, move = best, np.where(np.equal(kinds, kind), factor, 1.0)
-                for _ in range(_MOST_MOVES):
-                    tried = replace(best, shares=tuple((shares * move).tolist()))
-                    if not scorer.score(tried) < scorer.score(best) or scorer.is_as_good(
-                        best, tried
-                    ):
-                        break
-                    best, shares = tried, shares * move
-                if best != before:
-                    break
+            move = np.where(np.equal(kinds, kind), _FACTOR, 1.0)
+            heavier = _moved(last.scorer, best, move)
+            best = heavier if heavier != best else _moved(last.scorer, best, 1 / move)
         if best.shares is None:
             return last
         pairs = zip(last.terms, best.shares, strict=True)
@@ -209,13 +200,28 @@ class _Learner:
         return [own for own in pairs if own.name not in size][:_PAIRS_PER_ROUND]
 
 
+def _moved(scorer: CrossValidation, setting: Setting, factors: Floats) -> Setting:
+    """The setting with its shares times these factors, as often as that is clearly better."""
+    for _ in range(_MOST_MOVES):
+        tried = replace(setting, shares=tuple((factors * (setting.shares or 1.0)).tolist()))
+        if not scorer.score(tried) < scorer.score(setting) or scorer.is_as_good(setting, tried):
+            break
+        setting = tried
+    return setting
+
+
+def _fitted(solution: Solution, posed: Posed, rows: Sample) -> Floats:
+    """The intercept plus the terms, in each of the rows."""
+    x = posed.objective.design.uncentred(solution._result.x)
+    return np.asarray(posed.design_on(rows, centred=False) @ x)
+
+
 def _with_ceiling(solution: Solution, posed: Posed, rows: Sample) -> Solution:
     """Keep the terms' sum to the greatest that was fitted.
 
     Under a log link, a new combination of columns could otherwise multiply to an absurd mean.
     """
-    x = posed.objective.design.uncentred(solution._result.x)
-    most = float((posed.design_on(rows, centred=False) @ x).max()) - solution.intercept
+    most = float(_fitted(solution, posed, rows).max()) - solution.intercept
     return replace(solution, _labels=replace(solution._labels, ceiling=most))
 
 
@@ -230,8 +236,7 @@ def _has_turned(scores: Floats, patience: int) -> bool:
 def _residuals(last: _Round) -> tuple[Floats, Floats]:
     """The loss's slope in each row and class, and the information there."""
     posed, sample = last.problem._posed, last.rows.sample
-    x = posed.objective.design.uncentred(last.solution._result.x)
-    loss, eta = loss_of(sample, posed.family), posed.design_on(sample, centred=False) @ x
+    loss, eta = loss_of(sample, posed.family), _fitted(last.solution, posed, sample)
     slopes = loss.gradient(eta).reshape(-1, len(sample.value))
     if loss.is_smooth and not loss.is_on_scale_of_y:
         return slopes, loss.derivatives(eta)[1].reshape(slopes.shape)

@@ -223,7 +223,8 @@ def _labels(given: Any, sample: Sample, argument: str) -> Ints:
 
 def _is_count(folds: Any, groups: Any) -> bool:
     if isinstance(folds, numbers.Number):
-        return bool(check_count("folds", folds, 2))
+        check_count("folds", folds, 2)
+        return True
     if groups is not None:
         raise TVModelError(
             "`groups` is for a number of folds, but `folds` already assigns the rows."

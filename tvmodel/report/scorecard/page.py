@@ -36,10 +36,8 @@ def outline(card: Card) -> Outline:
         guide = [f"Not listed: {counted(left, 'smaller group')}."] * bool(left)
         shown = card
         if (slope := slopes.get(term.name)) is not None:
-            shown, rows = (
-                _with_slope(card, term, slope),
-                rows + text.rows(card, slope, _MOST_GROUPS)[0][1:],
-            )
+            shown = _with_slope(card, term, slope)
+            rows += text.rows(card, slope, _MOST_GROUPS)[0][1:]
             guide.insert(0, "The picture has the steps and the slope added together.")
         drawing = f"What {term.name} adds", partial(draw, shown, term, "", None)
         parts += [Part(term.name, drawings=[drawing]), Part(rows=rows, guide=" ".join(guide))]
