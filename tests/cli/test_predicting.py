@@ -8,6 +8,7 @@ import pytest
 
 import tvmodel as tv
 from tvmodel.cli import main
+from tvmodel.cli.flags.scorecard import LOSSES
 
 
 @pytest.fixture
@@ -61,3 +62,8 @@ def test_a_mistake_is_one_line(rows, command, message, capsys):
     rows.drop(columns="age").to_csv("other.csv", index=False)
     assert main(command.split()) == 1
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", LOSSES.values())
+def test_each_loss_on_offer_needs_no_parameter(name):
+    assert isinstance(getattr(tv, name)(), tv.Loss)

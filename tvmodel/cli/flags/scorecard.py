@@ -10,7 +10,6 @@ LOSSES = {
     "poisson": "Poisson",
     "gamma": "Gamma",
     "negative-binomial": "NegativeBinomial",
-    "tweedie": "Tweedie",
     "multinomial": "Multinomial",
 }
 """The class that each choice of --loss stands for, at its defaults."""
