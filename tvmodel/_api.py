@@ -31,6 +31,7 @@ from tvmodel.io import read
 from tvmodel.kpi.attribution import Cause
 from tvmodel.learning.rounds import learn
 from tvmodel.model import Model
+from tvmodel.policy import Policy
 from tvmodel.problem import Problem
 from tvmodel.program.program import Program
 from tvmodel.race import Race
@@ -74,6 +75,7 @@ __all__ = [
     "NetworkLasso",
     "Penalty",
     "Poisson",
+    "Policy",
     "Problem",
     "Program",
     "Quantile",

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from tvmodel._runtime.progress import stage
-from tvmodel.data.experiment.two_arms import EFFECTS
+from tvmodel.data.experiment.two_arms import BETTER, EFFECTS
 from tvmodel.data.query.table import Table
 from tvmodel.data.query.topologies import infer
 from tvmodel.denoising import denoise
@@ -116,6 +116,7 @@ def diagnose(
     seed: int = 0,
     expected: str | None = None,
     depth: int | None = None,
+    better: str = "higher",
 ) -> Diagnosis:
     """Explain the move in Σ `numerator` / Σ `denominator`, or in a plain total.
 
@@ -131,10 +132,12 @@ def diagnose(
         seed: It has no effect, since the search draws nothing.
         expected: A forecast or a plan of the KPI, to compare with in place of `before`.
         depth: Lets a cause involve up to so many of the covariates, whatever the model's terms.
+        better: Whether a "higher" or a "lower" KPI is good, which sets the colours.
     """
     if not isinstance(model, Model | None):
         raise TVModelError(f"model={model!r} is not a model; wrap the terms in tv.Model.")
     check_choice("effect", effect, EFFECTS)
+    check_choice("better", better, BETTER)
     check_choice("noise", noise, list(SOURCES))
     check_number("level", level, *LEVELS)
     check_count("seed", seed, 0)
@@ -153,4 +156,6 @@ def diagnose(
     found = explain(specification, periods, effect == "relative", SOURCES[noise], level, depth)
     if not level:
         found = replace(found, contributors=())
-    return Diagnosis(replace(found, searched=windows.found, moved_at=windows.moved_at))
+    return Diagnosis(
+        replace(found, searched=windows.found, moved_at=windows.moved_at, better=better)
+    )

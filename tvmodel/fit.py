@@ -6,15 +6,13 @@ from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from tvmodel._types import Floats
 from tvmodel.data.checks import Check
-from tvmodel.data.query.encoding import encode_rows
-from tvmodel.data.query.table import Table
 from tvmodel.data.tabulation import Data, check_data
 from tvmodel.errors import check_choice
+from tvmodel.policy import Policy
 from tvmodel.report import canvas
 from tvmodel.report.fit import plots
 from tvmodel.report.fit.frames import TABLES
@@ -22,7 +20,8 @@ from tvmodel.report.fit.text import family_text, fit_text
 from tvmodel.report.frames import titled_frame
 from tvmodel.result import Result
 from tvmodel.summary.effects import Effect, Estimate, Family, Heterogeneity, Segment, Step, Summary
-from tvmodel.summary.ranges import ranged, with_ranges_filled
+from tvmodel.summary.placing import PlacedRows
+from tvmodel.summary.policy import decide
 from tvmodel.summary.refit import refit
 
 if TYPE_CHECKING:
@@ -51,6 +50,19 @@ class Fit(Result[Summary]):
     def plain_average(self) -> Estimate:
         """The same with no regard to strata, which unequal shares of treatment can bias."""
         return self._content.plain_average or self._content.average
+
+    @property
+    def lift(self) -> Estimate | None:
+        """The average as a share of control's mean; None if that is not clearly above zero."""
+        summary = self._content
+        if summary.headline is None:
+            return summary.average if summary.relative else None
+        return summary.headline.lift
+
+    @property
+    def lift_is_uniform(self) -> bool:
+        """Whether effects were found, and one percentage for all the segments explains them."""
+        return self._content.is_uniform and not self._content.relative
 
     @property
     def segments(self) -> list[Segment]:
@@ -83,27 +95,18 @@ class Fit(Result[Summary]):
         An unseen level of an ordered covariate is in an effect if the levels on both sides of it
         are. Any other unseen level is in no effect, with a warning.
         """
-        summary = self._content
-        if ranged(summary):
-            frame = Table(frame)  # so that a file is read once
-            summary = with_ranges_filled(summary, frame)
-        codings = {coding.name: coding for coding in summary.codings}
-        count, codes = encode_rows(frame, summary.codings, "they are in no effect", summary.used)
-        scale = np.log1p if summary.relative else float
-        total = np.full(count, scale(summary.baseline))
-        for effect in summary.effects:
-            inside = np.ones(count, dtype=bool)
-            for name, levels in effect.where.items():
-                inside &= np.isin(codes[name], codings[name].places(levels))
-            total[inside] += scale(effect.estimate)
-        return np.expm1(total) if summary.relative else total
+        return PlacedRows.of(self._content, frame).effects()
+
+    def policy(self, cost: float = 0.0) -> Policy:
+        """Whom to treat, if treating a row costs this much in the metric's own units."""
+        return Policy(decide(self._content, cost))
 
     def refit(self, data: Data) -> Fit:
         """The same effects, in the same order, measured on another metric or a rerun."""
         return Fit(refit(self._content, check_data(data)))
 
     def to_frame(self, table: str = "effects") -> pd.DataFrame:
-        """One row for each of the "effects", the "segments" or the "checks"."""
+        """One row for each of the "effects", the "segments" or the "checks"; or the "policy"."""
         check_choice("table", table, list(TABLES))
         return TABLES[table](self._content)
 

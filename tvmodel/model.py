@@ -83,6 +83,7 @@ class Model:
         criterion: str = "bic",
         resamples: int = 0,
         segments: Mapping[str, Mapping[str, Any]] | None = None,
+        adjust: bool = False,
     ) -> Fit:
         """Sum up the data as a few effects.
 
@@ -91,9 +92,12 @@ class Model:
         picks λ by `criterion` ("bic" or "aic"). `holdout` is the share of the information kept back
         to measure the effects. With `resamples`, each effect says how often it was found again.
         `segments` names groups of your own to measure as well, each by a value, a list of values
-        or a `pd.Interval` for some columns.
+        or a `pd.Interval` for some columns. With `adjust`, what the model's terms predict of the
+        outcome is taken out of it, which shortens the intervals.
         """
-        settings = Settings.of(method, level, holdout, max_effects, seed, criterion, resamples)
+        settings = Settings.of(
+            method, level, holdout, max_effects, seed, criterion, resamples, adjust
+        )
         model = self._specification.summarisable("fit")
         return Fit(summarise(model, check_data(data), settings, check_segments(segments)))
 

@@ -36,7 +36,7 @@ class Result(Generic[Content]):
     def to_csv(self, path: PathLike, table: str = "effects") -> None:
         """Write a table for a spreadsheet, in which no text can run as a formula.
 
-        A fit also has the tables "segments" and "checks".
+        A fit also has the tables "segments", "checks" and "policy".
         """
         write_text(path, csv_text(self._content, table), "utf-8-sig")
 

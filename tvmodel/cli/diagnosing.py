@@ -30,7 +30,7 @@ def diagnose_file(options: argparse.Namespace) -> Diagnosis:
         found = default_covariates(table, Request.of(table, **periods, **roles).columns)[0]
         model = declare(options, table, found, order=1)
     depth = DEPTH if options.order is None else check_count("order", options.order)
-    settings = given(options, "effect", "noise", "level", "seed")
+    settings = given(options, "effect", "noise", "level", "seed", "better")
     return diagnose(table, model, **roles, **periods, **settings, depth=depth)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import math
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -21,8 +22,9 @@ from tvmodel.dsl.levels import spelling
 from tvmodel.errors import TVModelError
 from tvmodel.fit import Fit, Fits
 from tvmodel.summary.effects import Family
+from tvmodel.summary.policy import decide
 
-_FOR_ROWS = ("denominator", "unit", "adjust", "propensity", "weight", "cap")
+_FOR_ROWS = ("denominator", "unit", "adjust", "propensity", "weight", "cap", "quantile")
 
 
 def fit_file(options: argparse.Namespace) -> tuple[Fits, list[str]]:
@@ -33,9 +35,13 @@ def fit_file(options: argparse.Namespace) -> tuple[Fits, list[str]]:
     segments = {text: _conditions(text) for text in options.segment or []}
     model = declare(options, table, order=options.order)
     fits = model.fit_all(
-        data.values(), familywise=options.familywise, segments=segments, **settings
+        data.values(),
+        familywise=options.familywise,
+        segments=segments,
+        adjust=options.adjust_covariates,
+        **settings,
     )
-    return fits, list(data)
+    return _priced(fits._content, options.cost), list(data)
 
 
 def refit_file(options: argparse.Namespace) -> tuple[Fits, list[str]]:
@@ -43,7 +49,16 @@ def refit_file(options: argparse.Namespace) -> tuple[Fits, list[str]]:
     if not isinstance(saved := load(options.saved), Fit):
         raise TVModelError(f"{options.saved!r} is not a single fit; give one that `fit` saved.")
     data = _experiments(options, read_table(options))
-    return Fits(Family(tuple(saved.refit(own)._content for own in data.values()), False)), [*data]
+    family = Family(tuple(saved.refit(own)._content for own in data.values()), False)
+    return _priced(family, options.cost), list(data)
+
+
+def _priced(family: Family, cost: float | None) -> Fits:
+    """With the cost at which the reports show the policy. Fits that have none are refused."""
+    if cost is None:
+        return Fits(family)
+    fits = (replace(own, cost=decide(own, cost).cost) for own in family.fits)
+    return Fits(replace(family, fits=tuple(fits)))
 
 
 def _experiments(options: argparse.Namespace, table: Table) -> dict[str, Data]:
@@ -82,6 +97,7 @@ def _data(options: argparse.Namespace, table: Table, outcome: str, treatment: An
         "treatment": treatment,
         "strata": _columns(options.strata, table),
         **given(options, "arm", "control", "effect", "variance", "allocation"),
+        **given(options, "sequential", "better"),
     }
     if options.count is None and options.var is None and options.squares is None:
         return experiment(
@@ -89,13 +105,13 @@ def _data(options: argparse.Namespace, table: Table, outcome: str, treatment: An
             outcome=outcome,
             unit=_columns(options.unit, table),
             adjust=listed(options.adjust),
-            **given(options, "denominator", "propensity", "weight", "per", "cap"),
+            **given(options, "denominator", "propensity", "weight", "per", "cap", "quantile"),
             **shared,
         )
     if options.count is None or options.per != "row" or any(given(options, *_FOR_ROWS).values()):
         raise TVModelError(
             "Aggregates need --count, and take no --denominator, --unit, --adjust, --propensity, "
-            "--weight, --per or --cap."
+            "--weight, --per, --cap or --quantile."
         )
     is_mean = options.var is not None or (options.squares is None and _is_rate(table, outcome))
     shared |= {"mean" if is_mean else "total": outcome, **given(options, "var", "squares")}

@@ -8,6 +8,7 @@ from tvmodel.cli.arguments import FLAGS
 
 _REWORDED = {
     "give their counts and variances to tv.aggregates": "name their --count and --var",
+    "adjust=True": "--adjust-covariates",
     "covariate=": "The covariate ",
     "verbatim=True": "--verbatim",
     "per='unit'": "--per unit",

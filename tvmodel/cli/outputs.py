@@ -71,7 +71,7 @@ def write(options: argparse.Namespace, results: Results) -> str:
             return as_csv(results.content)
         write_text(options.csv, as_csv(results.content), "utf-8-sig")
         return ""
-    content = _reworded(results.content)
+    content, is_fit = _reworded(results.content), isinstance(results.content, Family)
     each: Sequence[Summary | Attribution | Card] = (
         content.fits if isinstance(content, Family) else [content]
     )
@@ -83,20 +83,26 @@ def write(options: argparse.Namespace, results: Results) -> str:
         for path, own in zip(_json_paths(Path(options.json), results.names), each, strict=True):
             write_text(path, storage.dumps(storage.document(own)))
     for target, render, encoding in (
-        (options.csv, partial(csv_text, table=getattr(options, "table", "effects")), "utf-8-sig"),
-        (options.html, pages.page, "utf-8"),
+        (
+            options.csv,
+            partial(csv_text, content, getattr(options, "table", "effects")),
+            "utf-8-sig",
+        ),
+        (options.html, partial(pages.page, results.content if is_fit else content), "utf-8"),
     ):
         if target == "-":
-            shown = render(content)
+            shown = render()
         elif target is not None:
-            write_text(target, render(content), encoding)
+            write_text(target, render(), encoding)
     return shown
 
 
 def _text(content: Family | Attribution | Card) -> str:
     if isinstance(content, Card):
         return short_form(content, "--csv")
-    return family_text(content) if isinstance(content, Family) else diagnosis_text(content)
+    if isinstance(content, Family):
+        return family_text(content).replace("`familywise`", "--familywise")
+    return diagnosis_text(content)
 
 
 def _reworded(content: Content) -> Content:

@@ -32,9 +32,13 @@ class Cells:
     clustered: bool = False
     """Whether randomised units span cells, which makes their responses correlated."""
     relinearise: Callable[[Pilot], Cells] | None = None
-    """If the response is the working response of a log-linear model: the cells at another pilot."""
+    """If the response is a log ratio or a quantile, linearised: the cells about another pilot."""
+    may_diverge: bool = True
+    """Whether relinearising can run off to infinity, as a log ratio does with no events."""
     volume: Floats | None = None
     """Each cell's weight in a KPI, where that is not its precision."""
+    mass: Floats | None = None
+    """Each cell's weight in the average effect, where that is not its precision."""
     freedom: float = math.inf
     """The degrees of freedom of the variances behind the precisions."""
     may_be_overdispersed: bool = False
@@ -51,7 +55,10 @@ class Cells:
 class Overall:
     """The effect over all rows, or over a segment's, on the scale of the response.
 
-    Where there are arms, `means` are those of control and treatment.
+    Where there are arms, `means` are those of control and treatment, which have `errors` and so
+    many `arm_rows`. `exposure` is the metric's denominator. If a cap cut any rows, `capped` is how
+    many, and `uncapped` is the estimate without it. Where units span segments, `correlations` are
+    with the estimate of each segment.
     """
 
     estimate: float
@@ -59,6 +66,12 @@ class Overall:
     freedom: float
     rows: float = math.nan
     means: tuple[float, float] = (math.nan, math.nan)
+    errors: tuple[float, float] = (math.nan, math.nan)
+    arm_rows: tuple[float, float] = (math.nan, math.nan)
+    exposure: float = math.nan
+    capped: float = 0.0
+    uncapped: float = math.nan
+    correlations: tuple[float, ...] = ()
 
     @property
     def p_value(self) -> float:

@@ -81,6 +81,15 @@ class Totals:
         moments = (squared * moment for moment in (self.scatter, self.cross, self.square))
         return Totals(self.pieces, self.rows, total, weight * self.exposure, *moments)
 
+    def less(self, amount: Floats) -> Totals:
+        """The totals of y − amount, and d."""
+        total = self.total - amount * self.pieces
+        ratio = divide(total, self.exposure)
+        residuals = self.total - ratio * self.exposure
+        scatter = np.maximum(self.about(ratio) + amount * (amount * self.pieces - 2 * residuals), 0)
+        cross = self.cross + (self.ratio - ratio) * self.square - amount * self.exposure
+        return Totals(self.pieces, self.rows, total, self.exposure, scatter, cross, self.square)
+
     def shaped(self, *shape: int) -> Totals:
         """The same groups, laid out in another shape."""
         return Totals(*(getattr(self, field.name).reshape(shape) for field in fields(self)))

@@ -80,6 +80,7 @@ class Attribution:
     first_after: int = 0
     series: tuple[Series, ...] = ()
     """The whole KPI's over `times`, and then the largest causes'."""
+    better: str = "higher"
 
     @property
     def change(self) -> float:

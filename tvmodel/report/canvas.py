@@ -39,6 +39,11 @@ _DRAWING = threading.RLock()
 Drawing = Callable[["Figure"], None]
 
 
+def colours_for(better: str) -> tuple[str, str]:
+    """Those of a rise and of a fall. Blue is good, and red is bad."""
+    return (UP, DOWN) if better == "higher" else (DOWN, UP)
+
+
 def figure(draw: Drawing) -> Figure:
     """A pyplot figure, drawn on, with an installed font for each of its characters."""
     import matplotlib.pyplot as plt

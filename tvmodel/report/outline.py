@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from tvmodel.data.checks import Check
 from tvmodel.report.canvas import Drawing
 
 
@@ -22,7 +21,8 @@ class Part(NamedTuple):
     """A heading, and under it whichever of these it has, in this order.
 
     `rows` is a table, headings first, and `guide` says how to read it. Each drawing comes with its
-    description. `items` is a list, and so are `checks`. `bars` has one for each row, or none.
+    description. `items` is a list, and so are `checks`, each with whether it passed. `bars` has
+    one for each row, or none.
     """
 
     heading: str = ""
@@ -30,7 +30,7 @@ class Part(NamedTuple):
     guide: str = ""
     drawings: Sequence[tuple[str, Drawing]] = ()
     items: Sequence[str] = ()
-    checks: Sequence[Check] = ()
+    checks: Sequence[tuple[bool, str]] = ()
     bars: Sequence[Bar] = ()
 
 

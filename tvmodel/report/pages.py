@@ -44,10 +44,9 @@ def fragment(result: Result) -> str:
 def _outlines(result: Result) -> list[Outline]:
     if isinstance(result, Card):
         return [card_page.outline(result)]
-    if isinstance(result, Family):
-        first = [fit_page.overview(result)] if len(result.fits) > 1 else []
-        return [*first, *map(fit_page.outline, result.fits)]
-    return [fit_page.outline(result) if isinstance(result, Summary) else kpi_page.outline(result)]
+    if isinstance(result, Attribution):
+        return [kpi_page.outline(result)]
+    return fit_page.outlines(result if isinstance(result, Family) else Family((result,), False))
 
 
 def _section(outline: Outline, whole: bool) -> str:
@@ -73,8 +72,8 @@ def _part(part: Part, whole: bool) -> str:
         pieces.append(image)
     items = [f"<li>{escape(item)}</li>" for item in part.items]
     items += [
-        f'<li class="{"passed" if check.passed else "failed"}">{escape(check.message)}</li>'
-        for check in part.checks
+        f'<li class="{"passed" if passed else "failed"}">{escape(message)}</li>'
+        for passed, message in part.checks
     ]
     pieces += [f"<ul>{''.join(items)}</ul>"] * bool(items)
     if pieces and part.heading:

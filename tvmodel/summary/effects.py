@@ -29,6 +29,17 @@ class Estimate:
 
 
 @dataclass(frozen=True)
+class Alternative:
+    """A block that could stand in for an effect's: the data cannot tell the two apart."""
+
+    where: Where = field(hash=False)
+    label: str
+
+    def __str__(self) -> str:
+        return self.label
+
+
+@dataclass(frozen=True)
 class Effect(Estimate):
     """How much the effect differs from the baseline `where` each covariate has one of its levels.
 
@@ -37,6 +48,7 @@ class Effect(Estimate):
 
     Where `interval` and `p_value` allow for the search that chose the effect, `plain` has those
     that do not, and `corrected` is the estimate without the search's bias. Else both are None.
+    `alternatives` are other blocks that would explain the data about as well, the likeliest first.
     """
 
     where: Where = field(hash=False)
@@ -46,6 +58,7 @@ class Effect(Estimate):
     recurrence: float | None = None
     corrected: float | None = None
     plain: Estimate | None = None
+    alternatives: tuple[Alternative, ...] = ()
 
     def __str__(self) -> str:
         return f"{self.label}: {self.estimate:+.3g}"
@@ -82,6 +95,46 @@ class Heterogeneity:
     term: str
     spread: float
     detectable: float
+
+
+@dataclass(frozen=True)
+class Headline:
+    """An experiment's two arms. Pairs are of control and treatment.
+
+    The `metric` is an amount for each `per`, or its `quantile`. With a `unit`, there are so many
+    `units`. A sequential test has `planned_rows`. The fit found, and was not told, that the share
+    treated varies over the `strata`. It `is_adjusted` if the covariates were used for precision.
+    """
+
+    metric: str
+    arms: tuple[str, str]
+    rows: tuple[float, float]
+    means: tuple[float, float]
+    per: str
+    unit: str | None
+    units: tuple[float, float] | None
+    quantile: float | None
+    planned_rows: float | None
+    strata: tuple[str, ...]
+    is_adjusted: bool
+    lift: Estimate | None = None
+
+
+@dataclass(frozen=True)
+class Stake:
+    """A segment's `weight` in the metric, and its `difference` of the arms, on any scale of fit."""
+
+    weight: float
+    difference: Estimate
+
+
+@dataclass(frozen=True)
+class Trend:
+    """The effect in the `first` and the `latest` periods of a covariate, over which it changes."""
+
+    covariate: str
+    first: Segment
+    latest: Segment
 
 
 @dataclass(frozen=True)
@@ -127,6 +180,16 @@ class Summary:
     own_segments: tuple[Segment, ...] = ()
     checks: tuple[Check, ...] = ()
     heterogeneity: Heterogeneity | None = None
+    headline: Headline | None = None
+    better: str = "higher"
+    is_uniform: bool = False
+    """Whether one number on the other scale, a lift or a difference, fits all the segments."""
+    stakes: tuple[Stake, ...] = ()
+    correlation: tuple[tuple[float, ...], ...] = ()
+    """Among the segments' estimates, if units span them."""
+    trend: Trend | None = None
+    cost: float | None = None
+    """The cost of treating, if the report is to show the policy at one."""
 
     @property
     def used(self) -> set[str]:

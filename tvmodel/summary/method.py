@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
 from tvmodel.data.cells import Cells
+from tvmodel.summary.blocks import Block
 from tvmodel.summary.effects import Step
 from tvmodel.summary.inference.selective import Event
 from tvmodel.summary.prepare.cell_rules import CellRule
@@ -26,6 +27,8 @@ class Selection:
     """The z² that a simple block needs, and the factor on its variance."""
     event: Callable[[], Event] | None = None
     """Makes what intervals after selection need, if the method can."""
+    alternatives: Callable[[Sequence[Block]], Mapping[Block, Sequence[Block]]] | None = None
+    """Finds the blocks that could stand in for each of these, if the method can."""
 
 
 class Selector(Protocol):

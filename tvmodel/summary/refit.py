@@ -7,18 +7,17 @@ from dataclasses import replace
 from tvmodel.data.tabulation import Data, Tabulation
 from tvmodel.errors import TVModelError, counted
 from tvmodel.summary.blocks import block_of
+from tvmodel.summary.conclusions import concluded
 from tvmodel.summary.effects import Summary
 from tvmodel.summary.inference.dispersion import is_estimated
 from tvmodel.summary.inference.estimation import fisher_scoring
 from tvmodel.summary.inference.measuring import Chosen, measure, t_estimate
-from tvmodel.summary.prepare.allocation import inspect_allocation, warn_of_mismatch
+from tvmodel.summary.prepare.allocation import warn_of_mismatch
 from tvmodel.summary.prepare.own_segments import measure_segment
-from tvmodel.summary.prepare.preparation import all_checks, is_sparse, plain_average
-from tvmodel.summary.prepare.tidying import tidy
+from tvmodel.summary.prepare.preparation import prepare_again
 from tvmodel.summary.ranges import with_ranges_filled
-from tvmodel.summary.segments import named
 from tvmodel.summary.selection import METHODS
-from tvmodel.summary.wording import as_estimate, effects_of, with_segments
+from tvmodel.summary.wording import as_estimate, effects_of
 
 
 def refit(summary: Summary, data: Data) -> Summary:
@@ -26,20 +25,14 @@ def refit(summary: Summary, data: Data) -> Summary:
     method, used = METHODS[summary.method], summary.used
     table = data.tabulate([c for c in summary.codings if c.name in used or data.table.has(c.name)])
     filled = with_ranges_filled(summary, data.table)
-    new, whole = _new_levels(summary, filled, table), table
-    table, said = tidy(table, fixed=used, needed=used)
-    terms = [(axis,) for axis in range(len(table.layout.axes))]
-    table, strata, checks = inspect_allocation(table, terms)
-    warn_of_mismatch(checks)
-    notes = [*table.notes, *new, *(check.message for check in checks if not check.passed)]
-    if is_sparse(table):
-        table = method.cell_rule.restricted(table, table.layout.find(used))
-    null_cells = method.cell_rule.cells(table)
+    adjusting = 0 if summary.headline and summary.headline.is_adjusted else None
+    prepared = prepare_again(table, used, data, method.cell_rule, adjusting)
+    warn_of_mismatch(prepared.checks)
 
-    blocks = [block_of(effect.where, table.layout) for effect in filled.effects]
-    cells = fisher_scoring(null_cells, blocks, summary.intercept)
+    blocks = [block_of(effect.where, prepared.layout) for effect in filled.effects]
+    cells = fisher_scoring(prepared.cells, blocks, summary.intercept)
     estimated = not cells.scaled or (method.allows_overdispersion and is_estimated(cells))
-    chosen = Chosen(blocks, summary.intercept, cells, null_cells, None if estimated else 1.0)
+    chosen = Chosen(blocks, summary.intercept, cells, prepared.cells, None if estimated else 1.0)
     measured = measure(chosen, data.relative)
     for effect, block in zip(summary.effects, blocks, strict=True):
         if block not in (own.block for own in measured.blocks) or blocks.count(block) > 1:
@@ -48,31 +41,39 @@ def refit(summary: Summary, data: Data) -> Summary:
                 "other effects already cover the same ones."
             )
 
-    effects, halves = effects_of(measured, table.layout, table.size, {})
-    average = table.overall()
-    pairs = zip(effects, summary.effects, strict=True)
+    effects, halves = effects_of(measured, prepared.layout, prepared.size, chosen)
     earlier = "The effects were chosen earlier. Intervals hold if these data had no part in that."
-    found = replace(
-        summary,
+    average = prepared.average
+    found = Summary(
         title=data.title,
+        method=summary.method,
         relative=data.relative,
+        intercept=summary.intercept,
         honest=True,
         baseline=measured.baseline,
         average=t_estimate(average.estimate, average.se, average.freedom, data.relative),
-        effects=tuple(replace(new, where=old.where, label=old.label) for new, old in pairs),
-        notes=(*notes, *said, *cells.notes, *halves, earlier),
-        path=(),
-        selective=False,
-        plain_average=as_estimate(plain_average(whole, strata), data.relative),
-        own_segments=tuple(
-            named(measure_segment(own.label, own.where, data, strata), data.relative)
-            for own in summary.own_segments
-            if all(map(data.table.has, own.where))
+        effects=tuple(
+            replace(new, where=old.where, label=old.label, alternatives=old.alternatives)
+            for new, old in zip(effects, summary.effects, strict=True)
         ),
-        checks=all_checks(data, checks),
-        heterogeneity=None,
+        codings=summary.codings,
+        notes=(
+            *prepared.notes,
+            *_new_levels(summary, filled, table),
+            *cells.notes,
+            *halves,
+            earlier,
+        ),
+        level=summary.level,
+        plain_average=as_estimate(prepared.plain_average, data.relative),
+        checks=prepared.checks,
     )
-    return with_segments(found, measured, chosen, table.layout, table.by_segment)
+    own_segments = [
+        measure_segment(own.label, own.where, data, prepared.comparing)
+        for own in summary.own_segments
+        if all(map(data.table.has, own.where))
+    ]
+    return concluded(found, prepared, chosen, measured, own_segments)
 
 
 def _new_levels(summary: Summary, filled: Summary, table: Tabulation) -> list[str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,15 @@ from tvmodel.summary.prepare.own_segments import OwnSegment
 _MOST_SEGMENTS = 16
 
 
+class Segments(NamedTuple):
+    """The `segments` as they are shown, and the place of each among the partition's `parts`."""
+
+    segments: list[Segment]
+    parts: list[Overall]
+    order: list[int]
+    notes: list[str]
+
+
 def segments_of(
     measured: Measured,
     layout: Layout,
@@ -29,8 +39,8 @@ def segments_of(
     chosen: Chosen,
     relative: bool,
     codings: Mapping[str, Coding],
-) -> tuple[list[Segment], list[str]]:
-    """The segments of the most important blocks; and notes.
+) -> Segments:
+    """The segments of the most important blocks.
 
     Along one ordered covariate they are in its order, and otherwise from the largest effect down.
     """
@@ -54,7 +64,9 @@ def segments_of(
         keys = [(s.label == THE_REST, -np.nan_to_num(s.estimate, nan=-np.inf)) for s in segments]
     note = f"The segments are those of the first {counted(len(used), 'effect')}."
     order = sorted(range(len(keys)), key=keys.__getitem__)
-    return [segments[place] for place in order], [note] * (len(used) < len(blocks))
+    return Segments(
+        [segments[at] for at in order], found, order, [note] * (len(used) < len(blocks))
+    )
 
 
 def named(own: OwnSegment, relative: bool) -> Segment:

@@ -11,7 +11,7 @@ import numpy as np
 
 from tvmodel._runtime.progress import stage
 from tvmodel.data.cells import Cells
-from tvmodel.errors import check_choice, check_count, check_number, counted
+from tvmodel.errors import TVModelError, check_choice, check_count, check_number, counted
 from tvmodel.summary.blocks import Block
 from tvmodel.summary.effects import TRIMMED
 from tvmodel.summary.inference.estimation import Estimation, fisher_scoring
@@ -43,6 +43,8 @@ class Settings:
     max_effects: int | None = None
     resamples: int = 0
     seed: int = 0
+    adjusting: int | None = None
+    """If the outcome is to be adjusted for the covariates, the seed of the folds."""
 
     @staticmethod
     def of(
@@ -53,6 +55,7 @@ class Settings:
         seed: int,
         criterion: str,
         resamples: int,
+        adjust: bool,
     ) -> Settings:
         """Check the arguments, and turn names into objects."""
         check_choice("criterion", criterion, list(CRITERIA))
@@ -64,8 +67,14 @@ class Settings:
             check_number("holdout", holdout, 0.01, 0.99)
         if max_effects is not None:
             check_count("max_effects", max_effects, 0)
+        if not isinstance(adjust, bool | np.bool_):
+            raise TVModelError(
+                f"adjust={adjust!r} is not True or False; name columns from before the experiment "
+                "in tv.experiment."
+            )
         chosen = METHODS[method](level=level, seed=seed, criterion=CRITERIA[criterion])
-        return Settings(chosen, Holdout(holdout, seed), max_effects, resamples, seed)
+        adjusting = seed if adjust else None
+        return Settings(chosen, Holdout(holdout, seed), max_effects, resamples, seed, adjusting)
 
 
 def choose_blocks(prepared: Prepared, settings: Settings, rounded: Collection[str] = ()) -> Chosen:
@@ -74,6 +83,8 @@ def choose_blocks(prepared: Prepared, settings: Settings, rounded: Collection[st
     Thresholds in the `rounded` covariates are made as round as the data allow.
     """
     cells, intercept, holdout = prepared.cells, prepared.model.intercept, settings.holdout
+    if holdout.share is not None:
+        _check_holdout(prepared)
     if not prepared.model.terms:
         fitted = fisher_scoring(cells, (), intercept)
         dispersion = 1.0 if fitted.scaled else None
@@ -92,10 +103,10 @@ def choose_blocks(prepared: Prepared, settings: Settings, rounded: Collection[st
 
     selection = select(holdout.choosing(cells))
     if cells.relinearise is not None and selection.fit.blocks:
-        # A relative effect is linearised about this first choice, which is then made again.
+        # A ratio or a quantile is linearised about this first choice, which is then made again.
         pilot = fisher_scoring(cells, selection.fit.blocks, intercept)
         # An arm with no events has an infinite ratio, about which its cells would weigh nothing.
-        if pilot.precision.min() > cells.precision.min() / _MOST_SHRINKAGE:
+        if not cells.may_diverge or pilot.precision.min() > cells.precision.min() / _MOST_SHRINKAGE:
             cells, selection = pilot, select(holdout.choosing(pilot))
     blocks, recurrences = oriented(selection), {}
     if settings.resamples and blocks:
@@ -119,7 +130,20 @@ def choose_blocks(prepared: Prepared, settings: Settings, rounded: Collection[st
         notes=(*selection.notes, *holdout.notes),
         event=selection.event() if selective and selection.event and blocks else None,
         heterogeneity=test,
+        alternatives=selection.alternatives(blocks) if selection.alternatives else {},
     )
+
+
+def _check_holdout(prepared: Prepared) -> None:
+    if prepared.looks:
+        reason = (
+            "`sequential`: each look would draw new noise, and be a new chance of a false alarm"
+        )
+    elif prepared.headline and prepared.headline.quantile is not None:
+        reason = "`quantile`: a segment's own quantile would be read from the part that chose it"
+    else:
+        return
+    raise TVModelError(f"`holdout` cannot be used with {reason}.")
 
 
 def _capped(selection: Selection, most: int | None) -> Selection:

@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-from tvmodel._types import Floats, Ints
+from tvmodel._types import Floats
 from tvmodel.data.cells import Overall
 from tvmodel.data.levels.layout import Layout
-from tvmodel.summary.blocks import Block, where_of
-from tvmodel.summary.effects import Effect, Estimate, Summary
+from tvmodel.summary.blocks import where_of
+from tvmodel.summary.effects import Alternative, Effect, Estimate, Summary
 from tvmodel.summary.inference.measuring import Chosen, Measured, t_estimate
 from tvmodel.summary.labels import describe
 from tvmodel.summary.prepare.preparation import Prepared
-from tvmodel.summary.segments import segments_of
 
 
 def put_in_words(
     prepared: Prepared, chosen: Chosen, measured: Measured, title: str, relative: bool, method: str
 ) -> Summary:
     """The whole of a fit, as values that hold no data. The most important effect is first."""
-    effects, notes = effects_of(measured, prepared.layout, prepared.size, chosen.recurrences)
+    effects, notes = effects_of(measured, prepared.layout, prepared.size, chosen)
     average, test = prepared.average, chosen.heterogeneity
     if test is not None and relative:
         sizes = {
@@ -47,30 +45,13 @@ def put_in_words(
     )
 
 
-def with_segments(
-    summary: Summary,
-    measured: Measured,
-    chosen: Chosen,
-    layout: Layout,
-    by_segment: Callable[[Ints, int], list[Overall]],
-) -> Summary:
-    """The summary with the disjoint segments of its blocks."""
-    codings = {coding.name: coding for coding in summary.codings}
-    segments, notes = segments_of(measured, layout, by_segment, chosen, summary.relative, codings)
-    if len(chosen.cells.response) < len(layout.codes):
-        notes.append(
-            "Only the search drops cells: the average and the segments include their rows."
-        )
-    return replace(summary, segments=tuple(segments), notes=(*summary.notes, *notes))
-
-
 def as_estimate(found: Overall | None, relative: bool) -> Estimate | None:
     """With Student's interval, if there is anything."""
     return t_estimate(found.estimate, found.se, found.freedom, relative) if found else None
 
 
 def effects_of(
-    measured: Measured, layout: Layout, size: Floats, recurrences: Mapping[Block, float]
+    measured: Measured, layout: Layout, size: Floats, chosen: Chosen
 ) -> tuple[list[Effect], list[str]]:
     """An effect for each block, and notes. `size` is each cell's part of the population."""
     codings, effects, notes = {axis.name: axis.coding for axis in layout.axes}, [], []
@@ -78,6 +59,10 @@ def effects_of(
         where = where_of(block, layout)
         label = describe(where, codings)
         share = float(size @ block.holds(layout.codes) / size.sum())
+        others: list[Alternative] = []
+        for other in (where_of(own, layout) for own in chosen.alternatives.get(block, ())):
+            if other != where and all(other != own.where for own in others):
+                others.append(Alternative(other, describe(other, codings)))
         effects.append(
             Effect(
                 **vars(estimate),
@@ -85,9 +70,10 @@ def effects_of(
                 label=label,
                 share=share,
                 importance=importance,
-                recurrence=recurrences.get(block),
+                recurrence=chosen.recurrences.get(block),
                 corrected=corrected,
                 plain=plain,
+                alternatives=tuple(others),
             )
         )
         if separated:

@@ -42,6 +42,7 @@ def add_kpi(command: argparse.ArgumentParser) -> None:
         default="absolute",
         help="how rates are compared (default: absolute)",
     )
+    add("--better", choices=("higher", "lower"), default="higher", help="default: higher")
     add(
         "--noise",
         choices=("auto", "rows", "counts", "periods", "residuals"),

@@ -45,8 +45,10 @@ def add_learning(command: argparse.ArgumentParser) -> None:
 
 
 def add_saved(command: argparse.ArgumentParser) -> None:
-    """The scorecard to predict with."""
-    command.add_argument("saved", metavar="SAVED", help="what `learn --json` or `save` wrote")
+    """The scorecard, or the fit, to predict with."""
+    command.add_argument(
+        "saved", metavar="SAVED", help="what `learn --json`, `fit --json` or `save` wrote"
+    )
 
 
 def add_predictions(command: argparse.ArgumentParser) -> None:

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from tvmodel._types import Bools, Floats
-from tvmodel.data.experiment.allocation import as_notes, check_split
+from tvmodel.data.experiment.allocation import check_split
 from tvmodel.data.experiment.arms import choose_arms
 from tvmodel.data.experiment.comparison import Comparison
 from tvmodel.data.experiment.groups import Groups
-from tvmodel.data.experiment.two_arms import TwoArms, describe_metric, find_columns
+from tvmodel.data.experiment.two_arms import Design, TwoArms, describe_metric, find_columns
 from tvmodel.data.levels.coding import factorize
 from tvmodel.data.query.grouping import Declared, Grouping
 from tvmodel.data.query.measures import check_range, measure, numbers
@@ -65,6 +65,8 @@ def aggregates(
     variance: Any = "moderated",
     allocation: float | None = None,
     strata: str | Sequence[str] | None = None,
+    sequential: float | None = None,
+    better: str = "higher",
 ) -> Aggregates:
     """An A/B test as a warehouse query returns it, with a count `n` for each cell and arm.
 
@@ -103,8 +105,9 @@ def aggregates(
     added, exposure = (sums(side, v, 2) for v in (sizes * _means(found), sizes))
     name = str(outcome) if total is None else f"{outcome} / {measures['n']}"
     metric = describe_metric(name, effect, variance, arms, added, exposure)
-    split = check_split(exposure, allocation, "row", guess=not within)
-    return Aggregates(table, arms, metric, (*notes, *as_notes(split)), split, measures, within)
+    design = Design.of(better, sequential, bool(within) or allocation is not None)
+    split, said = check_split(exposure, allocation, "row", guess=not within)
+    return Aggregates(table, arms, metric, design, (*notes, *said), split, measures, within)
 
 
 def _read(

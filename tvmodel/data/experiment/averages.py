@@ -7,9 +7,10 @@ of the arms. A ratio of sums, and a log ratio of arms, are linearised by the del
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from tvmodel._types import Bools, Floats, Ints
 from tvmodel.data.cells import Overall
@@ -42,6 +43,10 @@ class _Strata:
         """Each segment's sum."""
         return sums(self.segment, values, self.count)
 
+    def by_arm(self, values: Floats) -> Floats:
+        """The same in each arm, as arms × segments."""
+        return np.array([self.added(arm) for arm in values])
+
 
 def averages(groups: Groups, metric: Metric, segment: Ints, count: int) -> list[Overall]:
     """The effect in each of `count` segments, given each group's. It is NaN without both arms."""
@@ -55,6 +60,7 @@ def averages(groups: Groups, metric: Metric, segment: Ints, count: int) -> list[
         np.array([sums(own, arm, count) for arm in factor * values])
         for values in (totals.total, totals.exposure)
     )
+    covariance = None
     with np.errstate(divide="ignore", invalid="ignore"):
         centred = total / exposure
         means, estimate = centred + metric.shift, centred[1] - centred[0]
@@ -66,34 +72,45 @@ def averages(groups: Groups, metric: Metric, segment: Ints, count: int) -> list[
         strata = _Strata(own, count, totals, mass, centred[:, own], factor * slope[:, own])
         if groups.known is not None:
             known = strata.slope**2 * groups.by_arm(key, groups.known, size)
-            variance, freedom = strata.added(known.sum(axis=0)), np.full(count, math.inf)
+            variance, freedom = strata.by_arm(known), np.full(count, math.inf)
         elif groups.unit is None:
             variance, freedom = _of_rows(strata, metric.is_ratio)
         else:
-            variance, freedom = _of_units(strata, groups, key)
+            variance, freedom, covariance = _of_units(strata, groups, key)
+        errors = np.sqrt(variance) * (np.abs(means) if metric.relative else 1.0)
     if groups.removed is not None:
         means += divide(sums(segment, groups.removed, count), sums(segment, groups.mass, count))
-    rows = strata.added(paired * totals.rows.sum(axis=0))
-    errors = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
-    table = np.array([estimate, errors, freedom, rows, *means]).T.tolist()
-    return [Overall(*row[:4], means=(row[4], row[5])) for row in table]  # type: ignore[misc]
+    rows = strata.by_arm(paired * totals.rows)
+    se = np.where(np.isnan(estimate), np.nan, np.sqrt(variance.sum(axis=0)))
+    numbers = np.array([estimate, se, freedom, rows.sum(axis=0)]).T.tolist()
+    pairs = (map(tuple, own.T.tolist()) for own in (means, errors, rows))
+    sizes = exposure.mean(axis=0).tolist()
+    found = [Overall(*row, *rest) for row, *rest in zip(numbers, *pairs, sizes, strict=True)]
+    if covariance is None or not np.triu(covariance, 1).any():
+        return found
+    scale = np.nan_to_num(se)
+    correlation = divide(covariance, np.outer(scale, scale))
+    np.fill_diagonal(correlation, 1.0)
+    each = zip(found, correlation.tolist(), strict=True)
+    return [replace(own, correlations=tuple(row)) for own, row in each]
 
 
 def _of_rows(strata: _Strata, is_ratio: bool) -> tuple[Floats, Floats]:
-    """Neyman's variance, with Welch's degrees of freedom."""
+    """Neyman's variance in each arm, with Welch's degrees of freedom."""
     totals, roomy = strata.totals, in_both_arms(strata.totals.pieces > 1)
     scatter = totals.scatter
     if is_ratio:
         scatter = np.maximum(totals.about(strata.mean) - strata.excess**2 / totals.pieces, 0.0)
     each = np.where(roomy, strata.slope**2 * scatter * totals.pieces / (totals.pieces - 1), 0.0)
     wobble = each**2 / np.maximum(totals.pieces - 1, 1)
-    return _with_lone_strata(
-        strata, roomy, strata.added(each.sum(axis=0)), strata.added(wobble.sum(axis=0))
-    )
+    return _with_lone_strata(strata, roomy, strata.by_arm(each), strata.added(wobble.sum(axis=0)))
 
 
-def _of_units(strata: _Strata, groups: Groups, key: Ints) -> tuple[Floats, Floats]:
-    """The delete-one jackknife, with Satterthwaite's degrees of freedom from the units' sizes."""
+def _of_units(strata: _Strata, groups: Groups, key: Ints) -> tuple[Floats, Floats, Floats]:
+    """The delete-one jackknife, with Satterthwaite's degrees of freedom from the units' sizes.
+
+    Also gives the covariance among the segments.
+    """
     assert groups.unit is not None
     piece, places = crossed(groups.unit, key)
     arm, own = at = groups.arm[places], key[places]
@@ -116,7 +133,10 @@ def _of_units(strata: _Strata, groups: Groups, key: Ints) -> tuple[Floats, Float
     variance, loads = by_side(sums(whole, move) ** 2), np.abs(sums(whole, slope * exposure))
     spent = np.array([strata.added(roomy * 1.0) / strata.added(roomy * n) for n in units])
     freedom = np.fmax(by_side(loads) ** 2 / by_side(loads**2) * (1 - spent), 1.0)
-    return _with_lone_strata(strata, roomy, variance.sum(axis=0), (variance**2 / freedom).sum(0))
+    entries = np.nan_to_num(move), (groups.unit[places], strata.segment[own])
+    moves = sparse.csc_array(entries, shape=(int(groups.unit.max()) + 1, count))
+    variance, freedom = _with_lone_strata(strata, roomy, variance, (variance**2 / freedom).sum(0))
+    return variance, freedom, (moves.T @ moves).toarray()
 
 
 def _with_lone_strata(
@@ -124,7 +144,8 @@ def _with_lone_strata(
 ) -> tuple[Floats, Floats]:
     """Add the strata with one row or unit in an arm, by how far their effects are from the rest.
 
-    For matched pairs this is the paired t-test. `wobble` is Σ variance² / degrees of freedom.
+    For matched pairs this is the paired t-test. `variance` is arms × segments, and `wobble` is
+    Σ variance² / degrees of freedom.
     """
     paired = in_both_arms(strata.mass > 0)
     lone, mass = paired & ~roomy, paired * strata.mass.sum(axis=0)
@@ -132,5 +153,5 @@ def _with_lone_strata(
     away = (strata.slope * strata.excess).sum(axis=0) ** 2 / np.where(others > 0, others, np.nan)
     added = strata.added(np.where(lone, away, 0.0))
     wobble = wobble + added**2 / np.maximum(strata.added(1.0 * lone) - 1, 1)
-    variance = variance + added
-    return variance, np.where(wobble > 0, variance**2 / wobble, math.inf)
+    variance = variance + added / 2
+    return variance, np.where(wobble > 0, variance.sum(axis=0) ** 2 / wobble, math.inf)

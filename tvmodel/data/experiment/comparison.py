@@ -20,6 +20,8 @@ from tvmodel.data.experiment.expansion import (
     log_ratio,
 )
 from tvmodel.data.experiment.groups import Groups, crossed, in_both_arms
+from tvmodel.data.experiment.quantiles import Tangents
+from tvmodel.data.experiment.variances import Estimator
 from tvmodel.data.levels.axes import Axis
 from tvmodel.data.levels.coding import number_rows
 from tvmodel.data.levels.layout import Layout, rows_of
@@ -99,19 +101,24 @@ class Comparison:
         groups = self.groups
         if groups.for_average is not None:
             groups = replace(groups, totals=groups.for_average)
-        return averages(groups, self.metric, np.zeros_like(groups.cell), 1)[0]
+        return self._averages(groups, np.zeros_like(groups.cell), 1)[0]
 
     def by_segment(self, segment: Ints, count: int) -> list[Overall]:
         """The same in each of `count` segments, given each cell's."""
-        return averages(self.groups, self.metric, segment[self.groups.cell], count)
+        return self._averages(self.groups, segment[self.groups.cell], count)
 
     def cells(self) -> Cells:
         """The paper's difference of means, or log ratio, in each cell that has both arms."""
+        if self.metric.quantile is not None:
+            return self._as_a_mean(None).cells()
         expand = log_ratio if self.metric.relative else difference
         return self._most_precise([expand(self._arms)])
 
     def robust_cells(self, pilot: Pilot | None = None) -> Cells:
         """Small cells borrow a baseline if that gains precision. A ratio is linearised."""
+        if self.metric.quantile is not None:
+            cells = self._as_a_mean(pilot).robust_cells()
+            return replace(cells, relinearise=self.robust_cells, may_diverge=False)
         arms, unpaired = self._arms, self.unpaired(range(len(self.layout.axes)))
         choices = [False] * (unpaired < _MUST_BORROW) + [True] * (unpaired > _WORTH_BORROWING)
         if not self.metric.relative:
@@ -119,6 +126,48 @@ class Comparison:
         effect = None if pilot is None else pilot(self.layout.codes)
         cells = self._most_precise(linearised_ratio(arms, effect, borrow) for borrow in choices)
         return replace(cells, relinearise=self.robust_cells)
+
+    def _averages(self, groups: Groups, segment: Ints, count: int) -> list[Overall]:
+        metric = self.metric
+        if metric.quantile is not None:
+            at = Tangents.of(groups, metric.quantile, segment, count)
+            groups = at.linearised(groups, segment, at.value - metric.shift, at.slope)
+            pairs = zip(averages(groups, metric, segment, count), at.slope.T, strict=True)
+            return [replace(own, se=np.nan) if np.isnan(s).any() else own for own, s in pairs]
+        groups = groups.less_predicted(segment, metric.has_denominator)
+        found = averages(groups, metric, segment, count)
+        if groups.cut_rows is None:
+            return found
+        cut, whole = sums(segment, groups.cut_rows, count), groups.uncapped()
+        each = zip(found, cut.tolist(), averages(whole, metric, segment, count), strict=True)
+        return [replace(own, capped=rows, uncapped=other.estimate) for own, rows, other in each]
+
+    def _as_a_mean(self, pilot: Pilot | None) -> Comparison:
+        """A quantile's influence function, in each segment that the pilot gives its own effect.
+
+        The arms share a slope, so a change that keeps all rows in their order shows in no cell.
+        With a pilot, a segment's rows count alike, and so its effect is its own quantiles'.
+        """
+        groups, share, codes = self.groups, self.metric.quantile, self.layout.codes
+        assert share is not None
+        effect = np.zeros(len(codes)) if pilot is None else pilot(codes).astype(np.float32)
+        of_cell = np.unique(effect, return_inverse=True)[1]
+        segment, count = of_cell[groups.cell], int(of_cell.max()) + 1
+        at = Tangents.of(groups, share, segment, count)
+        is_usable = np.isfinite(at.slope) & ((at.value > 0) | (not self.metric.relative))
+        if not (is_usable := in_both_arms(is_usable)).all():
+            whole = Tangents.of(groups, share, 0 * segment, 1)
+            at = Tangents(*(np.where(is_usable, *pair) for pair in zip(at, whole, strict=True)))
+        level, slope = at.value, at.slope
+        if self.metric.relative:
+            level, slope = np.log(level), slope / level
+        slope = np.tile(slope.mean(axis=0), (2, 1))
+        groups = at.linearised(groups, segment, level - level.mean(axis=0), slope)
+        metric = Metric(self.metric.name, False, 0.0, self.metric.variance)
+        if pilot is not None:
+            variance = share * (1 - share) * slope[:, of_cell] ** 2
+            metric = replace(metric, variance=Estimator(lambda *_: (variance, []), sandwich=True))
+        return Comparison(self.layout, metric, groups)
 
     def _most_precise(self, expansions: Iterable[Expansion]) -> Cells:
         groups, count, totals = self._balanced, len(self.layout.codes), self.totals
@@ -146,7 +195,11 @@ class Comparison:
 
     @cached_property
     def _balanced(self) -> Groups:
-        return self.groups.balanced()
+        """The groups that the search sees. A ratio could not bear a change in its cell's level."""
+        groups = self.groups
+        if not (self.metric.relative or self.metric.is_ratio):
+            groups = groups.less_predicted(np.zeros_like(groups.cell), has_denominator=False)
+        return groups.balanced()
 
     @cached_property
     def _units(self) -> Units | None:

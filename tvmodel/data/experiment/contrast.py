@@ -31,6 +31,10 @@ class Metric:
     """The variances of control and treatment, where the user gave them as numbers."""
     is_ratio: bool = False
     """Whether it has a denominator other than the rows."""
+    has_denominator: bool = False
+    """Whether that is a column, and not the number of units."""
+    quantile: float | None = None
+    """The quantile of the outcome that is compared, if not its mean."""
     sides: str = "arms"
     """What notes call the two things that are compared."""
 
@@ -94,6 +98,7 @@ class Contrast:
             scaled=clustered or freedom > 0,
             freedom=freedom or math.inf,
             clustered=clustered,
+            mass=information[kept],
         )
 
     def _variances(self, at: Expansion, usable: Bools) -> tuple[Floats, float, list[str]]:

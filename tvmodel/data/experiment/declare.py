@@ -8,18 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from tvmodel.data.experiment.allocation import as_notes, check_split
+from tvmodel._types import Floats
+from tvmodel.data.experiment import quantiles
+from tvmodel.data.experiment.allocation import check_split
 from tvmodel.data.experiment.arms import choose_arms, other_arms
+from tvmodel.data.experiment.caps import check_cap, find_cap
 from tvmodel.data.experiment.experiment import Experiment
 from tvmodel.data.experiment.rows import Rows
-from tvmodel.data.experiment.two_arms import describe_metric, find_columns
+from tvmodel.data.experiment.two_arms import Design, describe_metric, find_columns
 from tvmodel.data.experiment.units import MOST_UNITS, count_units
 from tvmodel.data.experiment.variances import ESTIMATORS
 from tvmodel.data.levels.coding import factorize
 from tvmodel.data.query.measures import numbers
 from tvmodel.data.query.survey import Measures, Survey
 from tvmodel.data.query.table import Table
-from tvmodel.errors import TVModelError, check_choice, check_number, counted
+from tvmodel.errors import TVModelError, check_choice, check_number
 
 _ROLES = {"y": "outcome", "d": "denominator", "v": "variance", "w": "weight", "p": "propensity"}
 _MOST_ARMS = 20
@@ -42,7 +45,10 @@ def experiment(
     propensity: str | None = None,
     weight: str | None = None,
     per: str = "row",
-    cap: float | None = None,
+    cap: float | Sequence[float | None] | None = None,
+    quantile: float | None = None,
+    sequential: float | None = None,
+    better: str = "higher",
 ) -> Experiment:
     """An A/B test with one row for each observation. `frame` is a data frame or a file's path.
 
@@ -60,15 +66,25 @@ def experiment(
         propensity: Each row's chance of treatment.
         weight: Sampling weights.
         per: "row" for the outcome's mean over rows, or "unit" for its total for each unit.
-        cap: A quantile, such as 0.99, at which the outcome is cut off.
+        cap: A quantile, such as 0.99, at which the outcome is cut off; or a lower and an upper one.
+        quantile: Compares this quantile of the outcome, such as 0.95, and not its mean.
+        sequential: The planned number of rows. Intervals and the search then hold at every look.
+        better: Whether a "higher" or a "lower" metric is good: for the policy, and for colours.
     """
     table = Table(frame)
+    if adjust is True:  # type: ignore[comparison-overlap]
+        raise TVModelError("To adjust for a model's covariates, pass adjust=True to its `fit`.")
     in_column = isinstance(variance, str) and variance not in ESTIMATORS and table.has(variance)
     named = {"y": outcome, "d": denominator, "v": variance if in_column else None}
     named |= {"w": weight, "p": propensity}
     rows, column = _find_rows(table, named, adjust, unit, strata, per), table.find(arm, "arm")
-    _check_roles(rows, column, known=in_column or not isinstance(variance, str))
-    measures = rows.measures
+    is_known = in_column or not isinstance(variance, str)
+    _check_roles(rows, column, is_known)
+    is_declared = bool(rows.strata) or propensity is not None or allocation is not None
+    design = Design.of(better, sequential, is_declared)
+    if quantile is not None:
+        quantile = _check_quantile(quantile, rows, is_known, cap is not None)
+    measures, is_ratio = rows.measures, denominator is not None
 
     def surveyed() -> Survey:
         return Survey.of(selection, measures, column, {}, rows.values(selection), not rows.units)
@@ -80,39 +96,40 @@ def experiment(
     notes = [*selection.notes, *arms.notes(labels, numbers(survey.found, "rows"))]
     name = measures.name + f" per {measures.unit}" * rows.per_unit
     if cap is not None:
-        rows, over = rows.capped_at(selection, arms, check_number("cap", cap, 0.5, 1))
-        survey, what = surveyed(), "total" if rows.per_unit else "row"
-        notes += [
-            f"Capped {measures.columns['y']} at {ceiling:,.6g}, its {cap:g} quantile, in "
-            f"{counted(over, what)}. Effects are on the capped values."
-            for ceiling in [rows.ceiling]
-            if ceiling is not None
-        ]
+        outcomes, noun = rows.outcomes(selection, arms), "total" if rows.per_unit else "row"
+        found, said = find_cap(outcomes, check_cap(cap), measures.columns["y"], noun, is_ratio)
+        rows = replace(rows, cap=found)
+        survey, notes = surveyed(), [*notes, *said]
     survey = survey.chosen(arms.encode(survey.found["label"]), 2)
     exposure = survey.total("d_sum") if rows.per_unit else survey.exposure
     kind = "cell" if in_column else variance
+    name += "" if quantile is None else f" (quantile {quantile:g})"
     metric = describe_metric(name, effect, kind, arms, survey.total("y_sum"), exposure)
+    metric = replace(metric, is_ratio=rows.is_ratio, has_denominator=is_ratio, quantile=quantile)
     _check_weights(survey, arms.names)
-    centres = {
-        key: float(survey.total(f"{key}_sum").sum() / max(survey.total(f"{key}_count").sum(), 1))
-        for key in measures.optional
-    }
     sizes = count_units(selection, arms, measures.unit) if rows.units else survey.total("rows")
     if propensity is not None and allocation is None and not rows.units:
         sizes = survey.total("p_count")
         allocation = float(np.clip(survey.total("p_sum").sum() / sizes.sum(), 1e-9, 1 - 1e-9))
     noun = "unit" if rows.units else "row"
-    split = check_split(sizes, allocation, noun, guess=not rows.strata and propensity is None)
-    notes += [*survey.notes, *as_notes(split)]
-    if rows.units and not rows.is_ratio and sizes.sum() < exposure.sum():
+    split, said = check_split(sizes, allocation, noun, guess=not rows.strata and propensity is None)
+    notes += [*survey.notes, *said]
+    if rows.units and not rows.is_ratio and quantile is None and sizes.sum() < exposure.sum():
         notes.append(
             f"{name} is a mean per row, with errors clustered by {measures.unit}. "
             f"For its total per {measures.unit}, pass per='unit'."
         )
     if bucketed := bool(rows.units) and bool(sizes.sum() > MOST_UNITS):
         notes.append(f"Dealt the {sizes.sum():,.0f} units into buckets, to estimate errors from.")
-    metric = replace(metric, is_ratio=rows.is_ratio)
-    return Experiment(table, arms, metric, tuple(notes), split, rows, survey, centres, bucketed)
+    grid, count = None, survey.total("y_count").sum()
+    if quantile is not None and count > quantiles.EXACT_ROWS:
+        grid = quantiles.Grid.of(rows.outcomes(selection, arms), count)
+        notes.append(f"Rounded {measures.name} to a fine grid, to find its quantiles.")
+    design = _described(design, rows, sizes)
+    data = Experiment(
+        table, arms, metric, design, tuple(notes), split, rows, survey, bucketed, grid
+    )
+    return data.with_adjustments()
 
 
 def experiments(
@@ -184,6 +201,32 @@ def _check_roles(rows: Rows, arm: Hashable, known: bool) -> None:
         if column == arm or (role != "outcome" and column == columns["y"]):
             other = "arm" if column == arm else "outcome"
             raise TVModelError(f"{role}={column!r} is the {other} itself; name another column.")
+
+
+def _check_quantile(quantile: object, rows: Rows, is_known: bool, is_capped: bool) -> float:
+    share = check_number("quantile", quantile, 0.0001, 0.9999)
+    if rows.is_ratio:
+        reason = "`denominator` or per='unit'. Work out each row's or unit's value, and give those"
+    elif rows.measures.optional:
+        reason = "`adjust`: a quantile of adjusted values is not the outcome's"
+    elif is_capped:
+        reason = "`cap`: no extreme value moves a quantile, so it needs none"
+    elif is_known:
+        reason = "a known `variance`, which is that of a mean"
+    else:
+        return share
+    raise TVModelError(f"quantile={share:g} cannot be used with {reason}.")
+
+
+def _described(design: Design, rows: Rows, sizes: Floats) -> Design:
+    """With what the metric is counted by, and the number of any units in each arm."""
+    measures = rows.measures
+    if "d" in measures.columns:
+        design = replace(design, per=f"unit of {measures.columns['d']}")
+    if not rows.units:
+        return design
+    unit, per = str(measures.unit), str(measures.unit) if rows.per_unit else design.per
+    return replace(design, per=per, unit=unit, units=(float(sizes[0]), float(sizes[1])))
 
 
 def _check_weights(survey: Survey, arms: Sequence[Hashable]) -> None:

@@ -40,6 +40,14 @@ class Groups:
     """It replaces `totals` in the average effect, where CUPED centres the two differently."""
     removed: Floats | None = None
     """What CUPED took from `totals`, if that does not add up to zero in each cell."""
+    predicted: Floats | None = None
+    """What the covariates predict of the outcome, for each unit of `size`."""
+    value: Floats | None = None
+    """For a quantile, the outcome that all the group's rows have."""
+    cut_rows: Floats | None = None
+    cut_total: Floats | None = None
+    cut_exposure: Floats | None = None
+    """The rows that a cap changed, and what it took from the two sums of `totals`."""
 
     @property
     def mass(self) -> Floats:
@@ -50,6 +58,30 @@ class Groups:
     def squared_mass(self) -> Floats:
         """Σω²."""
         return self.totals.rows if self.squared_weight is None else self.squared_weight
+
+    def size(self, has_denominator: bool) -> Floats:
+        """The exposure; but the mass where that is a column, which the treatment may change."""
+        return self.mass if has_denominator else self.totals.exposure
+
+    def less_predicted(self, segment: Ints, has_denominator: bool) -> Groups:
+        """With any prediction taken from the outcome, but for its mean in each group's segment."""
+        if self.predicted is None:
+            return self
+        size, totals = self.size(has_denominator), self.totals
+        level = divide(sums(segment, size * self.predicted), sums(segment, size))
+        away = self.predicted - level[segment]
+        if has_denominator:
+            totals = totals.less(away * size / totals.pieces)
+        else:
+            totals = totals.weighted(np.ones(len(away)), away)
+        return replace(self, totals=totals, predicted=None)
+
+    def uncapped(self) -> Groups:
+        """With what a cap took given back to the sums. The variances stay those of capped rows."""
+        assert self.cut_total is not None
+        exposure = self.totals.exposure + (0 if self.cut_exposure is None else self.cut_exposure)
+        totals = replace(self.totals, total=self.totals.total + self.cut_total, exposure=exposure)
+        return replace(self, totals=totals)
 
     def taken(self, places: Ints) -> Groups:
         """Some of the groups."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,23 +21,46 @@ _MOST_VARIANCE = 2 / 3
 _MOST_OF_AN_ARM, _TIMES_THE_USUAL = 0.25, 10
 
 
-def missing_outcomes(name: str, rows: Floats, lost: Floats, difference: Overall | None) -> Check:
-    """`difference` is the arms' in the share lost, by the design's own estimate.
+class Gaps(NamedTuple):
+    """Each arm's `rows`, those `lacking` a value, and the design's estimate of the `difference`."""
 
-    That allows for units and strata, and Fisher's exact test for small counts. Both must reject.
-    """
-    if difference is None:
+    rows: Floats
+    lacking: Floats
+    difference: Overall
+
+    @property
+    def p_value(self) -> float:
+        """The larger of two: the design's, for units and strata, and Fisher's, for small counts."""
+        from scipy.stats import hypergeom
+
+        law = hypergeom(int(self.rows.sum()), int(self.lacking.sum()), int(self.rows[1]))
+        exact = min(2 * min(law.cdf(self.lacking[1]), law.sf(self.lacking[1] - 1)), 1.0)
+        return float(np.fmax(exact, self.difference.p_value))
+
+    def describe(self, name: Hashable) -> str:
+        """The counts, as a sentence."""
+        pairs = zip(self.lacking, self.rows, strict=True)
+        control, treated = (f"{k:,.0f} ({k / n:.1%})" for k, n in pairs)
+        return f"Rows that lack {name}: {control} in control and {treated} in treatment."
+
+
+def missing_outcomes(name: str, gaps: Gaps | None) -> Check:
+    """Whether the arms lack the metric in the same share of their rows."""
+    if gaps is None:
         return Check("missing outcomes", True, f"No row lacks {name}.")
-    from scipy.stats import hypergeom
-
-    law = hypergeom(int(rows.sum()), int(lost.sum()), int(rows[1]))
-    exact = min(2 * min(law.cdf(lost[1]), law.sf(lost[1] - 1)), 1.0)
-    p_value = float(np.fmax(exact, difference.p_value))
-    control, treated = (f"{k:,.0f} ({k / n:.1%})" for k, n in zip(lost, rows, strict=True))
-    message = f"Rows that lack {name}: {control} in control and {treated} in treatment."
+    message, p_value = gaps.describe(name), gaps.p_value
     if p_value < LEVEL:
         message += " Losses that differ so much can bias every effect."
     return Check("missing outcomes", p_value >= LEVEL, message, p_value)
+
+
+def missing_adjustments(gaps: Mapping[Hashable, Gaps]) -> Check:
+    """The failure of columns whose presence follows the arm, and so was not fixed beforehand."""
+    message = " ".join(
+        f"{own.describe(name)} Since that depends on the arm, {name} was not adjusted for."
+        for name, own in gaps.items()
+    )
+    return Check("missing adjustment", False, message, min(own.p_value for own in gaps.values()))
 
 
 def balance(differences: Mapping[Hashable, Overall]) -> Check:
@@ -71,7 +95,7 @@ def dominant_row(survey: Survey, name: str, is_plain: bool) -> Check:
     value = f", with {name} = {ends.flat[moves.argmax()]:,.6g}," if is_plain else ""
     message = (
         f"One row{value} dominates: it makes {min(share, 1):.0%} of the average's variance. "
-        "Check it, or limit large values with `cap`."
+        "Check it. To limit large values, pass `cap`."
     )
     return Check("dominance", False, message)
 

@@ -19,11 +19,13 @@ from tvmodel.data.experiment.units import number_labels
 from tvmodel.data.experiment.variances import ESTIMATORS
 from tvmodel.data.levels.layout import Layout
 from tvmodel.data.levels.matching import match
+from tvmodel.data.query.grouping import Declared
 from tvmodel.data.query.table import Table
 from tvmodel.dsl.levels import spelling
 from tvmodel.errors import TVModelError, check_choice, check_number, listing, visible
 
 EFFECTS = ("absolute", "relative")
+BETTER = ("higher", "lower")
 
 
 def describe_metric(
@@ -78,6 +80,30 @@ def _known(variance: Any, arms: Arms) -> tuple[float, float]:
     return check_number("variance", pair[0], 1e-300), check_number("variance", pair[1], 1e-300)
 
 
+@dataclass(frozen=True)
+class Design:
+    """What the user said of the experiment, beyond its columns.
+
+    It `is_declared` if strata, propensities or an allocation say how the arms were assigned. A
+    sequential test has `planned_rows`. The metric is an amount for each `per`. With a `unit`, there
+    are so many `units` in each arm.
+    """
+
+    better: str
+    planned_rows: float | None
+    is_declared: bool
+    per: str = "row"
+    unit: str | None = None
+    units: tuple[float, float] | None = None
+
+    @staticmethod
+    def of(better: str, sequential: float | None, is_declared: bool) -> Design:
+        """Check the arguments."""
+        check_choice("better", better, BETTER)
+        planned = None if sequential is None else check_number("sequential", sequential, 10)
+        return Design(better, planned, is_declared)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class TwoArms:
     """What an experiment is, however its rows are given."""
@@ -85,6 +111,7 @@ class TwoArms:
     table: Table
     arms: Arms
     metric: Metric
+    design: Design
     notes: tuple[str, ...]
     split: Check | None
     """The test of the arms' sizes, if there is a plan to test them against."""
@@ -107,6 +134,10 @@ class TwoArms:
             return found
         stratum = crossed(*(number_labels(column) for _, column in strata.items()))[0]
         return found.stratified(stratum, " and ".join(map(str, strata.columns)))
+
+    def tabulate(self, covariates: Sequence[Declared]) -> Comparison:
+        """Sum up the rows by cell and arm."""
+        raise NotImplementedError
 
     @property
     def title(self) -> str:

@@ -65,11 +65,11 @@ def encode_rows(
     rows = NewRows.of(frame, names, {}, optional={*names} - {*needed})
     codes = {c.name: c.encode(rows.levels[c.name]) for c in codings if c.name in rows.levels}
     for name, values in rows.levels.items():
-        warn_of_unseen(name, values[codes[name] < 0], outcome)
+        warn_of_unseen(name, values[codes[name] < 0], outcome, stacklevel=5)
     return rows.length, codes
 
 
-def warn_of_unseen(name: str, unseen: pd.Series[Any], outcome: str) -> None:
+def warn_of_unseen(name: str, unseen: pd.Series[Any], outcome: str, stacklevel: int = 4) -> None:
     """Say what becomes of these values of a covariate, if there are any."""
     if len(unseen):
         levels = stable_order(list(dict.fromkeys(map(plain, unseen.unique()))))
@@ -77,5 +77,5 @@ def warn_of_unseen(name: str, unseen: pd.Series[Any], outcome: str) -> None:
             f"{name} has unseen levels in {counted(len(unseen), 'row')} "
             f"({listing(levels)}); {outcome}.",
             TVModelWarning,
-            stacklevel=4,
+            stacklevel=stacklevel,
         )

@@ -109,18 +109,12 @@ class Survey:
 
     @property
     def notes(self) -> list[str]:
-        """Notes on the rows dropped, and on the missing pre-experiment values that are imputed."""
+        """A note on any rows that were dropped."""
         columns, optional, unit = self.measures.columns, self.measures.optional, self.measures.unit
         needed = [column for key, column in columns.items() if key not in optional]
         needed += [] if unit is None else [unit]
-        usable, notes = self.total("y_count").sum(), []
-        if lost := self.total("rows").sum() - usable:
-            lacks = " or no ".join(map(str, needed))
-            certain = f", or where {columns['p']} is 0 or 1" if "p" in columns else ""
-            notes.append(f"Dropped {counted(lost, 'row')} with no {lacks}{certain}.")
-        for key in optional:
-            if gaps := usable - self.total(f"{key}_count").sum():
-                notes.append(
-                    f"Took the mean of {columns[key]} in {counted(gaps, 'row')} without it."
-                )
-        return notes
+        if not (lost := self.total("rows").sum() - self.total("y_count").sum()):
+            return []
+        lacks = " or no ".join(map(str, needed))
+        certain = f", or where {columns['p']} is 0 or 1" if "p" in columns else ""
+        return [f"Dropped {counted(lost, 'row')} with no {lacks}{certain}."]

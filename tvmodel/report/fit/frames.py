@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import astuple
+from collections.abc import Callable
+from dataclasses import astuple, replace
 from typing import Any
 
 import pandas as pd
 
 from tvmodel.summary.effects import Estimate, Summary
+from tvmodel.summary.policy import Decision, decide
 
 _NUMBERS = ("estimate", "se", "low", "high", "p_value")
 
@@ -31,7 +33,8 @@ def effects_frame(summary: Summary) -> pd.DataFrame:
         )
         for e in summary.effects
     ]
-    return _frame(rows, (*_NUMBERS, *more))
+    others = ["; ".join(own.label for own in e.alternatives) for e in summary.effects]
+    return _frame(rows, (*_NUMBERS, *more)).assign(alternatives=pd.Series(others, dtype=object))
 
 
 def segments_frame(summary: Summary) -> pd.DataFrame:
@@ -51,7 +54,18 @@ def checks_frame(summary: Summary) -> pd.DataFrame:
     return frame.astype({"passed": bool, "p_value": float})
 
 
-TABLES = {"effects": effects_frame, "segments": segments_frame, "checks": checks_frame}
+def policy_frame(found: Decision) -> pd.DataFrame:
+    """One row for each segment that was found, with whether to `treat` it."""
+    frame = segments_frame(replace(found.summary, own_segments=()))
+    return frame.drop(columns="own").assign(treat=found.treated)
+
+
+TABLES: dict[str, Callable[[Summary], pd.DataFrame]] = {
+    "effects": effects_frame,
+    "segments": segments_frame,
+    "checks": checks_frame,
+    "policy": lambda summary: policy_frame(decide(summary, summary.cost or 0.0)),
+}
 
 
 def fit_totals(summary: Summary) -> list[dict[str, Any]]:

@@ -14,18 +14,18 @@ from tvmodel.dsl.covariates import ORDERED
 from tvmodel.dsl.levels import spelling
 from tvmodel.errors import TVModelError, counted
 from tvmodel.report.canvas import (
-    DOWN,
     FAINT,
     NEUTRAL,
     UNSURE,
     UP,
+    colours_for,
     labelled_panels,
     labelled_rows,
     plain_log,
     shortened,
     wrapped,
 )
-from tvmodel.report.fit import text
+from tvmodel.report.fit import findings
 from tvmodel.report.text import percent
 from tvmodel.summary.effects import Estimate, Summary, best_step
 
@@ -39,15 +39,15 @@ _OWN_CAPTION = "Each group's own effect, with its 95% interval"
 
 def effects(summary: Summary, figure: Figure) -> None:
     """Each segment's own effect; and below, on an axis of their own, the differences."""
-    style, rows = text.style_of(summary), _own_effects(summary)
+    style, rows = findings.style_of(summary), _own_effects(summary)
     if not summary.effects:
         return segments(summary, figure)
     differences = [(f"{e.label} ({percent(e.share)})", e) for e in summary.effects]
     labels = [[label for label, _ in own] for own in (rows, differences)]
     top, bottom = labelled_panels(figure, labels, summary.title)
-    _forest(top, rows, summary, [colour(own) for _, own in rows], _OWN_CAPTION)
+    _forest(top, rows, summary, [colour(own, summary) for _, own in rows], _OWN_CAPTION)
     caption = f"Differences, on top of a baseline of {style(summary.baseline)}"
-    if text.caveat(summary):
+    if findings.caveat(summary):
         caption += ".\nIntervals are too narrow for groups that the same data chose."
     _forest(bottom, differences, summary, [NEUTRAL] * len(differences), caption, "s")
 
@@ -57,14 +57,35 @@ def segments(summary: Summary, figure: Figure) -> None:
     rows = _own_effects(summary)
     axes = labelled_rows(figure, [label for label, _ in rows], summary.title)
     caption = _OWN_CAPTION + ",\nwhich is too narrow since the same data chose it" * bool(
-        text.caveat(summary)
+        findings.caveat(summary)
     )
-    _forest(axes, rows, summary, [colour(own) for _, own in rows], caption)
+    _forest(axes, rows, summary, [colour(own, summary) for _, own in rows], caption)
 
 
-def colour(own: Estimate) -> str:
-    """Blue or red for an effect whose interval is above or below zero; else grey."""
-    return UP if own.interval[0] > 0 else DOWN if own.interval[1] < 0 else UNSURE
+def for_a_page(summary: Summary, figure: Figure) -> None:
+    """The average and each segment's own effect, narrow enough to be read on a phone."""
+    style, rows = findings.style_of(summary), _own_effects(summary)
+    labels = [wrapped(f"{style(own.estimate)}  {label}", 42) for label, own in rows]
+    depths = np.cumsum([label.count("\n") + 2.1 for label in labels])
+    figure.set_size_inches(4, 0.7 + 0.18 * depths[-1])
+    axes = figure.add_subplot(yticks=[], ylim=(depths[-1] + 0.7, 0))
+    for depth, label, (_, own) in zip(depths, labels, rows, strict=True):
+        backing = {"color": "white", "pad": 0}
+        where = axes.get_yaxis_transform()
+        axes.text(
+            0, depth - 0.5, label, transform=where, va="bottom", bbox=backing, in_layout=False
+        )
+        _interval(axes, own, depth, colour(own, summary), "D" if own is summary.average else "o")
+    axes.spines["left"].set_visible(False)
+    axes.locator_params(axis="x", nbins=4)
+    _effect_axis(axes, summary)
+    axes.set_xlabel("Own effect, with its 95% interval")
+
+
+def colour(own: Estimate, summary: Summary) -> str:
+    """That of a rise or a fall, for an effect whose interval is above or below zero; else grey."""
+    rise, fall = colours_for(summary.better)
+    return rise if own.interval[0] > 0 else fall if own.interval[1] < 0 else UNSURE
 
 
 def _own_effects(summary: Summary) -> list[tuple[str, Estimate]]:
@@ -87,17 +108,25 @@ def _forest(
     caption: str,
     marker: str = "o",
 ) -> None:
-    style = text.style_of(summary)
+    style = findings.style_of(summary)
     for place, ((_, own), shade) in enumerate(zip(rows, colours, strict=True)):
-        axes.plot(own.interval, [place] * 2, color=shade, linewidth=2, solid_capstyle="butt")
-        axes.plot(own.estimate, place, "D" if own is summary.average else marker, color=shade)
+        _interval(axes, own, place, shade, "D" if own is summary.average else marker)
         at = np.nan_to_num(own.estimate), place
         axes.annotate(style(own.estimate), at, (0, 7), textcoords="offset points", ha="center")
+    _effect_axis(axes, summary)
+    axes.set_xlabel(caption, fontsize=9)
+
+
+def _interval(axes: Any, own: Estimate, place: float, shade: str, marker: str) -> None:
+    axes.plot(own.interval, [place] * 2, color=shade, linewidth=2, solid_capstyle="butt")
+    axes.plot(own.estimate, place, marker, color=shade)
+
+
+def _effect_axis(axes: Any, summary: Summary) -> None:
     axes.axvline(0, color=FAINT, zorder=0)
     axes.margins(x=0.12)
     if summary.relative:
         axes.xaxis.set_major_formatter(_as_percentage)
-    axes.set_xlabel(caption, fontsize=9)
 
 
 def matrix(summary: Summary, figure: Figure) -> None:
@@ -120,7 +149,8 @@ def matrix(summary: Summary, figure: Figure) -> None:
     figure.set_size_inches(side + 1.8, side + 0.6)
     figure.set_layout_engine("compressed")
     axes, reach = figure.add_subplot(), float(np.abs(values).max()) or 1.0
-    image = axes.imshow(values, cmap="RdBu", vmin=-reach, vmax=reach)
+    shades = "RdBu" if summary.better == "higher" else "RdBu_r"
+    image = axes.imshow(values, cmap=shades, vmin=-reach, vmax=reach)
     ordered = {c.name for c in summary.codings if c.topology in ORDERED}
     labels = [f"{shortened(name)}: {_band_label(band, name in ordered)}" for name, band in bands]
     axes.set_xticks(range(len(bands)), labels, rotation=90, fontsize=8)

@@ -13,7 +13,18 @@ from tvmodel.report.values import (
     write_fields,
     write_where,
 )
-from tvmodel.summary.effects import Effect, Estimate, Heterogeneity, Segment, Step, Summary
+from tvmodel.summary.effects import (
+    Alternative,
+    Effect,
+    Estimate,
+    Headline,
+    Heterogeneity,
+    Segment,
+    Stake,
+    Step,
+    Summary,
+    Trend,
+)
 
 _FIT = ("title", "method", "relative", "intercept", "honest", "baseline")
 _ESTIMATE = ("estimate", "se", "p_value")
@@ -22,6 +33,10 @@ _STEP = ("lam", "groups", "criterion", "objective", "gap", "converged", "solver"
 _SEGMENT = ("label", "rows", "share", "control", "treatment")
 _CHECK = ("name", "passed", "message", "p_value")
 _TEST = ("p_value", "term", "spread", "detectable")
+_HEADLINE = (
+    *("metric", "arms", "rows", "means", "per", "unit", "units", "quantile", "planned_rows"),
+    *("strata", "is_adjusted"),
+)
 
 
 def write_fit(summary: Summary) -> Record:
@@ -35,6 +50,12 @@ def write_fit(summary: Summary) -> Record:
         "own_segments": list(map(_segment, summary.own_segments)),
         "checks": [write_fields(check, _CHECK) for check in summary.checks],
         "heterogeneity": test and write_fields(test, _TEST),
+        "headline": summary.headline and _headline(summary.headline),
+        "better": summary.better != "higher" and summary.better,
+        "is_uniform": summary.is_uniform,
+        "stakes": [{"weight": encode(s.weight), **_estimate(s.difference)} for s in summary.stakes],
+        "correlation": [list(map(encode, row)) for row in summary.correlation],
+        "trend": summary.trend and _trend(summary.trend),
     }
     return {
         **write_fields(summary, _FIT),
@@ -50,6 +71,7 @@ def write_fit(summary: Summary) -> Record:
         ],
         "path": [write_fields(step, _STEP) for step in summary.path],
         **{key: value for key, value in added.items() if value},
+        **({} if summary.cost is None else {"cost": summary.cost}),
     }
 
 
@@ -73,13 +95,47 @@ def read_fit(record: Record) -> Summary:
         own_segments=tuple(map(_read_segment, record.get("own_segments", ()))),
         checks=tuple(Check(**read_fields(check, _CHECK)) for check in record.get("checks", ())),
         heterogeneity=test and Heterogeneity(**read_fields(test, _TEST)),
+        headline=_read_headline(record["headline"]) if "headline" in record else None,
+        better=record.get("better", "higher"),
+        is_uniform=record.get("is_uniform", False),
+        stakes=tuple(
+            Stake(decode(own["weight"]), Estimate(**_read_estimate(own)))
+            for own in record.get("stakes", ())
+        ),
+        correlation=tuple(tuple(map(decode, row)) for row in record.get("correlation", ())),
+        trend=_read_trend(record["trend"]) if "trend" in record else None,
+        cost=record.get("cost"),
     )
+
+
+def _headline(own: Headline) -> Record:
+    return {**write_fields(own, _HEADLINE), "lift": own.lift and _estimate(own.lift)}
+
+
+def _read_headline(record: Record) -> Headline:
+    return Headline(**read_fields(record, _HEADLINE), lift=_optional(record["lift"]))
+
+
+def _trend(own: Trend) -> Record:
+    return {
+        "covariate": own.covariate,
+        "first": _segment(own.first),
+        "latest": _segment(own.latest),
+    }
+
+
+def _read_trend(record: Record) -> Trend:
+    return Trend(record["covariate"], *(_read_segment(record[end]) for end in ("first", "latest")))
 
 
 def _effect(own: Effect) -> Record:
     record = {**write_fields(own, _EFFECT), "where": write_where(own.where), **_estimate(own)}
     if own.plain is not None:
         record |= {"corrected": encode(own.corrected), "plain": _estimate(own.plain)}
+    if own.alternatives:
+        record["alternatives"] = [
+            {"label": other.label, "where": write_where(other.where)} for other in own.alternatives
+        ]
     return record
 
 
@@ -90,6 +146,10 @@ def _read_effect(record: Record) -> Effect:
         **_read_estimate(record),
         corrected=decode(record.get("corrected")),
         plain=_optional(record.get("plain")),
+        alternatives=tuple(
+            Alternative(read_where(own["where"]), own["label"])
+            for own in record.get("alternatives", ())
+        ),
     )
 
 

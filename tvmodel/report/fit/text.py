@@ -1,4 +1,4 @@
-"""A fit as sentences and tables, which the text and the page share."""
+"""A fit as text, and the tables that the text and the page share."""
 
 from __future__ import annotations
 
@@ -8,60 +8,16 @@ from dataclasses import replace
 
 from tvmodel.data.checks import Check
 from tvmodel.errors import counted, visible
+from tvmodel.report.fit import findings
+from tvmodel.report.fit.findings import caveat, style_of
 from tvmodel.report.text import Style, footnotes, p_text, paragraph, percent, table
-from tvmodel.summary.effects import TRIMMED, Family, Segment, Summary
-
-
-def style_of(summary: Summary) -> Style:
-    """The style that suits a fit."""
-    return Style.of(summary.effects or [summary.average], summary.relative)
-
-
-def caveat(summary: Summary) -> list[str]:
-    """The warning that goes wherever an interval that ignores the search is shown."""
-    text = (
-        "The same data chose these effects, so their intervals are too narrow and their p-values "
-        "too small; a holdout or a refit gives valid ones."
-    )
-    return [text] if summary.effects and not (summary.honest or summary.selective) else []
-
-
-def doubt(summary: Summary) -> list[str]:
-    """A word on effects whose intervals include zero, once they allow for the search."""
-    weak = sum(e.interval[0] < 0 < e.interval[1] for e in summary.effects) * summary.selective
-    which = "The difference" if len(summary.effects) == 1 else f"{weak} of the differences"
-    text = f"{which} only just passed the search's threshold, and could be far smaller or nothing."
-    return [text] * bool(weak)
+from tvmodel.summary.effects import Family, Segment, Summary
 
 
 def notes(summary: Summary) -> list[str]:
     """The notes, less those that are shown as checks."""
     shown = {check.message for check in summary.checks}
     return [note for note in (*summary.notes, *caveat(summary)) if note not in shown]
-
-
-def nothing_found(summary: Summary) -> str:
-    """What a fit with no effects does and does not show."""
-    if any(TRIMMED in note for note in summary.notes):
-        return "The effect differs among groups, but the limit on effects allows none to be listed."
-    if not summary.codings:
-        return "The model has no covariates, so no segments were searched for."
-    if not summary.intercept:
-        return "No effect found, in a model with no baseline."
-    test, style = summary.heterogeneity, style_of(summary)
-    if test is None:
-        return "No segment stands out, which does not show that the effect is the same in all."
-    missed = f"A fifth of the data could differ by up to {_size(test.detectable, style)} unnoticed."
-    if test.p_value < (summary.level or 0.05):
-        return (
-            f"No single segment stands out, but the effect does vary with {test.term} (overall "
-            f"test of heterogeneity: {p_phrase(test.p_value)}), with a standard deviation of about "
-            f"{_size(test.spread, style)}. {missed}"
-        )
-    return (
-        "No segment stands out, and an overall test finds no sign of heterogeneity "
-        f"({p_phrase(test.p_value)}). That does not show that there is none. {missed}"
-    )
 
 
 def effects_heading(summary: Summary) -> str:
@@ -71,10 +27,12 @@ def effects_heading(summary: Summary) -> str:
     return f"{effects}, {verb} a baseline of {style_of(summary)(summary.baseline)}"
 
 
-def effect_rows(summary: Summary) -> list[list[str]]:
+def effect_rows(summary: Summary, with_corrected: bool = True) -> list[list[str]]:
     """The table of effects, headings first."""
     style, resampled = style_of(summary), any(e.recurrence is not None for e in summary.effects)
-    corrected = any(e.corrected not in (None, e.estimate) for e in summary.effects)
+    corrected = with_corrected and any(
+        e.corrected not in (None, e.estimate) for e in summary.effects
+    )
     extra = [*["corrected"] * corrected, *["recurs"] * resampled]
     rows = [["where", "difference", "95% interval", "p", "share", *extra]]
     for e in summary.effects:
@@ -105,39 +63,43 @@ def segment_rows(summary: Summary, segments: Sequence[Segment]) -> list[list[str
 
 def fit_text(summary: Summary) -> str:
     """The whole report: the average, any failed checks, the segments, and then the details."""
-    style, average, plain = style_of(summary), summary.average, summary.plain_average
+    style, plain = style_of(summary), summary.plain_average
     name = "Average" if plain is None else "Average, within strata"
-    lines = [
-        visible(summary.title),
-        f"{name}: {style(average.estimate)} (95% interval {style.interval(average)})",
-    ]
-    if plain is not None:
-        lines.append(
-            f"Plain average, which ignores the strata: {style(plain.estimate)} "
-            f"(95% interval {style.interval(plain)})"
-        )
-    lines += _check_lines(summary.checks)
+    lines = [visible(summary.title), f"{name}: {findings.stated(summary.average, style)}"]
+    lines += _paragraphs(findings.size(summary))
+    if plain is not None and not findings.averages_differ(summary):
+        lines.append(f"Plain average, which ignores the strata: {findings.stated(plain, style)}")
+    lines += [*_paragraphs(findings.cautions(summary)), *_check_lines(summary)]
     if not summary.effects:
-        lines += ["", *paragraph(nothing_found(summary))]
+        lines += ["", *paragraph(findings.verdict(summary)[1])]
     elif summary.segments:
         lines += ["", "Each segment on its own:", *table(segment_rows(summary, summary.segments))]
     if summary.own_segments:
         lines += ["", "Your segments:", *table(segment_rows(summary, summary.own_segments))]
     if summary.effects:
-        lines += ["", f"{effects_heading(summary)}:", *table(effect_rows(summary)), *doubt(summary)]
+        lines += ["", f"{effects_heading(summary)}:", *table(effect_rows(summary))]
+        lines += _paragraphs(findings.doubts(summary))
+    if advice := findings.advice(summary):
+        lines += ["", *paragraph(" ".join(advice))]
     return "\n".join([*lines, *footnotes(notes(summary))])
 
 
-def family_rows(family: Family) -> list[list[str]]:
-    """A line for each fit, headings first."""
-    p = "p (Holm)" if family.familywise else "p"
-    rows = [["comparison", "average", "95% interval", p, "effects", "checks"]]
+def remarks(summary: Summary) -> list[Check]:
+    """The checks that passed, but only on a guess, which is why they are among the notes."""
+    return [check for check in summary.checks if check.passed and check.message in summary.notes]
+
+
+def family_rows(family: Family, p: str) -> list[list[str]]:
+    """A line for each fit, headings first. `p` heads the p-values."""
+    rows = [["comparison", "average", "95% interval", "lift", p, "differs among groups", "checks"]]
     for fit, p_value in zip(family.fits, family.p_values, strict=True):
         style = Style.of([fit.average], fit.relative)
         failed = sum(not check.passed for check in fit.checks)
-        numbers = [style(fit.average.estimate), style.interval(fit.average), p_text(p_value)]
+        lift = fit.headline and fit.headline.lift
+        numbers = [style(fit.average.estimate), style.interval(fit.average)]
+        numbers += [Style.of([lift], percent=True)(lift.estimate) if lift else "", p_text(p_value)]
         checks = f"{failed} failed" if failed else "passed" if fit.checks else ""
-        rows.append([fit.title, *numbers, str(len(fit.effects)), checks])
+        rows.append([fit.title, *numbers, findings.verdict(fit)[0], checks])
     return rows
 
 
@@ -152,34 +114,29 @@ def family_guide(family: Family) -> str:
         )
     return (
         f"Each of the {count} comparisons has its own {100 * level:.3g}% chance of a false effect. "
-        "A familywise fit holds that chance over them all."
+        "To hold that chance over them all, ask for `familywise`."
     )
 
 
 def family_text(family: Family) -> str:
     """An overview, and then each report."""
-    overview = [*table(family_rows(family)), "", *paragraph(family_guide(family))]
+    rows = family_rows(family, "p (Holm)" if family.familywise else "p")
+    overview = [*table(rows), "", *paragraph(family_guide(family))]
     reports = [fit_text(fit) for fit in family.fits]
     return "\n\n".join(["\n".join(overview), *reports] if len(reports) > 1 else reports)
 
 
-def _check_lines(checks: Sequence[Check]) -> list[str]:
-    """Failed checks in full; of those that passed, only any losses."""
-    failed = [check for check in checks if not check.passed]
+def _check_lines(summary: Summary) -> list[str]:
+    """Failed checks in full; of those that passed, only any guesses and losses."""
+    checks, failed = summary.checks, [check for check in summary.checks if not check.passed]
     losses = [c for c in checks if c.passed and c.name == "missing outcomes" and c.p_value]
     if failed:
         lines = [line for check in failed for line in paragraph(check.message, "! ")]
         lines = ["", f"{len(failed)} of {counted(len(checks), 'health check')} failed:", *lines]
     else:
         lines = [f"{counted(len(checks), 'health check')} passed."] * bool(checks)
-    return [*lines, *(line for check in losses for line in paragraph(check.message))]
+    return [*lines, *_paragraphs([check.message for check in (*remarks(summary), *losses)])]
 
 
-def p_phrase(p_value: float) -> str:
-    """A p-value within a sentence."""
-    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
-
-
-def _size(value: float, style: Style) -> str:
-    """A positive amount, to two digits."""
-    return f"{float(f'{value * (100 if style.percent else 1):.2g}'):,g}" + "%" * style.percent
+def _paragraphs(texts: Sequence[str]) -> list[str]:
+    return [line for text in texts for line in paragraph(text)]

@@ -18,6 +18,7 @@ from tvmodel.report.canvas import (
     NEUTRAL,
     UNSURE,
     UP,
+    colours_for,
     labelled_rows,
     shortened,
     wrapped,
@@ -39,13 +40,14 @@ def waterfall(found: Attribution, figure: Figure) -> None:
     axes = labelled_rows(
         figure, ["before", *(label for label, _ in steps), "after"], text.diagnosis_title(found)
     )
+    rise, fall = colours_for(found.better)
     levels = found.before + np.cumsum([0.0, *(amount for _, amount in steps)])
 
     def label(words: str, x: float, place: int) -> None:
         axes.annotate(words, (x, place), (6, 0), textcoords="offset points", va="center")
 
     for place, (_, amount) in enumerate(steps, 1):
-        colour = FAINT if place > len(found.causes) else UP if amount > 0 else DOWN
+        colour = FAINT if place > len(found.causes) else rise if amount > 0 else fall
         axes.barh(place, amount, 0.6, left=levels[place - 1], color=colour)
         label(style(amount), max(levels[place - 1 : place + 1]), place)
     for place, level in enumerate(levels):

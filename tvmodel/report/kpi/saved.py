@@ -31,6 +31,8 @@ def write_diagnosis(found: Attribution) -> Record:
     }
     if found.contributors:
         record["contributors"] = list(map(_cause, found.contributors))
+    if found.better != "higher":
+        record["better"] = found.better
     if found.searched:
         record["moved_at"] = encode(found.moved_at)
     if found.series:
@@ -49,6 +51,7 @@ def read_diagnosis(record: Record) -> Attribution:
         rate=read_fit(record["rate"]),
         mix=read_fit(record["mix"]),
         contributors=tuple(map(_read_cause, record.get("contributors", ()))),
+        better=record.get("better", "higher"),
         searched="moved_at" in record,
         moved_at=decode(record.get("moved_at")),
         series=tuple(Series(**read_fields(own, _SERIES)) for own in record.get("series", ())),

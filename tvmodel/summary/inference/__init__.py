@@ -4,4 +4,5 @@
 effect. `dispersion.py` estimates overdispersion. `holdout.py` splits the information so that
 effects can be chosen on one part and measured on the other. `selective.py` allows for the search
 instead. `measuring.py` puts these together. `heterogeneity.py` is the overall test.
+`scales.py` turns differences into lifts, and `sequential.py` makes intervals hold at every look.
 """

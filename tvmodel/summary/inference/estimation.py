@@ -103,12 +103,12 @@ class Estimation:
 
 
 def fisher_scoring(cells: Cells, blocks: Sequence[Block], intercept: bool) -> Cells:
-    """Linearise a relative effect about the blocks' fit until that settles. Other cells stay."""
+    """Linearise a ratio or a quantile about the blocks' fit until that settles."""
     for _ in range(_SCORING_STEPS):
         if cells.relinearise is None:
             break
         fit = Estimation.of(cells, blocks, intercept)
-        cells = cells.relinearise(fit.pilot)
+        cells = cells.relinearise(fit.pilot if cells.may_diverge else fit.predict)
         again = Estimation.of(cells, fit.blocks, intercept)
         moved = np.abs(again.fitted - fit.predict(cells.layout.codes)).max()
         if moved <= 1e-3 / math.sqrt(cells.precision.sum()):

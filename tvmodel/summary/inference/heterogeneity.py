@@ -61,7 +61,10 @@ def heterogeneity(
         return None
     p_value, spread, name = min(tests)
     z = math.sqrt(needed[0]) + _POWER_Z
-    detectable = z * math.sqrt(needed[1] / (total * _SHARE * (1 - _SHARE)))
+    # Rows count alike in a fifth of the data. By precision, those that cannot vary would be all.
+    mass = cells.precision if cells.mass is None else cells.mass
+    variance = float(mass**2 @ (1 / cells.precision) / mass.sum() ** 2)
+    detectable = z * math.sqrt(needed[1] * variance / (_SHARE * (1 - _SHARE)))
     return Heterogeneity(min(p_value, 1.0), name, -spread, detectable)
 
 

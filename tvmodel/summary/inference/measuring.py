@@ -41,6 +41,7 @@ class Chosen:
     event: Event | None = None
     """What the search did, if intervals are to allow for it."""
     heterogeneity: Heterogeneity | None = None
+    alternatives: Mapping[Block, Sequence[Block]] = field(default_factory=dict)
 
 
 class Measurement(NamedTuple):
@@ -97,7 +98,7 @@ def measure(chosen: Chosen, relative: bool) -> Measured:
         if limits is not None:
             own, widening[len(found)] = _after_selection(own, *numbers, limits[len(found)])
         found.append(own)
-    if fit.cells.relinearise is not None:
+    if fit.cells.relinearise is not None and fit.cells.may_diverge:
         for place, own in _continuity_corrections(chosen, fit, dispersion):
             widening[place] = 0.0
             found[place] = own if limits is None else _tested_after_selection(own, limits[place])

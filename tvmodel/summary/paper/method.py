@@ -39,6 +39,11 @@ class Published:
     criterion: Criterion
 
     def selector(self, prepared: Prepared) -> Selector:
+        if prepared.looks:
+            raise TVModelError(
+                "method='paper' controls no false alarms, so it cannot be `sequential`; use the "
+                "default method."
+            )
         return _Selector(prepared.model, self.criterion)
 
 

@@ -1,9 +1,15 @@
-"""An undeclared difference in the share treated: say where it is, and stratify by it."""
+"""A covariate over which the share treated varies, beyond what the design explains.
+
+Either the split was meant to vary with it, and the arms must be compared within it; or the
+treatment changed it, and they must not. The data cannot tell which. If the user declared a design,
+it is believed, and the covariate is kept out of the search. If not, the covariate becomes a
+stratum, as long as that keeps nearly all the rows.
+"""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,37 +27,62 @@ from tvmodel.summary.blocks import Block
 from tvmodel.summary.labels import describe
 
 _NAME = "split by segment"
+_NEARLY_ALL = 0.8
+"""Strata must keep this share of the rows. A ramp whose first days are all control does."""
 
 
 class Inspected(NamedTuple):
-    """The table with any strata that were found, those covariates, and the check."""
+    """The table within any `strata` that were found, and without what is `kept_out`."""
 
     table: Tabulation
     strata: tuple[Axis, ...] = ()
+    kept_out: frozenset[str] = frozenset()
     checks: tuple[Check, ...] = ()
 
+    @property
+    def notes(self) -> list[str]:
+        """A mismatch, which is also among the notes."""
+        return [check.message for check in self.checks if not check.passed]
 
-def inspect_allocation(table: Tabulation, terms: Sequence[tuple[int, ...]]) -> Inspected:
-    """Test the split over these terms."""
+
+def inspect_allocation(
+    table: Tabulation,
+    terms: Sequence[tuple[int, ...]],
+    is_declared: bool,
+    needed: Collection[str] = (),
+) -> Inspected:
+    """Deal with the most unbalanced term of the lowest order, for as long as one is.
+
+    A covariate that is `needed` stays in the table, even if it is named as kept out.
+    """
     if not (isinstance(table, Comparison) and terms):
         return Inspected(table)
-    stratified, found, p_value = stratify(table, terms)
-    axes = table.layout.axes
-    if not found:
+    axes, layout, least = table.layout.axes, table.layout, _NEARLY_ALL * table.size.sum()
+    tests, places = imbalances(table, terms), list[str]()
+    p_value, within, out = min(own.p_value for own in tests), dict[int, Axis](), dict[int, Axis]()
+    while failed := [own for own in tests if own.p_value < LEVEL]:
+        worst = min(failed, key=lambda own: (len(own.axes), -own.strength))
+        places.append(_where(worst, layout))
+        stratified = None if is_declared else _stratified(table, worst.axes)
+        if stratified is not None and stratified.size.sum() >= least:
+            table, within = stratified, within | {axis: axes[axis] for axis in worst.axes}
+        else:
+            out |= {axis: axes[axis] for axis in worst.axes if axis not in within}
+            terms = [own for own in terms if own != worst.axes and out.keys().isdisjoint(own)]
+        tests = imbalances(table, [own for own in terms if not within.keys() >= set(own)])
+    if not places:
         given = table.groups.stratum is not None or table.groups.propensity is not None
         names = ", ".join(axes[own[0]].name for own in terms if len(own) == 1)
         message = f"The arms are balanced in {names}{', given the design' * given}."
-        return Inspected(table, (), (Check(_NAME, True, message, p_value),))
-    strata = tuple(axes[a] for a in dict.fromkeys(a for own in found for a in own.axes))
-    names = " and ".join(axis.name for axis in strata)
-    places = "; ".join(_where(own, table.layout) for own in found)
-    done = f" The average compares the arms within {names}." * (stratified is not table)
-    message = (
-        f"Sample-ratio mismatch by {names}: treatment has {places}.{done} If that was the plan, "
-        "name it as `strata`. If not, rows may have been lost there, which biases every effect."
+        return Inspected(table, checks=(Check(_NAME, True, message, p_value),))
+    kept = [place for place, axis in enumerate(axes) if place not in out or axis.name in needed]
+    message = _message(places, [*within.values()], [*out.values()], needed)
+    if len(kept) < len(axes):
+        table = table.regrouped([axes[place] for place in kept], table.layout.codes[:, kept])
+    names_out = frozenset(axis.name for axis in out.values())
+    return Inspected(
+        table, (*within.values(),), names_out, (Check(_NAME, False, message, p_value),)
     )
-    strata *= stratified is not table
-    return Inspected(stratified, strata, (Check(_NAME, False, message, p_value),))
 
 
 def warn_of_mismatch(checks: Sequence[Check]) -> None:
@@ -61,27 +92,33 @@ def warn_of_mismatch(checks: Sequence[Check]) -> None:
             warnings.warn(check.message, TVModelWarning, stacklevel=4)
 
 
-def stratify(
-    table: Comparison, terms: Sequence[tuple[int, ...]]
-) -> tuple[Comparison, list[Imbalance], float]:
-    """Stratify by the most unbalanced term of the lowest order, for as long as one is.
+def _stratified(table: Comparison, axes: tuple[int, ...]) -> Comparison | None:
+    """Within the levels of a term; None if none has both arms."""
+    name = " and ".join(table.layout.axes[axis].name for axis in axes)
+    try:
+        return table.stratified(crossed(table.layout.nodes(axes))[0][table.groups.cell], name)
+    except TVModelError:
+        return None
 
-    Also gives those terms, and the first test's p-value.
-    """
-    found: list[Imbalance] = []
-    tests = imbalances(table, terms)
-    p_value = min(own.p_value for own in tests)
-    while failed := [own for own in tests if own.p_value < LEVEL]:
-        found.append(worst := min(failed, key=lambda own: (len(own.axes), -own.strength)))
-        name = " and ".join(table.layout.axes[axis].name for axis in worst.axes)
-        try:
-            stratum = crossed(table.layout.nodes(worst.axes))[0]
-            table = table.stratified(stratum[table.groups.cell], name)
-        except TVModelError:  # no level has both arms
-            break
-        used = {axis for own in found for axis in own.axes}
-        tests = imbalances(table, [axes for axes in terms if not used >= set(axes)])
-    return table, found, p_value
+
+def _message(
+    places: Sequence[str], within: Sequence[Axis], out: Sequence[Axis], needed: Collection[str]
+) -> str:
+    def named(axes: Sequence[Axis]) -> str:
+        return " and ".join(axis.name for axis in axes)
+
+    lines = [
+        f"Sample-ratio mismatch by {named([*within, *out])}: treatment has {'; '.join(places)}."
+    ]
+    if within:
+        lines.append(f"The average compares the arms within {named(within)}.")
+    lines.append(
+        f"The treatment may have changed {named([*within, *out])}; or rows may have been lost "
+        "there, which biases every effect."
+    )
+    if dropped := [axis for axis in out if axis.name not in needed]:
+        lines.append(f"So {named(dropped)} had no part in the average or in the search.")
+    return " ".join([*lines, "If the split was meant to vary so, name that as `strata`."])
 
 
 def _where(found: Imbalance, layout: Layout) -> str:

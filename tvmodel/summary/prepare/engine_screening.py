@@ -13,14 +13,12 @@ from dataclasses import dataclass
 
 from tvmodel._runtime.progress import stage
 from tvmodel.data.cells import Cells
-from tvmodel.data.experiment.comparison import Comparison
 from tvmodel.data.experiment.two_arms import TwoArms
 from tvmodel.data.query.counting import count_levels, count_rows
 from tvmodel.data.query.grouping import Declared
-from tvmodel.data.tabulation import Data
 from tvmodel.dsl.specification import Specification
 from tvmodel.summary.blocks import with_lower_orders
-from tvmodel.summary.prepare.allocation import stratify
+from tvmodel.summary.prepare.allocation import inspect_allocation
 from tvmodel.summary.prepare.screening import (
     ALWAYS_KEPT,
     TermFamily,
@@ -46,10 +44,10 @@ class Screened:
     notes: tuple[str, ...] = ()
 
 
-def screen_in_engine(model: Specification, data: Data) -> Screened:
+def screen_in_engine(model: Specification, data: TwoArms) -> Screened:
     """The model on its most promising covariates, or all of it if its cells can be collected."""
     covariates = model.covariates
-    if len(covariates) <= ALWAYS_KEPT or not isinstance(data, TwoArms):
+    if len(covariates) <= ALWAYS_KEPT:
         return Screened(model)
     if count_rows(data.table, covariates[0]) <= MOST_CELLS:
         return Screened(model)
@@ -95,27 +93,28 @@ def cover(terms: Sequence[Names], sizes: Mapping[str, int], cells: int) -> list[
 
 
 def _scores(
-    model: Specification, data: Data, terms: Sequence[Names], sizes: Mapping[str, int]
+    model: Specification, data: TwoArms, terms: Sequence[Names], sizes: Mapping[str, int]
 ) -> tuple[dict[str, float], list[Cells]]:
     """Each covariate's best score, and the tables that it took.
 
-    One over which the share treated varies must be kept, since the average is stratified by it.
+    One over which the share treated varies must be kept, so that the fit can say so.
     """
     declared: dict[str, Declared] = {c.name: c for c in model.covariates}
     scores: dict[str, float] = {}
     sets, tables = cover(terms, sizes, _CELLS_AT_A_TIME), []
     for done, names in enumerate(sets):
         stage(f"screening, pass {done + 1} of {len(sets)}")
-        table = data.tabulate([declared[name] for name in names])
-        declared |= {axis.name: axis.coding for axis in table.layout.axes if axis.coding.binned}
-        table = tidy(table, fixed=())[0]
+        whole = data.tabulate([declared[name] for name in names])
+        declared |= {axis.name: axis.coding for axis in whole.layout.axes if axis.coding.binned}
+        table = tidy(whole, fixed=())[0]
         present = [axis.name for axis in table.layout.axes]
         if own := [table.layout.find(term) for term in terms if set(term) <= set(present)]:
             tables.append(table.robust_cells())
             for name, score in zip(present, screen(tables[-1], own, len(terms)), strict=True):
                 scores[name] = max(scores.get(name, 0.0), float(score))
-            for found in stratify(table, own)[1] if isinstance(table, Comparison) else ():
-                scores |= {present[axis]: math.inf for axis in found.axes}
+            found = inspect_allocation(table, own, data.design.is_declared)
+            unbalanced = [*(axis.name for axis in found.strata), *found.kept_out]
+            scores |= dict.fromkeys(unbalanced, math.inf)
     return scores, tables
 
 

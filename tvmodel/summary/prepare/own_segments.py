@@ -11,6 +11,7 @@ import pandas as pd
 from tvmodel.data.cells import Overall
 from tvmodel.data.experiment.comparison import Comparison
 from tvmodel.data.experiment.groups import crossed
+from tvmodel.data.experiment.prediction import adjusted
 from tvmodel.data.levels.axes import Axis
 from tvmodel.data.levels.coding import Coding
 from tvmodel.data.levels.matching import match
@@ -33,6 +34,18 @@ class OwnSegment(NamedTuple):
     of: float
 
 
+class Comparing(NamedTuple):
+    """How a fit compares the arms, beyond what was declared: within the `strata` that it found.
+
+    With a `seed`, it also adjusts for these `terms` of its `axes`.
+    """
+
+    strata: tuple[Axis, ...] = ()
+    axes: tuple[Axis, ...] = ()
+    terms: tuple[tuple[int, ...], ...] = ()
+    seed: int | None = None
+
+
 def check_segments(segments: object) -> dict[str, Conditions]:
     """The argument `segments`, as a mapping from name to conditions."""
     if segments is None:
@@ -48,18 +61,16 @@ def check_segments(segments: object) -> dict[str, Conditions]:
 
 
 def measure_segment(
-    label: str, conditions: Conditions, data: Data, strata: Sequence[Axis]
+    label: str, conditions: Conditions, data: Data, comparing: Comparing
 ) -> OwnSegment:
-    """The effect among the rows that meet the conditions, within the `strata` that a fit found."""
+    """The effect among the rows that meet the conditions, with the arms compared as in the fit."""
     names = [str(data.table.find(name, "segment")) for name in conditions]
-    columns = [Covariate(name, "nominal") for name in names]
-    table = data.tabulate([*columns, *(axis.coding for axis in strata)])
-    if strata and isinstance(table, Comparison):
-        own = zip(
-            strata, table.layout.axes[len(names) :], table.layout.codes.T[len(names) :], strict=True
-        )
-        nodes = (a.nodes[a.coding.places(b.coding.levels)][codes] for a, b, codes in own)
-        table = table.stratified(crossed(*nodes)[0][table.groups.cell], "the strata")
+    axes = comparing.axes or comparing.strata
+    table = data.tabulate(
+        [*(Covariate(name, "nominal") for name in names), *(a.coding for a in axes)]
+    )
+    if axes and isinstance(table, Comparison):
+        table = _as_in_the_fit(table, len(names), axes, comparing)
     inside, where = np.ones(len(table.layout.codes), dtype=bool), {}
     for place, wanted in enumerate(conditions.values()):
         coding = table.layout.axes[place].coding
@@ -72,6 +83,26 @@ def measure_segment(
         raise TVModelError(f"No usable row is in the segment {label!r}; check its conditions.")
     others, effect = table.by_segment(inside.astype(np.int64), 2)
     return OwnSegment(label, where, effect, others.rows + effect.rows)
+
+
+def _as_in_the_fit(
+    table: Comparison, first: int, axes: Sequence[Axis], comparing: Comparing
+) -> Comparison:
+    """The table's axes from the `first` on are the fit's `axes`, but for their pooled levels."""
+    codes = table.layout.codes.copy()
+    for place, axis in enumerate(axes, first):
+        nodes = axis.nodes[axis.coding.places(table.layout.axes[place].coding.levels)]
+        codes[:, place] = nodes[codes[:, place]]
+    table = table.regrouped([*table.layout.axes[:first], *axes], codes)
+    if comparing.strata:
+        names = [axis.name for axis in axes]
+        places = [first + names.index(axis.name) for axis in comparing.strata]
+        stratum = crossed(*table.layout.codes.T[places])[0]
+        table = table.stratified(stratum[table.groups.cell], "the strata")
+    if comparing.seed is None:
+        return table
+    terms = [tuple(first + axis for axis in own) for own in comparing.terms]
+    return adjusted(table, terms, comparing.seed)
 
 
 def _levels(coding: Coding, wanted: Any) -> list[Hashable]:

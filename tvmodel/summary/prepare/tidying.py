@@ -8,13 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from tvmodel._types import Floats, Ints
-from tvmodel.data.experiment.two_arms import TwoArms
 from tvmodel.data.levels.axes import Axis
-from tvmodel.data.query.counting import ROWS_TO_SEE, count_levels, count_rows
-from tvmodel.data.tabulation import Data, Tabulation
+from tvmodel.data.tabulation import Tabulation
 from tvmodel.dsl.graphs import Graph
 from tvmodel.dsl.levels import spelling
-from tvmodel.dsl.specification import Specification
 from tvmodel.errors import counted
 from tvmodel.linalg.sums import sums
 
@@ -56,22 +53,8 @@ def tidy(
     return table, notes
 
 
-def without_identifiers(model: Specification, data: Data) -> tuple[Specification, list[str]]:
-    """Leave out now, before they make a cell of every row, the identifiers that `tidy` would."""
-    if not isinstance(data, TwoArms):
-        return model, []
-    nominal = [covariate for covariate in model.covariates if covariate.topology == "nominal"]
-    seen = count_levels(data.table, nominal, ROWS_TO_SEE)
-    suspects = [c for c in nominal if _identifier(seen[c.name], ROWS_TO_SEE)]
-    if not suspects:
-        return model, []
-    rows, levels = count_rows(data.table, suspects[0]), count_levels(data.table, suspects)
-    reasons = {name: why for name, count in levels.items() if (why := _identifier(count, rows))}
-    kept = [covariate.name for covariate in model.covariates if covariate.name not in reasons]
-    return model.within(kept), [f"Left out {name}: {why}." for name, why in reasons.items()]
-
-
-def _identifier(levels: int, rows: float) -> str | None:
+def as_identifier(levels: int, rows: float) -> str | None:
+    """Why a column with so many levels is left out, if it is."""
     if levels > max(_MANY_NOMINAL, 0.9 * rows):
         return f"it looks like an identifier, with {levels:,} levels in {rows:,.0f} rows"
     return None
@@ -84,7 +67,7 @@ def _useless(axis: Axis, rows: Floats, unpaired: float | None) -> str | None:
     if unpaired is None or (axis.graph.kind in ("chain", "cycle") and len(seen) > _MANY_ORDERED):
         return None
     one_arm = "each of its levels has only one arm" if unpaired == 1 else None
-    return _identifier(len(seen), rows.sum()) or one_arm
+    return as_identifier(len(seen), rows.sum()) or one_arm
 
 
 def _same(first: Ints, second: Ints) -> bool:

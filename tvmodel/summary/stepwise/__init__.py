@@ -6,5 +6,6 @@ so that noise alone yields a block with chance `level`. `search.py` adds, drops 
 finds the best block of a term by coordinate ascent (`ascent.py`), one side at a time (`sides.py`);
 a coarse total-variation path only supplies starting points. `overdispersion.py` repeats the search
 when the size of the noise is unknown. `method.py` runs all this, and then drops any block that its
-sandwich standard error does not support. `rivals.py` finds how nearly other blocks were chosen.
+sandwich standard error does not support. `rivals.py` finds how nearly other blocks were chosen,
+and `alternatives.py` those that the data cannot tell from the chosen ones.
 """

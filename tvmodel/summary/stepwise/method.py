@@ -26,6 +26,7 @@ from tvmodel.summary.prepare.cell_rules import CellRule, RobustCells
 from tvmodel.summary.prepare.preparation import Prepared
 from tvmodel.summary.prepare.screening import TermFamily
 from tvmodel.summary.regression import BlockGram, Regression
+from tvmodel.summary.stepwise.alternatives import alternatives
 from tvmodel.summary.stepwise.calibration import NullTerm, entry_cost, order_costs
 from tvmodel.summary.stepwise.overdispersion import search_and_scale
 from tvmodel.summary.stepwise.priors import side_prior
@@ -71,6 +72,7 @@ class _Selector:
         self._method, self._model = method, prepared.model
         self._intercept = intercept = prepared.model.intercept
         self._candidates = _calibrated(prepared.families, intercept, method.level, method.seed)
+        self._candidates.looks = prepared.looks
         self._path: Path | None = None
 
     def select(self, cells: Cells, known: float | None = None) -> Selection:
@@ -127,8 +129,9 @@ class _Selector:
             for axes, entry in self._candidates.entry.items()
             if axes in search.noise and len(axes) == 1
         ]
-        needed = sorted(simple, key=math.prod)[len(simple) // 2]
-        return Selection(fit, (), dispersion, tuple(notes), needed, event)
+        threshold, noise = sorted(simple, key=math.prod)[len(simple) // 2]
+        needed, others = (self._candidates.raised(threshold), noise), partial(alternatives, search)
+        return Selection(fit, (), dispersion, tuple(notes), needed, event, others)
 
     def _checked_by_sandwich(
         self, cells: Cells, fit: Regression, known: float | None

@@ -11,6 +11,7 @@ import numpy as np
 
 from tvmodel._types import Bools
 from tvmodel.summary.blocks import Block
+from tvmodel.summary.inference.sequential import Looks
 from tvmodel.summary.regression import BlockGram, Regression
 from tvmodel.summary.stepwise.ascent import CoordinateAscent
 from tvmodel.summary.stepwise.priors import SidePrior
@@ -28,14 +29,19 @@ class Candidates:
         self.priors = priors
         self.ascents = {axes: CoordinateAscent([priors[axis] for axis in axes]) for axes in terms}
         self.entry: dict[Axes, float] = {}
+        self.looks: Looks | None = None
         self._thresholds: dict[Block, float] = {}
 
     def threshold(self, block: Block) -> float:
         """The squared z-score that the block needs: its sides' costs and its term's entry cost."""
         if block not in self._thresholds:
             own = sum(self.priors[axis].cost(side) for axis, side in block.sides.items())
-            self._thresholds[block] = own + self.entry[block.axes]
+            self._thresholds[block] = self.raised(own + self.entry[block.axes])
         return self._thresholds[block]
+
+    def raised(self, threshold: float) -> float:
+        """A single look's threshold, as it stands in this test."""
+        return self.looks.threshold(threshold) if self.looks else threshold
 
     def start(self, block: Block, axes: Axes) -> Bools:
         """The block as a start in another term: its sides end to end, whole where it has none."""
