@@ -1,4 +1,4 @@
-"""Whether what a fit says beyond its effects is true: scale, alternatives, looks, quantiles, trends.
+"""Whether what a fit says beyond its effects is true: of scale, looks, quantiles and more.
 
 python -m benchmarks.analyses [--seeds 200] [--first 1000] [--only WORD ...] [--workers N]
 

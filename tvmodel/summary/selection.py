@@ -32,6 +32,8 @@ LEVELS = 1e-12, 0.99
 """The least and the greatest `level`."""
 _MOST_SHRINKAGE = 20
 """A pilot fit is not used if it divides the least precision by this much."""
+_CONFIRMATIONS = 4
+"""A quantile's block is confirmed once it is chosen again about its own rows' quantiles."""
 
 
 @dataclass(frozen=True)
@@ -102,12 +104,17 @@ def choose_blocks(prepared: Prepared, settings: Settings, rounded: Collection[st
         return orient(fit.blocks, prepared.layout, prepared.size, intercept)
 
     selection = select(holdout.choosing(cells))
-    if cells.relinearise is not None and selection.fit.blocks:
-        # A ratio or a quantile is linearised about this first choice, which is then made again.
-        pilot = fisher_scoring(cells, selection.fit.blocks, intercept)
+    for _ in range(0 if cells.relinearise is None else 1 if cells.may_diverge else _CONFIRMATIONS):
+        # A ratio or a quantile is linearised about the last choice, which is then made again.
+        if not (last := selection.fit.blocks):
+            break
+        pilot = fisher_scoring(cells, last, intercept)
         # An arm with no events has an infinite ratio, about which its cells would weigh nothing.
-        if not cells.may_diverge or pilot.precision.min() > cells.precision.min() / _MOST_SHRINKAGE:
-            cells, selection = pilot, select(holdout.choosing(pilot))
+        if cells.may_diverge and pilot.precision.min() <= cells.precision.min() / _MOST_SHRINKAGE:
+            break
+        cells, selection = pilot, select(holdout.choosing(pilot))
+        if set(selection.fit.blocks) <= set(last):
+            break
     blocks, recurrences = oriented(selection), {}
     if settings.resamples and blocks:
         resamples = _wild_bootstrap(holdout.choosing(cells), selection, intercept, settings)

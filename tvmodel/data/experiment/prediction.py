@@ -15,7 +15,6 @@ import numpy as np
 
 from tvmodel._types import Floats, Ints
 from tvmodel.data.experiment.comparison import Comparison
-from tvmodel.data.experiment.groups import crossed
 from tvmodel.data.levels.layout import Layout
 from tvmodel.errors import TVModelError
 from tvmodel.linalg.sums import divide, sums
@@ -95,8 +94,10 @@ def _groupings(layout: Layout, terms: Sequence[tuple[int, ...]]) -> Iterator[Int
         is_ordered = np.array([layout.axes[a].graph.kind in ("chain", "cycle") for a in axes])
         doublings = np.log2(np.maximum(sizes // _FEWEST_RUNS, 1)).astype(int) * is_ordered
         for step in range(doublings.max() + 1):
-            shifts = zip(axes, np.maximum(doublings - step, 0), strict=True)
-            yield crossed(*(layout.codes[:, axis] >> shift for axis, shift in shifts))[0]
+            nodes = np.zeros(len(layout.codes), dtype=np.int64)
+            for axis, size, shift in zip(axes, sizes, np.maximum(doublings - step, 0), strict=True):
+                nodes = nodes * ((size >> shift) + 1) + (layout.codes[:, axis] >> shift)
+            yield nodes
 
 
 def _ridge(total: Floats, weight: Floats, noise: float) -> Floats:

@@ -51,7 +51,7 @@ def _overview(family: Family) -> Outline:
     if any(fit.codings for fit in fits):
         varying = sum(map(findings.varies, fits))
         lines.append(
-            f"The effect differs among groups in {varying} of them."
+            f"The effect differs among groups in {varying} of {len(fits)}."
             if varying
             else "None shows a difference among groups."
         )
@@ -73,7 +73,8 @@ def _findings(summary: Summary) -> list[str]:
         reading = f", which is {'good' if is_good else 'bad'} if {summary.better} is better"
     first = f"On average the effect is {findings.stated(average, style)}"
     lines = [
-        " ".join([f"{first}{reading * bool(summary.checks)}.", *findings.size(summary)]),
+        f"{first}{reading * bool(summary.checks)}.",
+        *findings.size(summary),
         *findings.cautions(summary),
         *(check.message for check in text.remarks(summary)),
     ]

@@ -65,15 +65,22 @@ def segments(summary: Summary, figure: Figure) -> None:
 def for_a_page(summary: Summary, figure: Figure) -> None:
     """The average and each segment's own effect, narrow enough to be read on a phone."""
     style, rows = findings.style_of(summary), _own_effects(summary)
-    labels = [wrapped(f"{style(own.estimate)}  {label}", 42) for label, own in rows]
+    labels = [wrapped(f"{style(own.estimate)}: {label}", 38) for label, own in rows]
     depths = np.cumsum([label.count("\n") + 2.1 for label in labels])
-    figure.set_size_inches(4, 0.7 + 0.18 * depths[-1])
+    figure.set_size_inches(4, 0.7 + 0.2 * depths[-1])
     axes = figure.add_subplot(yticks=[], ylim=(depths[-1] + 0.7, 0))
     for depth, label, (_, own) in zip(depths, labels, rows, strict=True):
         backing = {"color": "white", "pad": 0}
         where = axes.get_yaxis_transform()
         axes.text(
-            0, depth - 0.5, label, transform=where, va="bottom", bbox=backing, in_layout=False
+            0,
+            depth - 0.5,
+            label,
+            transform=where,
+            va="bottom",
+            size=11,
+            bbox=backing,
+            in_layout=False,
         )
         _interval(axes, own, depth, colour(own, summary), "D" if own is summary.average else "o")
     axes.spines["left"].set_visible(False)

@@ -14,7 +14,8 @@ from tvmodel.summary.effects import Estimate
 
 _CLEARLY_POSITIVE = 1.5
 """A lift has a meaning if control's mean is this many times the reach of its own interval."""
-_LEVEL = 0.05
+_LEVEL = 0.02
+"""Below the usual 5%, as segments that a search chose differ by a little more than chance."""
 
 
 def lift_of(own: Overall, difference: Estimate) -> Estimate | None:
@@ -52,7 +53,7 @@ def correlation_of(parts: Sequence[Overall]) -> Floats:
 
 
 def one_number_explains(parts: Sequence[Overall], as_lift: bool) -> bool:
-    """Whether one lift, or one difference, fits all these segments: Cochran's Q, at 5%.
+    """Whether one lift, or one difference, fits all these segments: Cochran's Q.
 
     A lift r is tested by treatment's mean less 1 + r times control's, which needs no mean to be
     positive. A segment with no noise and no misfit, such as one that cannot convert, adds nothing.
