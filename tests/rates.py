@@ -1,29 +1,28 @@
 """Tests of a stated rate of errors, with enough trials to tell it from a broken one."""
 
-from scipy.stats import binom
+import math
+
+_FALSE_FAILURE, _FALSE_PASS = 0.005, 0.1
 
 
-def assert_rate(errors, stated, broken, trials=None):
-    """Require no more errors than the `stated` rate gives 199 times in 200.
+def assert_rate(errors, stated, broken):
+    """Wald's sequential test, which takes as many trials as it needs from `errors`.
 
-    The trials must be so many that the `broken` rate would fail nine times in ten. If their number
-    is given, the last ones are skipped once they cannot change the verdict.
+    The `stated` rate fails once in 200 times, and the `broken` one nine times in ten.
     """
-    errors = list(errors) if trials is None else errors
-    trials = trials or len(errors)
-    most, count = binom.ppf(0.995, trials, stated), 0
-    assert binom.cdf(most, trials, broken) < 0.1, "too few trials to fail"
+    evidence, count = 0.0, 0
     for done, error in enumerate(errors, 1):
         count += bool(error)
-        assert count <= most, f"{count} errors in {done} of {trials} trials"
-        if count + trials - done <= most:
+        evidence += math.log(broken / stated if error else (1 - broken) / (1 - stated))
+        assert evidence < -math.log(_FALSE_FAILURE), f"{count} errors in {done} trials"
+        if evidence < math.log(_FALSE_PASS):
             return
-    raise AssertionError(f"fewer than {trials} trials")
+    raise AssertionError("the trials ran out before the rate was known")
 
 
-def assert_level(alarms, level, trials=None):
-    """Require false alarms at `level`. Broken is what would turn a level of 5% into 20%.
+def assert_level(alarms, level):
+    """Require false alarms, or intervals that miss, at `level`. Broken is twice the chances.
 
-    A high level needs fewer trials than 5% does, since the two rates are then further apart.
+    A high level needs fewer trials than 5% does: about 25 at 30%, against 140.
     """
-    assert_rate(alarms, level, broken=1 - (1 - level) ** 4.35, trials=trials)
+    assert_rate(alarms, level, broken=1 - (1 - level) ** 2)

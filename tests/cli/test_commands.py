@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import tvmodel as tv
@@ -269,3 +270,27 @@ def test_conversions_need_no_variance(run, tmp_path, outcome):
     (tmp_path / "c.csv").write_text("arm,n,won,rate\ncontrol,1000,100,.1\ntreatment,1000,150,.15\n")
     out = run("fit", "c.csv", *FIT, "--outcome", outcome, "--count", "n")[1]
     assert "+0.050 (95% interval +0.021 to +0.079)" in out
+
+
+def test_the_decision_is_printed_saved_and_applied_to_rows(run, tmp_path):
+    flags = "--covariates size --adjust-covariates --sequential 6000 --cap 0.01,0.99 --cost 0.5"
+    _, out, _ = run("fit", "ab.csv", *FIT, *flags.split(), "--json", "fit.json")
+    said = " ".join(out.split())
+    assert all(own in said for own in ("adjusted mean", "50% of the 6,000 rows", "Raised y to"))
+    assert "costs 0.5 per row, treat only where size = L" in said
+    assert str(tv.load(tmp_path / "fit.json")) + "\n" == out
+    rows = pd.read_csv(io.StringIO(run("predict", "fit.json", "ab.csv")[1]))
+    assert rows["treat"].equals(rows["size"] == "L")
+    flags = "--better lower --cost -0.5 --table policy --csv"
+    table = pd.read_csv(
+        io.StringIO(run("refit", "fit.json", "ab.csv", *FIT[:6], *flags.split())[1])
+    )
+    assert table["treat"].tolist() == [False, True]
+
+
+def test_a_quantile_is_compared_and_a_page_has_no_flags(run):
+    flags = "--quantile 0.9 --better lower --covariates size"
+    assert "Effect on y (quantile 0.9)" in run("fit", "ab.csv", *FIT, *flags.split())[1]
+    assert "no policy" in run("fit", "ab.csv", *FIT, *flags.split(), "--cost", "1")[2]
+    assert "--per unit" in " ".join(run("fit", "ab.csv", *FIT, "--unit", "user")[1].split())
+    assert "--" not in run("fit", "ab.csv", *FIT, "--unit", "user", "--html")[1].split("<body>")[1]

@@ -50,13 +50,13 @@ def test_a_loss_is_chosen_by_name_and_classes_get_a_column_each(rows, capsys):
         ("learn rows.csv --value gone", "'gone' is not a column"),
         ("learn rows.csv --value age --csv rows.csv", "same as an input"),
         ("predict rows.csv rows.csv", "not a saved result"),
-        ("predict fit.json rows.csv", "not a scorecard"),
+        ("predict fits.json rows.csv", "not a scorecard or a single fit"),
         ("predict card.json other.csv", "'age' is not a column"),
     ],
 )
 def test_a_mistake_is_one_line(rows, command, message, capsys):
     data = tv.experiment(rows, outcome="age", arm="left", control="no")
-    tv.Model().fit(data).save("fit.json")
+    tv.Model().fit_all([data]).save("fits.json")
     problem = tv.Model(tv.ordinal("age")).compile(tv.observations(rows, value="leak"))
     problem.solve(1.0).save("card.json")
     rows.drop(columns="age").to_csv("other.csv", index=False)

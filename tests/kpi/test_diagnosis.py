@@ -211,9 +211,9 @@ def table(before, after, visits=1):
 def test_whole_dollars_are_not_taken_for_counts(denominator):
     rng, model = np.random.default_rng(0), tv.Model(tv.nominal("a"))
     visits = rng.integers(200, 1000, 8)
-    frames = (table(*np.rint(rng.gamma(visits, 50.0, (2, 8))), visits) for _ in range(15))
+    frames = (table(*np.rint(rng.gamma(visits, 50.0, (2, 8))), visits) for _ in itertools.count())
     found = (diagnose(frame, model, denominator=denominator, level=0.3) for frame in frames)
-    assert_level((own.causes for own in found), 0.3, trials=15)
+    assert_level((own.causes for own in found), 0.3)
 
 
 def test_a_shift_in_mix_is_no_part_of_the_average_change_in_rate():
@@ -241,13 +241,13 @@ def test_wandering_segments_are_not_causes():
 
 
 def test_example_3_is_usually_exact():
-    misses = (not uneven.is_example3_right(seed) for seed in range(20))
-    assert_rate(misses, stated=0.055, broken=0.5, trials=20)
+    misses = (not uneven.is_example3_right(seed) for seed in itertools.count())
+    assert_rate(misses, stated=0.055, broken=0.25)
 
 
 def test_unchanged_periods_keep_to_the_level():
-    alarms = (uneven.example3(seed, growth=0, level=0.3).causes for seed in range(15))
-    assert_level(alarms, 0.3, trials=15)
+    alarms = (uneven.example3(seed, growth=0, level=0.3).causes for seed in itertools.count())
+    assert_level(alarms, 0.3)
 
 
 def test_an_unevenly_hit_segment_is_usually_named_whole():

@@ -58,10 +58,10 @@ def test_whole_numbers_with_no_noise_have_their_step(days):
 
 @pytest.mark.slow
 def test_rare_events_and_heavy_tails_are_seldom_a_move():
-    rare = (daily(np.random.default_rng(seed).poisson(0.2, 8)) for seed in range(20))
-    assert_rate((diagnosed(frame).moved_at is not None for frame in rare), 0.05, 0.5, 20)
+    rare = (daily(np.random.default_rng(seed).poisson(0.2, 8)) for seed in itertools.count())
+    assert_rate((diagnosed(frame).moved_at is not None for frame in rare), 0.05, 0.125)
     heavy = next(iter(seasons.NOISES))
-    assert_rate((seasons.false_alarm(heavy, 400, seed) for seed in range(20)), 0.05, 0.5, 20)
+    assert_rate((seasons.false_alarm(heavy, 400, seed) for seed in itertools.count()), 0.05, 0.125)
 
 
 @pytest.mark.parametrize(("name", "when"), [("Nile", 1899), ("UKDriverDeaths", 1983)])

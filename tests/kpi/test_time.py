@@ -1,5 +1,7 @@
 """Periods as people name them, the calendar, and finding when a KPI moved."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -84,7 +86,7 @@ def test_a_break_is_found_explained_drawn_and_saved(tmp_path):
 
 
 def test_the_day_of_a_break_is_usually_right():
-    assert_rate((not causes.finds_the_day(seed) for seed in range(20)), 0.1, 0.5, 20)
+    assert_rate((not causes.finds_the_day(seed) for seed in itertools.count()), 0.1, 0.3)
 
 
 def test_steady_growth_is_no_break(tmp_path, capsys):

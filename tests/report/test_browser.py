@@ -44,3 +44,5 @@ def test_nothing_is_cut_off_and_the_parts_are_in_order(page, media, width):
     assert tops == sorted(tops)
     assert page.eval_on_selector("img", "image => image.naturalWidth") > 0
     assert LONG in page.inner_text("table")
+    scale = page.eval_on_selector("img", "image => image.width / image.naturalWidth")
+    assert 10 * 4 / 3 * scale >= 10  # the chart's least type, of 10 points, in pixels

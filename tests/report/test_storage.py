@@ -107,6 +107,32 @@ def test_a_version_2_file_opens_whole(tmp_path):
     assert sum(segment.rows for segment in loaded[0].segments) == 3000
 
 
+def test_a_version_3_fit_opens_whole(tmp_path):
+    loaded = tv.load(path := SAVED / "fit-v3.json")
+    loaded.save(tmp_path / "again.json")
+    saved, again = (json.loads(own.read_text()) for own in (path, tmp_path / "again.json"))
+    kept = saved.keys() - {"version", "written_by", "checksum"}
+    assert {key: again[key] for key in kept} == {key: saved[key] for key in kept}
+    assert {"headline", "better", "stakes", "correlation", "trend", "cost"} <= kept
+    assert loaded.lift.estimate == saved["headline"]["lift"]["estimate"]
+    assert any(effect.alternatives for effect in loaded.effects)
+    assert "fades over day" in str(loaded)
+
+
+def test_a_policy_survives(tmp_path):
+    frame = simulated(lambda f: 2.0 * (f["a"] == 0) - 1, a=range(3)).assign(
+        user=np.arange(8000) % 400
+    )
+    data = ab(frame.assign(y=frame["y"] + 9), effect="relative", unit="user", better="lower")
+    fit = tv.Model(tv.nominal("a")).fit(data)
+    loaded = round_trip(fit, tmp_path)
+    assert (loaded.policy(2).gain, loaded.lift, str(loaded)) == (
+        fit.policy(2).gain,
+        fit.lift,
+        str(fit),
+    )
+
+
 def test_a_version_2_diagnosis_opens_whole(tmp_path):
     loaded = tv.load(path := SAVED / "diagnosis-v2.json")
     loaded.save(tmp_path / "again.json")

@@ -1,12 +1,14 @@
 """Intervals for groups that were chosen on other data."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import tvmodel as tv
 from benchmarks.tuning import LOSSES, holdout_trial
-from tests.rates import assert_rate
+from tests.rates import assert_level
 
 
 def chain(y, loss, level=None, **measures):
@@ -19,9 +21,9 @@ def chain(y, loss, level=None, **measures):
 @pytest.mark.filterwarnings("ignore:The least λ tried")
 @pytest.mark.parametrize("loss", LOSSES)
 def test_intervals_cover_and_true_nulls_are_seldom_rejected(loss):
-    trials = [holdout_trial(loss, seed) for seed in range(100)]
-    assert_rate([not hit for covers, _ in trials for hit in covers], 0.05, broken=0.15)
-    assert_rate([hit for _, rejected in trials for hit in rejected], 0.05, broken=0.2)
+    first, second = itertools.tee(holdout_trial(loss, seed) for seed in itertools.count())
+    assert_level((not hit for covers, _ in first for hit in covers), 0.05)
+    assert_level((hit for _, rejected in second for hit in rejected), 0.05)
 
 
 def test_a_groups_error_is_that_of_the_mean_of_the_rows_kept_back():

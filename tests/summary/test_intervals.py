@@ -1,5 +1,6 @@
 """Intervals after the search, and under a holdout."""
 
+import itertools
 import math
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import stats
 import tvmodel as tv
 from benchmarks import intervals, scenarios
 from tests.posing import ab
-from tests.rates import assert_rate
+from tests.rates import assert_level
 from tvmodel.summary.inference.holdout import Holdout
 from tvmodel.summary.inference.selective import Limits, hybrid
 
@@ -30,13 +31,15 @@ def test_the_hybrid_covers_a_normal_that_passed_a_threshold(mean):
 
 @pytest.mark.slow
 def test_intervals_cover_weak_effects_where_plain_ones_do_not():
-    seeds = [seed for seed in range(250) if seed % 5 < 2]
-    found = [intervals.outcome([*intervals.METRICS][seed // 5 % 5], seed) for seed in seeds]
-    covers, plain, lengths, biases, segments = (
-        np.array([value for own in part for value in own]) for part in zip(*found, strict=True)
+    seeds = (seed for seed in itertools.count() if seed % 5 < 2)
+    outcomes = (intervals.outcome([*intervals.METRICS][seed // 5 % 5], seed) for seed in seeds)
+    first, second, third = itertools.tee(outcomes, 3)
+    assert_level((not hit for own in first for hit in own.covers), 0.05)
+    assert_level((not hit for own in second for hit in own.segments_cover), 0.05)
+    covers, plain, lengths, biases, _ = (
+        np.array([value for own in part for value in own])
+        for part in zip(*itertools.islice(third, 100), strict=True)
     )
-    assert_rate(~covers, stated=0.05, broken=0.25)
-    assert_rate(~segments, stated=0.05, broken=0.2)
     assert plain.mean() < covers.mean() - 0.1
     assert np.median(lengths) < 1.6
     assert abs(np.median(biases[:, 1])) < np.median(biases[:, 0]) / 2

@@ -1,5 +1,7 @@
 """The metrics and covariates that real experiments have."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -168,8 +170,8 @@ def test_the_product_of_two_identifiers_is_refused_before_allocating():
 def test_one_or_two_rows_in_each_cell_and_arm_seldom_make_an_effect(rows):
     rng, model = np.random.default_rng(0), tv.Model(tv.nominal("a"))
     cells = {"a": np.repeat(range(6), 2 * rows), "arm": ["control", "treatment"] * 6 * rows}
-    frames = ({**cells, "y": rng.normal(size=12 * rows)} for _ in range(72))
-    assert_level((model.fit(ab(frame)).effects for frame in frames), 0.05, trials=72)
+    frames = ({**cells, "y": rng.normal(size=12 * rows)} for _ in itertools.count())
+    assert_level((model.fit(ab(frame)).effects for frame in frames), 0.05)
 
 
 def test_two_observations_cannot_show_an_effect():

@@ -1,5 +1,7 @@
 """Disjoint segments, the user's own, thresholds, and what is said when nothing is found."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -128,5 +130,18 @@ def test_the_detectable_difference_is_usually_detected():
         return model.fit(ab(simulated(lambda f: size * (f["a"] == 0), seed, 2000, **levels)))
 
     size = fit(0, 0).heterogeneity.detectable
-    assert_rate((not fit(size, seed).effects for seed in range(40)), stated=0.2, broken=0.5)
-    assert_rate((fit(size / 2, seed).effects for seed in range(40)), stated=0.3, broken=0.65)
+    assert_rate((not fit(size, seed).effects for seed in itertools.count()), stated=0.2, broken=0.5)
+    assert_rate(
+        (fit(size / 2, seed).effects for seed in itertools.count()), stated=0.3, broken=0.65
+    )
+
+
+def test_rows_that_cannot_vary_do_not_hide_what_could_go_unnoticed():
+    """They are half of any fifth of the data, whose noise then has half the variance."""
+    frame = simulated(lambda f: 0.0, a=range(3), b=range(2))
+    model = tv.Model(tv.nominal("a") * tv.nominal("b"))
+    whole, half = (
+        model.fit(ab(own)).heterogeneity.detectable
+        for own in (frame, frame.assign(y=frame["y"] * frame["b"]))
+    )
+    assert half == pytest.approx(whole / np.sqrt(2), rel=0.1)

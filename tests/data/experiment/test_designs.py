@@ -1,5 +1,7 @@
 """Strata, propensities, weights, units and caps, against pandas and statsmodels."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +12,7 @@ from scipy import stats
 import tvmodel as tv
 from benchmarks.intervals import uneven_clusters
 from tests.posing import wheres
-from tests.rates import assert_level, assert_rate
+from tests.rates import assert_level
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sample-ratio mismatch")
 OS = tv.Model(tv.nominal("os"))
@@ -86,10 +88,12 @@ def test_a_declared_design_gives_the_true_average_and_blocks(design, metric):
 )
 @pytest.mark.slow
 def test_false_alarms_keep_to_the_level_under_unequal_allocation(design):
-    frames = (sites(seed, 2000, gain=0) for seed in range(20))
-    fits = [OS.fit(trial(frame, unit="unit", **design), level=0.3) for frame in frames]
-    assert_level((fit.effects for fit in fits), 0.3)
-    assert_level((abs(fit.average.estimate - 0.2) > 1.04 * fit.average.se for fit in fits), 0.3)
+    frames = (sites(seed, 2000, gain=0) for seed in itertools.count())
+    first, second = itertools.tee(
+        OS.fit(trial(f, unit="unit", **design), level=0.3) for f in frames
+    )
+    assert_level((fit.effects for fit in first), 0.3)
+    assert_level((abs(fit.average.estimate - 0.2) > 1.04 * fit.average.se for fit in second), 0.3)
 
 
 def test_weights_agree_with_weighted_least_squares():
@@ -191,7 +195,7 @@ def test_aggregates_in_each_form_give_the_fit_of_their_rows():
 
 @pytest.mark.slow
 def test_intervals_cover_with_few_uneven_clusters():
-    assert_rate((not uneven_clusters(seed) for seed in range(200)), stated=0.05, broken=0.135)
+    assert_level((not uneven_clusters(seed) for seed in itertools.count()), 0.05)
 
 
 @pytest.mark.parametrize(

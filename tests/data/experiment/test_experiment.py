@@ -91,7 +91,16 @@ def test_a_sample_ratio_mismatch_warns_and_is_noted():
     ("share", "allocation"), [(0.505, None), (0.1, None), (2 / 3, None), (0.55, 0.55)]
 )
 def test_a_usual_or_planned_split_does_not(share, allocation):
-    assert MODEL.compile(ab(split(share), allocation=allocation)).notes == ()
+    fit = tv.Model().fit(ab(split(share), allocation=allocation))
+    assert fit.checks[0].passed
+    guess = {0.1: "90/10", 2 / 3: "33/67"}.get(share)
+    for report in (" ".join(str(fit).split("\n\n")[0].split()), fit._repr_html_().split("<ul>")[0]):
+        assert f"guessed to be a {guess} split" in report if guess else "guessed" not in report
+
+
+def test_an_even_split_that_lost_a_third_of_one_arm_is_a_mismatch():
+    with pytest.warns(tv.TVModelWarning, match="40.00% of 20,000 rows.*from an even split"):
+        assert not tv.Model().fit(ab(split(0.4))).checks[0].passed
 
 
 def test_a_csv_path_gives_what_its_frame_gives(tmp_path):

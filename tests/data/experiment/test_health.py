@@ -9,7 +9,7 @@ import pytest
 
 import tvmodel as tv
 from benchmarks import scenarios
-from tests.rates import assert_rate
+from tests.rates import assert_level, assert_rate
 
 MODEL = tv.Model(tv.nominal("os") * tv.ordinal("day"))
 
@@ -34,16 +34,39 @@ def test_a_ramp_is_found_said_and_stratified_by(unit):
     day = frame["user"] % 8
     arm = 1 * (rng.random(len(frame))[frame["user"] if unit else frame.index] < (day > 0) * 0.6)
     frame = frame.assign(day=day, arm=arm, y=frame["y"] - 9 * (day == 0) + 0.3 * arm)
-    data = tv.experiment(frame, outcome="y", arm="arm", control=0, unit=unit, allocation=0.525)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tv.TVModelWarning)  # the whole is not split evenly either
+        data = tv.experiment(frame, outcome="y", arm="arm", control=0, unit=unit)
     with pytest.warns(tv.TVModelWarning, match="mismatch by day.* 0.0% where day = 0") as caught:
         fit = MODEL.fit(data, segments={"a": {"os": "a"}})
     assert [warning.filename for warning in caught] == [__file__]
     for found in (fit.average, fit.own_segments[0]):
         assert abs(found.estimate - 0.3) < 4 * found.se
     assert fit.plain_average.estimate > 2
+    for report in (" ".join(str(fit).split("\n\n")[0].split()), fit._repr_html_().split("<ul>")[0]):
+        assert "It assumes that the split was meant to vary with day" in report
+        assert (
+            f"the plain average is the right one: {fit.plain_average.estimate:+.1f}"[:-1] in report
+        )
     assert "Left out 2,500 rows (12.5%) in 1 level of day with only one arm." in fit.notes
     with pytest.warns(tv.TVModelWarning, match="mismatch by day"):
         assert fit.refit(data).average.estimate == pytest.approx(fit.average.estimate)
+
+
+@pytest.mark.parametrize(
+    "design", [{"allocation": 0.5}, {"strata": "day"}, {"propensity": "p"}, {}], ids=str
+)
+def test_a_covariate_that_follows_the_arm_is_kept_out(design):
+    """With no design, it is because strata would keep only the 60% of rows that are in no cart."""
+    frame = healthy().assign(p=0.5, y=lambda f: f["y"] + f["arm"] * (f["os"] == "a"))
+    frame["cart"] = np.where(frame["y"] > 0.5, 1 + frame["arm"], 0)
+    data = tv.experiment(frame, outcome="y", arm="arm", control=0, **design)
+    with pytest.warns(tv.TVModelWarning, match="treatment may have changed cart"):
+        fit = tv.Model(tv.nominal("os") * tv.nominal("cart")).fit(data)
+    without = tv.Model(tv.nominal("os")).fit(data)
+    assert fit.average.interval == pytest.approx(without.average.interval)
+    assert [e.label for e in fit.effects] == ["os = a"]
+    assert fit.effects[0].interval == pytest.approx(without.effects[0].interval)
 
 
 def test_a_mismatch_in_one_pair_of_levels_is_found():
@@ -95,6 +118,6 @@ def test_one_unit_with_much_of_its_arm_is_named():
 @pytest.mark.slow
 def test_healthy_experiments_are_quiet_and_the_overall_test_keeps_its_level():
     kinds = itertools.cycle(scenarios.WITHOUT_EFFECTS.values())
-    fits = [next(kinds)(seed).fit(max_effects=0) for seed in range(200, 248)]
-    assert_rate((not all(check.passed for check in fit.checks) for fit in fits), 0.005, 0.15)
-    assert_rate((fit.heterogeneity.p_value < 0.2 for fit in fits), 0.2, 0.5)
+    first, second = itertools.tee(next(kinds)(s).fit(max_effects=0) for s in itertools.count(200))
+    assert_rate((not all(check.passed for check in fit.checks) for fit in first), 0.005, 0.05)
+    assert_level((fit.heterogeneity.p_value < 0.2 for fit in second), 0.2)

@@ -13,7 +13,7 @@ import pytest
 import tvmodel as tv
 from benchmarks import causes, scenarios
 from tests.posing import ab, simulated, wheres
-from tvmodel.data.experiment import declare, units
+from tvmodel.data.experiment import declare, quantiles, units
 from tvmodel.data.query import bins
 from tvmodel.data.query import table as tables
 from tvmodel.summary.prepare import engine_screening
@@ -118,6 +118,21 @@ def test_designs(convert, options):
     own, expected = (model.fit(ab(table, **options)) for table in (convert(rows), rows))
     assert numbers(own) == pytest.approx(numbers(expected), rel=1e-6)
     assert [check.message for check in own.checks] == [c.message for c in expected.checks]
+
+
+@pytest.mark.slow
+def test_adjustment_quantiles_and_both_caps(convert, monkeypatch):
+    table, model = convert(ROWS), tv.Model(tv.nominal(ODD) + tv.ordinal("before", bins=6))
+    for options, adjust, exact_rows in [
+        ({"denominator": "d", "outcome": "before", "cap": (0.02, 0.98)}, False, 0),
+        ({"unit": "name"}, True, 0),
+        ({"quantile": 0.9}, False, 10_000),
+        ({"quantile": 0.9, "unit": "unit"}, False, 100),
+    ]:
+        monkeypatch.setattr(quantiles, "EXACT_ROWS", exact_rows)
+        used = tv.Model(tv.nominal(ODD)) if "cap" in options else model
+        own, expected = (used.fit(ab(rows, **options), adjust=adjust) for rows in (table, ROWS))
+        assert numbers(own) == pytest.approx(numbers(expected), rel=1e-6)
 
 
 def test_a_diagnosis_with_no_model_finds_its_covariates_and_periods(convert):
