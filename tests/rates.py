@@ -1,6 +1,7 @@
 """Tests of a stated rate of errors, with enough trials to tell it from a broken one."""
 
 import math
+import warnings
 
 _FALSE_FAILURE, _FALSE_PASS = 0.005, 0.1
 
@@ -11,12 +12,15 @@ def assert_rate(errors, stated, broken):
     The `stated` rate fails once in 200 times, and the `broken` one nine times in ten.
     """
     evidence, count = 0.0, 0
-    for done, error in enumerate(errors, 1):
-        count += bool(error)
-        evidence += math.log(broken / stated if error else (1 - broken) / (1 - stated))
-        assert evidence < -math.log(_FALSE_FAILURE), f"{count} errors in {done} trials"
-        if evidence < math.log(_FALSE_PASS):
-            return
+    with warnings.catch_warnings():
+        # A healthy experiment has a mismatch once in a thousand trials.
+        warnings.filterwarnings("ignore", "Sample-ratio mismatch")
+        for done, error in enumerate(errors, 1):
+            count += bool(error)
+            evidence += math.log(broken / stated if error else (1 - broken) / (1 - stated))
+            assert evidence < -math.log(_FALSE_FAILURE), f"{count} errors in {done} trials"
+            if evidence < math.log(_FALSE_PASS):
+                return
     raise AssertionError("the trials ran out before the rate was known")
 
 

@@ -119,12 +119,13 @@ def _one_number(summary: Summary) -> str | None:
     if summary.relative:
         return (
             f"One difference explains these segments: all are within noise of about "
-            f"{treated - control:+.3g}. Their percentages differ because they start from "
-            "different levels."
+            f"{treated - control:+.3g}. Their percentages may differ only because they start "
+            "from different levels."
         )
     return (
         f"One percentage explains these segments: all are within noise of the same lift, about "
-        f"{treated / control - 1:+.1%}. They differ because they start from different levels."
+        f"{treated / control - 1:+.1%}. They may differ only because they start from different "
+        "levels."
     )
 
 
@@ -230,7 +231,7 @@ def policy(found: Decision) -> list[str]:
     if not treated:
         whom = "treat no one"
     elif any(own.label == THE_REST for own in treated) or len(spared) < len(treated):
-        whom = f"treat everyone except {', and '.join(map(place_of, spared))}"
+        whom = f"treat everyone but the rows {', and those '.join(map(place_of, spared))}"
     else:
         whom = f"treat only {', and '.join(map(place_of, treated))}"
     gain, (low, high) = stated(found.gain, Style.of([found.gain], False)), found.gain.interval

@@ -103,7 +103,8 @@ def measure(chosen: Chosen, relative: bool) -> Measured:
             widening[place] = 0.0
             found[place] = own if limits is None else _tested_after_selection(own, limits[place])
     baseline = float(fit.estimates[0]) if fit.intercept else 0.0
-    return Measured(math.expm1(baseline) if relative else baseline, found, fit, widening)
+    baseline = math.expm1(min(baseline, 700.0)) if relative else baseline
+    return Measured(baseline, found, fit, widening)
 
 
 def _continuity_corrections(
