@@ -122,7 +122,7 @@ def test_designs(convert, options):
 
 @pytest.mark.slow
 def test_adjustment_quantiles_and_both_caps(convert, monkeypatch):
-    table, model = convert(ROWS), tv.Model(tv.nominal(ODD) + tv.ordinal("before", bins=6))
+    table, model = convert(ROWS), tv.Model(tv.nominal(ODD) + tv.ordinal("age", bins=6))
     for options, adjust, exact_rows in [
         ({"denominator": "d", "outcome": "before", "cap": (0.02, 0.98)}, False, 0),
         ({"unit": "name"}, True, 0),
