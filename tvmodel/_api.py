@@ -28,7 +28,7 @@ from tvmodel.dsl.terms import Terms
 from tvmodel.errors import TVModelError, TVModelWarning
 from tvmodel.fit import Fit, Fits
 from tvmodel.io import read
-from tvmodel.kpi.attribution import Cause
+from tvmodel.kpi.attribution import Cause, Event
 from tvmodel.learning.rounds import learn
 from tvmodel.model import Model
 from tvmodel.policy import Policy
@@ -55,6 +55,7 @@ __all__ = [
     "Diagnosis",
     "Effect",
     "Estimate",
+    "Event",
     "Fit",
     "Fits",
     "Gamma",

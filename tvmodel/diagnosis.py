@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -13,14 +13,16 @@ from tvmodel._runtime.progress import stage
 from tvmodel.data.experiment.two_arms import BETTER, EFFECTS
 from tvmodel.data.query.table import Table
 from tvmodel.data.query.topologies import infer
-from tvmodel.denoising import denoise
 from tvmodel.errors import TVModelError, check_choice, check_count, check_number
 from tvmodel.fit import Fit, Fits
-from tvmodel.kpi.attribution import Attribution, Cause
+from tvmodel.kpi import caveats
+from tvmodel.kpi.attribution import Attribution, Cause, Event
+from tvmodel.kpi.case import Case
 from tvmodel.kpi.covariates import default_covariates
-from tvmodel.kpi.explain import explain
+from tvmodel.kpi.events import find_events
+from tvmodel.kpi.explain import Explainer
 from tvmodel.kpi.noise_sources import SOURCES
-from tvmodel.kpi.reading import Request, read_periods
+from tvmodel.kpi.reading import Request
 from tvmodel.model import Model
 from tvmodel.report import canvas, storage
 from tvmodel.report.kpi import plots
@@ -65,12 +67,17 @@ class Diagnosis(Result[Attribution]):
 
     @property
     def moved_at(self) -> Hashable:
-        """The first period after the move, if it was searched for and found; else None."""
+        """The start of the clearest event; None if there is none, or if it spans the series."""
         return self._content.moved_at
 
     @property
+    def events(self) -> list[Event]:
+        """All that was found in a series with no periods given. The causes are the first's."""
+        return list(self._content.events)
+
+    @property
     def rate(self) -> Fit:
-        """The change in the segments' rates; for a plain total, in their totals."""
+        """The change in the segments' rates or totals; in a funnel, in the step that moved most."""
         return Fit(self._content.rate)
 
     @property
@@ -110,13 +117,14 @@ def diagnose(
     period: str | None = None,
     before: Any = None,
     after: Any = None,
-    effect: str = "absolute",
+    effect: str = "auto",
     noise: str = "auto",
     level: float = 0.05,
     seed: int = 0,
     expected: str | None = None,
     depth: int | None = None,
     better: str = "higher",
+    steps: Sequence[str] | None = None,
 ) -> Diagnosis:
     """Explain the move in Σ `numerator` / Σ `denominator`, or in a plain total.
 
@@ -125,18 +133,21 @@ def diagnose(
         model: Its terms are where causes may lie. By default the covariates are found from the
             columns, and a cause may involve up to five.
         before, after: Values of the `period` column: one, a list, a range such as "21..23" or
-            "2024-04-01..2024-04-14", a month or a year. With neither, the move is found.
-        effect: Whether rates are compared as "absolute" or "relative" changes.
+            "2024-04-01..2024-04-14", a month or a year. With neither, events are found.
+        effect: Whether rates are compared as "absolute" or "relative" changes; or "auto",
+            whichever needs fewer causes.
         noise: "auto", "rows", "counts", "periods" or "residuals".
         level: The chance of reporting any cause when no segment changed.
         seed: It has no effect, since the search draws nothing.
         expected: A forecast or a plan of the KPI, to compare with in place of `before`.
         depth: Lets a cause involve up to so many of the covariates, whatever the model's terms.
         better: Whether a "higher" or a "lower" KPI is good, which sets the colours.
+        steps: A funnel's columns, in order, between the denominator and the numerator. With no
+            denominator, the first is the traffic.
     """
     if not isinstance(model, Model | None):
         raise TVModelError(f"model={model!r} is not a model; wrap the terms in tv.Model.")
-    check_choice("effect", effect, EFFECTS)
+    check_choice("effect", effect, ("auto", *EFFECTS))
     check_choice("better", better, BETTER)
     check_choice("noise", noise, list(SOURCES))
     check_number("level", level, *LEVELS)
@@ -145,17 +156,16 @@ def diagnose(
     stage("summing up the rows")
     table, notes = Table(frame), list[str]()
     columns = {"numerator": numerator, "denominator": denominator, "expected": expected}
-    request = Request.of(table, before, after, period=period, **columns)
+    request = Request.of(table, before, after, steps, period=period, **columns)
     if model is None:
-        names, notes = default_covariates(table, request.columns)
+        names, notes = default_covariates(table, request)
         model = Model(infer(table, names) if names else None)
     specification = replace(model._specification.summarisable("diagnose"), intercept=True)
-    periods, windows = read_periods(table, specification.covariates, request, level, denoise)
-    periods = replace(periods, notes=(*periods.notes, *notes))
-    level *= not windows.found or windows.moved_at is not None
-    found = explain(specification, periods, effect == "relative", SOURCES[noise], level, depth)
-    if not level:
-        found = replace(found, contributors=())
-    return Diagnosis(
-        replace(found, searched=windows.found, moved_at=windows.moved_at, better=better)
-    )
+    case = Case.of(table, request, Explainer(specification, effect, SOURCES[noise], level, depth))
+    if windows := case.record.windows:
+        found = case.explain_given(windows)
+        if not found.causes:
+            found = replace(found, caveats=tuple(caveats.of_two_periods(case, windows, found)))
+    else:
+        found = find_events(case)
+    return Diagnosis(replace(found, notes=(*found.notes, *notes), better=better))

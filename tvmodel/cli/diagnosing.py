@@ -24,14 +24,15 @@ def diagnose_file(options: argparse.Namespace) -> Diagnosis:
     periods: dict[str, Any] = {
         role: _periods(getattr(options, role)) for role in ("before", "after")
     }
+    steps = listed(options.steps or [])
     if options.covariates:
         model = declare(options, table, order=1)
     elif any(given(options, *_TOPOLOGIES).values()):
-        found = default_covariates(table, Request.of(table, **periods, **roles).columns)[0]
+        found = default_covariates(table, Request.of(table, **periods, steps=steps, **roles))[0]
         model = declare(options, table, found, order=1)
     depth = DEPTH if options.order is None else check_count("order", options.order)
     settings = given(options, "effect", "noise", "level", "seed", "better")
-    return diagnose(table, model, **roles, **periods, **settings, depth=depth)
+    return diagnose(table, model, **roles, **periods, **settings, depth=depth, steps=steps)
 
 
 def _periods(flags: list[str] | None) -> list[str] | None:

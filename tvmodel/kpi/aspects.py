@@ -17,8 +17,6 @@ from tvmodel.kpi.noise_sources import NoiseSource
 from tvmodel.kpi.periods import Periods
 from tvmodel.linalg.sums import divide
 
-_EVENTS_PER_UNIT = 3.0
-"""Whole numbers beyond this many for each unit of the denominator are amounts, and not counts."""
 _FEW_COVARIATES = 3
 _FIXED = 1e-3
 """Counts of events would have a median squared residual of about 0.2."""
@@ -35,14 +33,20 @@ class Aspect:
     table: Tabulation | None
 
 
-def aspects(periods: Periods, relative: bool, noise: NoiseSource) -> tuple[Aspect, Aspect]:
-    """The change in rate (for a plain total, in the total) and the change in mix.
+def scales(periods: Periods, effect: str) -> list[bool]:
+    """Whether to compare as ratios, for each scale to try.
 
-    Rates are compared as ratios if `relative`, and totals always, as far as the amounts allow it.
+    Totals are compared as ratios, and rates as `effect` says, as far as the amounts allow it.
     """
-    raw, counts = noise.has_raw_rows(periods), noise.assumes_counts
     positive = periods.numerator.min() >= 0 and periods.halves(periods.numerator).any(axis=1).all()
-    relative = bool(positive) and (relative or not periods.is_ratio)
+    if not (positive and periods.is_ratio):
+        return [bool(positive)]
+    return [False, True] if effect == "auto" else [effect == "relative"]
+
+
+def rate_of(periods: Periods, relative: bool, noise: NoiseSource) -> Aspect:
+    """The change in rate; for a plain total, in the total."""
+    raw, counts = noise.has_raw_rows(periods), noise.assumes_counts
     change = Change(periods, lambda own: _rate(own, relative, raw, counts), noise)
     rate: Tabulation | None = change if change.is_measurable else None
     if (
@@ -58,14 +62,20 @@ def aspects(periods: Periods, relative: bool, noise: NoiseSource) -> tuple[Aspec
     ):
         rows = _as_experiment(periods, relative)  # most cells may be in one period only
         rate = rows if rows.unpaired(range(len(periods.layout.axes))) > 0.5 else rate
+    kind = "Relative change" if relative else "Change"
+    return Aspect(f"{kind} in {periods.name} {_span(periods)}", relative, rate)
+
+
+def mix_of(periods: Periods, noise: NoiseSource) -> Aspect:
+    """The change in each cell's share of the denominator."""
+    raw, counts = noise.has_raw_rows(periods), noise.assumes_counts
     mix = Change(periods, lambda own: _mix(own, raw, counts), noise)
-    span = f"from {periods.labels[0]} to {periods.labels[1]}"
-    title = f"{'Relative change' if relative else 'Change'} in {periods.name} {span}"
-    shares = f"Relative change in share of volume {span}"
-    return (
-        Aspect(title, relative, rate),
-        Aspect(shares, True, mix if periods.is_ratio and not periods.kinds.is_plan else None),
-    )
+    title = f"Relative change in share of volume {_span(periods)}"
+    return Aspect(title, True, mix if periods.is_ratio and not periods.kinds.is_plan else None)
+
+
+def _span(periods: Periods) -> str:
+    return f"from {periods.labels[0]} to {periods.labels[1]}"
 
 
 def _as_experiment(periods: Periods, relative: bool) -> Comparison:
@@ -79,8 +89,7 @@ def _as_experiment(periods: Periods, relative: bool) -> Comparison:
 def _rate(periods: Periods, relative: bool, raw: bool, as_counts: bool) -> Amounts:
     """The numerator per unit of the denominator, or per period."""
     amount, exposure, kinds = periods.numerator, periods.denominator, periods.kinds
-    plausible = not periods.is_ratio or np.abs(amount).sum() <= _EVENTS_PER_UNIT * exposure.sum()
-    counts = (kinds.numerator_counts and plausible) or as_counts
+    counts = kinds.are_events(amount, exposure if periods.is_ratio else None) or as_counts
     may_be_amounts = counts and not (kinds.proportion or as_counts or raw)
     known, events = ("the counts", amount) if counts else (None, None)
     if may_be_amounts:

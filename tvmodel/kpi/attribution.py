@@ -7,19 +7,22 @@ With each cell's share w of the denominator and its rate r, before (0) and after
 `credit.py` divides the first sum among the trend and the rate causes. A mix cause gets the change
 in its share times how far its rate stands from the others'. A cell that is new has no r₀; it takes
 its r₁, less the change that the trend and the rate causes give it.
+
+In a funnel, r is the product of the steps' rates, and each step gets its Shapley value of r₁ − r₀.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from tvmodel._types import Bools, Floats
 from tvmodel.data.levels.layout import Layout
-from tvmodel.kpi.credit import credit
-from tvmodel.kpi.periods import Periods
+from tvmodel.kpi.credit import credit, partial_products
+from tvmodel.kpi.periods import Periods, Step
 from tvmodel.linalg.least_squares import LeastSquares
 from tvmodel.linalg.sums import divide, sums
 from tvmodel.summary import blocks
@@ -37,6 +40,7 @@ class Cause:
 
     `before` and `after` are its rate, or its share of the denominator; NaN if it had no volume.
     It is `missing` if its rows are absent or blank in one period, so that it may not have moved.
+    In a funnel, a rate cause has the `step` that moved, as the two columns that it lies between.
     """
 
     where: Where = field(hash=False)
@@ -46,11 +50,31 @@ class Cause:
     before: float
     after: float
     missing: bool = False
+    step: Step | None = None
+
+
+@dataclass(frozen=True)
+class Event:
+    """A "step", a "dip", a "spike" or a "drift", from the period `start` to the period `end`.
+
+    `where` is empty if the whole KPI moved. `before` and `after` are the segment's rate or total,
+    in its `step` of any funnel; or its share of the denominator if it `is_mix`.
+    """
+
+    kind: str
+    start: Hashable
+    end: Hashable
+    where: Where = field(hash=False)
+    label: str
+    before: float
+    after: float
+    is_mix: bool = False
+    step: Step | None = None
 
 
 @dataclass(frozen=True)
 class Series:
-    """For each of the compared periods, a cause's rate, total or share, and that of the rest."""
+    """For each of some periods, a segment's rate, total or share, and that of the rest."""
 
     label: str
     inside: tuple[float, ...]
@@ -81,6 +105,11 @@ class Attribution:
     series: tuple[Series, ...] = ()
     """The whole KPI's over `times`, and then the largest causes'."""
     better: str = "higher"
+    trends: tuple[tuple[Step, float], ...] = ()
+    """Each step of a funnel, and its part of `common`."""
+    events: tuple[Event, ...] = ()
+    caveats: tuple[str, ...] = ()
+    """If nothing stands out: what was sought, and what could have been missed."""
 
     @property
     def change(self) -> float:
@@ -93,61 +122,105 @@ class Attribution:
         return self.change - sum(cause.contribution for cause in self.causes)
 
 
-def attribute(periods: Periods, rate: Summary, mix: Summary) -> Attribution:
-    """Rank the effects of both fits by their contributions, in the direction of the change."""
-    amount, exposure = periods.halves(periods.numerator), periods.halves(periods.denominator)
-    rates, columns = divide(amount, exposure), _columns(periods.layout, rate.effects)
+def attribute(
+    whole: Periods, steps: Sequence[tuple[Periods, Summary]], mix: Summary
+) -> Attribution:
+    """Rank the effects of all the fits by their contributions, in the direction of the change."""
+    exposure = whole.halves(whole.denominator)
     shares = exposure / exposure.sum(axis=1, keepdims=True)
-    weight: Floats = np.ones(len(columns))
-    if periods.is_ratio:
-        weight = shares[1] * (exposure > 0).all(axis=0)
-    change, base = weight * (rates[1] - rates[0]), weight * (rates[0] if rate.relative else 1)
-    if not periods.is_ratio:  # what a Tuesday more or less does is no segment's
-        days = divide(periods.halves(periods.calendar), exposure)
-        change -= rates[0] * divide(days[1] - days[0], days[0])
-    found = credit(change, base, columns.T[1:] > 0, rate.relative)
-    causes = _causes("rate", rate.effects, found.parts, _levels(periods, columns, halves=True))
-    if periods.is_ratio:
-        earlier = divide(rates[1], found.fitted) if rate.relative else rates[1] - found.fitted
-        reference = np.where(exposure[0] > 0, rates[0], earlier)
-        causes += _mix_causes(periods.layout, mix.effects, shares, reference)
-    before, after = map(float, _levels(periods, columns[:, :1], halves=True)[:, 0])
+    weight = shares[1] if whole.is_ratio else np.ones(len(shares[1]))
+    rates = np.array([_rates(periods) for periods, _ in steps])
+    slopes = partial_products(rates[:, 0], rates[:, 1] - rates[:, 0])
+    shared = [_shared_out(*own, weight * slope) for own, slope in zip(steps, slopes, strict=True)]
+    causes = [cause for own in shared for cause in own.causes]
+    if whole.is_ratio:
+        earlier = np.prod([own.earlier for own in shared], axis=0)
+        reference = np.where(exposure[0] > 0, _rates(whole)[0], earlier)
+        causes += _mix_causes(whole.layout, mix.effects, shares, reference)
+    before, after = map(float, _levels(whole, np.ones((len(weight), 1)))[:, 0])
     causes.sort(key=lambda cause: -cause.contribution * (1 if after >= before else -1))
-    notes = [
-        *periods.notes,
-        *(_merged(rate.notes, mix.notes) if mix.codings and periods.is_ratio else rate.notes),
-    ]
+    fits = {periods.name if periods.step else "Rate": fit for periods, fit in steps}
+    fits |= {"Mix": mix} if mix.codings and whole.is_ratio else {}
+    notes = [*(note for own in (whole, *dict(steps)) for note in own.notes), *_merged(fits)]
+    by_step = {periods.step: periods for periods, _ in steps}
     for place, cause in enumerate(causes):
-        if gap := _gap(periods, cause):
+        if gap := _gap(by_step.get(cause.step, whole), cause):
             causes[place] = replace(cause, missing=True)
             notes.append(gap)
-        notes += _against_its_move(periods, cause, found.trend, rate.relative)
+    notes += [note for own in shared for note in own.notes]
+    parts = [abs(own.common + sum(cause.contribution for cause in own.causes)) for own in shared]
+    excess, has_series = np.sum([own.excess for own in shared], axis=0), len(whole.names) > 2
+    shown = [(own.where, own.label, own.kind == "mix", own.step) for own in causes[:_MOST_SHOWN]]
     return Attribution(
-        name=periods.name,
-        periods=periods.labels,
-        is_ratio=periods.is_ratio,
+        name=whole.name,
+        periods=whole.labels,
+        is_ratio=whole.is_ratio,
         before=before,
         after=after,
-        common=found.common,
+        common=sum(own.common for own in shared),
         causes=tuple(causes),
-        rate=rate,
+        rate=steps[int(np.argmax(parts))][1],
         mix=mix,
-        notes=tuple(notes),
-        contributors=()
-        if causes
-        else _contributors(periods, change - found.trend * base, after - before),
-        times=periods.names if len(periods.names) > 2 else (),
-        first_after=periods.before * (len(periods.names) > 2),
-        series=_series(periods, causes) if len(periods.names) > 2 else (),
+        notes=tuple(dict.fromkeys(notes)),
+        contributors=() if causes else _contributors(whole, excess, after - before),
+        times=whole.names * has_series,
+        first_after=whole.before * has_series,
+        series=series_of(whole, [*by_step.values()], shown) if has_series else (),
+        trends=tuple((k, own.common) for k, own in zip(by_step, shared, strict=True) if k),
     )
 
 
-def _levels(periods: Periods, columns: Floats, halves: bool) -> Floats:
-    """The KPI in each of these sets of cells: in each period, or before and after."""
+class _Shared(NamedTuple):
+    """One rate's causes, and its trend's part of the change.
+
+    `excess` is each cell's part beyond the trend, and `earlier` the rate that it would have had.
+    """
+
+    causes: list[Cause]
+    common: float
+    excess: Floats
+    earlier: Floats
+    notes: list[str]
+
+
+def _shared_out(periods: Periods, fit: Summary, weight: Floats) -> _Shared:
+    """`weight` is what a unit of each cell's rate adds to the KPI."""
+    exposure, rates = periods.halves(periods.denominator), _rates(periods)
+    weight, columns = weight * (exposure > 0).all(axis=0), _columns(periods.layout, fit.effects)
+    change, base = weight * (rates[1] - rates[0]), weight * (rates[0] if fit.relative else 1)
+    if not periods.is_ratio:  # what a Tuesday more or less does is no segment's
+        days = divide(periods.halves(periods.calendar), exposure)
+        change -= weight * rates[0] * divide(days[1] - days[0], days[0])
+    found = credit(change, base, columns.T[1:] > 0, fit.relative)
+    causes = _causes("rate", fit.effects, found.parts, _levels(periods, columns))
+    return _Shared(
+        [replace(cause, step=periods.step) for cause in causes],
+        found.common,
+        change - found.trend * base,
+        divide(rates[1], found.fitted) if fit.relative else rates[1] - found.fitted,
+        [
+            note
+            for own in causes
+            for note in _against_its_move(periods, own, found.trend, fit.relative)
+        ],
+    )
+
+
+def _rates(periods: Periods) -> Floats:
+    """Each cell's, before and after. Where it has only one, that stands for both."""
+    exposure = periods.halves(periods.denominator)
+    rates = divide(periods.halves(periods.numerator), exposure)
+    return np.where(exposure > 0, rates, rates[::-1])
+
+
+def _levels(periods: Periods, columns: Floats) -> Floats:
+    """The KPI in each of these sets of cells, before and after."""
     amount: Floats = periods.numerator @ columns
     exposure: Floats = periods.denominator @ columns if periods.is_ratio else np.ones(amount.shape)
-    if halves:
-        amount, exposure = periods.halves(amount), periods.halves(exposure)
+    return _ratio(periods.halves(amount), periods.halves(exposure))
+
+
+def _ratio(amount: Floats, exposure: Floats) -> Floats:
     return np.asarray(amount / np.where(exposure > 0, exposure, np.nan))
 
 
@@ -177,7 +250,7 @@ def _gap(periods: Periods, cause: Cause) -> str | None:
 def _against_its_move(periods: Periods, cause: Cause, trend: float, relative: bool) -> list[str]:
     """A note, if a segment's own figures moved one way and it is credited the other."""
     own = cause.after - (cause.before * (1 + trend) if relative else cause.before + trend)
-    if cause.kind == "mix" or not own * cause.contribution < 0:
+    if not own * cause.contribution < 0:
         return []
     why = "other causes, or a shift in its mix," if periods.is_ratio else "other causes"
     return [
@@ -194,24 +267,37 @@ def _contributors(periods: Periods, excess: Floats, change: float) -> tuple[Caus
         node = int((parts * (1 if change >= 0 else -1)).argmax())
         if abs(parts[node]) > 1e-9 * max(np.abs(excess).sum(), abs(change)):
             where = {axis.name: axis.levels_of(np.arange(len(parts)) == node)}
-            levels = _levels(periods, 1.0 * (codes == node)[:, None], halves=True)[:, 0].tolist()
+            levels = _levels(periods, 1.0 * (codes == node)[:, None])[:, 0].tolist()
             label = describe(where, {axis.name: axis.coding})
             found.append(Cause(where, label, "rate", float(parts[node]), *levels))
     return tuple(sorted(found, key=lambda own: -abs(own.contribution))[:_MOST_SHOWN])
 
 
-def _series(periods: Periods, causes: Sequence[Cause]) -> tuple[Series, ...]:
-    whole = _levels(periods, np.ones((len(periods.layout.codes), 1)), halves=False)[:, 0]
-    found = [Series(periods.name, tuple(whole.tolist()), ())]
-    for cause in causes[:_MOST_SHOWN]:
-        inside = _holds(periods, cause)
-        own = _levels(periods, 1.0 * np.array([inside, ~inside]).T, halves=False)
-        if cause.kind == "mix":
-            share = periods.denominator @ inside / periods.denominator.sum(axis=1)
-            own = np.array([share, 1 - share]).T
-        label = cause.label + ": share of volume" * (cause.kind == "mix")
-        found.append(Series(label, tuple(own[:, 0].tolist()), tuple(own[:, 1].tolist())))
+def series_of(
+    whole: Periods, steps: Sequence[Periods], shown: Sequence[tuple[Where, str, bool, Step | None]]
+) -> tuple[Series, ...]:
+    """The KPI's, and then each segment's, given with its label, whether of mix, and its step."""
+    everywhere = np.ones(len(whole.layout.codes), dtype=bool)
+    found = [Series(whole.name, tuple(_ratio(*whole.in_each(everywhere)).tolist()), ())]
+    for where, label, is_mix, step in shown:
+        periods = next((own for own in steps if own.step == step), whole)
+        inside = block_of(where, periods.layout).holds(periods.layout.codes)
+        sums = [periods.in_each(side) for side in (inside, ~inside)]
+        volume = sums[0][1] + sums[1][1]
+        own, rest = (_ratio(pair[1], volume) if is_mix else _ratio(*pair) for pair in sums)
+        label = series_label(label, is_mix, step)
+        found.append(Series(label, tuple(own.tolist()), tuple(rest.tolist()) * bool(where)))
     return tuple(found)
+
+
+def series_label(label: str, is_mix: bool, step: Step | None) -> str:
+    """A segment, and what of it moved, unless that is the KPI's own rate."""
+    return f"{label}: {step_name(step)}" if step else label + ": share of volume" * is_mix
+
+
+def step_name(step: Step) -> str:
+    """As a ratio, or as the traffic's column."""
+    return " / ".join(str(column) for column in step[::-1] if column is not None)
 
 
 def _mix_causes(
@@ -234,10 +320,9 @@ def _causes(kind: str, effects: Sequence[Effect], parts: Floats, levels: Floats)
     return [Cause(effect.where, effect.label, kind, part, *pair) for effect, part, pair in rows]
 
 
-def _merged(rate: Sequence[str], mix: Sequence[str]) -> list[str]:
-    """The two fits' notes; those of one alone say whose they are."""
-    return [
-        *(note for note in rate if note in mix),
-        *(f"Rate: {note}" for note in rate if note not in mix),
-        *(f"Mix: {note}" for note in mix if note not in rate),
-    ]
+def _merged(fits: Mapping[str, Summary]) -> list[str]:
+    """The notes of the named fits. Those that not all have say whose they are."""
+    every = [note for fit in fits.values() for note in fit.notes]
+    shared = [note for note in every if all(note in fit.notes for fit in fits.values())]
+    named = (f"{name}: {n}" for name, fit in fits.items() for n in fit.notes if n not in shared)
+    return [*shared, *named]

@@ -94,9 +94,7 @@ class Change:
         about = None if pilot is None else pilot(self.layout.codes)
         response, variance = contrast(amount, exposure, self.amounts, about)
         kept = np.flatnonzero(variance > 0)
-        count = len(self.amounts.amount)
-        repeats = 1 / self.periods.before + 1 / (count - self.periods.before)
-        variance = model.factor * (variance[kept] + model.drift * repeats)
+        variance = model.factor * (variance[kept] + model.drift * self._repeats)
         unpaired = (exposure <= 0).any(axis=0) & (exposure > 0).any(axis=0)
         note = f"Found {counted(unpaired.sum(), 'cell')} with only a before or an after."
         # Such a cell's relative change is at its limit, whatever its size, which is no drift.
@@ -121,6 +119,11 @@ class Change:
         )
 
     robust_cells = cells
+
+    @property
+    def _repeats(self) -> float:
+        """The multiple of one period's drift that the change has."""
+        return 1 / self.periods.before + 1 / (self.periods.count - self.periods.before)
 
     @cached_property
     def _is_sparse(self) -> bool:
@@ -156,12 +159,20 @@ class Change:
 
     @cached_property
     def _noise_model(self) -> NoiseModel:
-        """Each period before is compared with all earlier ones, for independent draws."""
+        """Replicates are the same comparison at earlier times, if the periods have it.
+
+        Else each period before is compared with all earlier ones, for independent draws.
+        """
         amounts, replicates = self.amounts, []
+        for slid in self.periods.slid:
+            own = self.amounts_of(slid)
+            pair = [slid.halves(own.amount), slid.halves(own.exposure)]
+            replicates.append((*contrast(pair[0], pair[1], own), self._repeats))
         running = [
             np.cumsum(v[: self.periods.before], 0) for v in (amounts.amount, amounts.exposure)
         ]
-        for period in range(max(1, self.periods.before - _MOST_REPLICATES), self.periods.before):
+        last = 0 if replicates else self.periods.before
+        for period in range(max(1, last - _MOST_REPLICATES), last):
             pair = [
                 np.array([earlier[period - 1], own[period]])
                 for earlier, own in zip(running, (amounts.amount, amounts.exposure), strict=True)

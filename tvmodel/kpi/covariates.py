@@ -1,11 +1,13 @@
 """The covariates of a diagnosis that was given none: the columns that define segments.
 
 They are the columns of text, categories, yes or no, and few whole numbers; less any that is derived
-from the period or from the metric, and so would explain every move.
+from the period or from the metric, and so would explain every move; and less the times and
+the identifiers of single events.
 """
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cache, partial
@@ -16,23 +18,29 @@ import numpy as np
 from tvmodel.data.levels.coding import factorize
 from tvmodel.data.query.measures import measure, numbers
 from tvmodel.data.query.table import Selection, Table, collect
+from tvmodel.kpi.reading import Request
 from tvmodel.kpi.timeline import Timeline
 
 _MOST_NUMBERS, _SAMPLED = 100, 2_000
 _AMOUNT = re.compile(r"\W*\d[\d.,' ]*\W*")
 _MARKED = re.compile(r"[%$€£¥₹]|\d,\d")
 _RECURRING = 0.75
+_MANY = 200
+"""Among single events, an identifier has more levels than this, and than the root of the rows."""
+_CLOCK = re.compile(r"(?i)day([ _]?of[ _]?(month|year))?|minute|second")
+_FEWEST_DAYS = 28
 _UNEVEN = 31.5 / 28
 """Months count as evenly spaced."""
 _ROWS_TO_TELL, _ABUTTING = 100, 0.02
 
 
-def default_covariates(table: Table, roles: Mapping[str, Hashable]) -> tuple[list[str], list[str]]:
+def default_covariates(table: Table, request: Request) -> tuple[list[str], list[str]]:
     """Their names, and notes on the columns that were left out."""
-    others = [column for column in table.columns if column not in roles.values()]
+    roles, others = request.columns, [c for c in table.columns if c not in request.roles]
     selection = table.select([*others, *roles.values()], [roles["numerator"]])
     sampled = {c: selection.distinct(c, _SAMPLED) for c in others if _may_be_levels(selection, c)}
     levels = {c: len(own) for c, own in sampled.items() if _are_levels(own)}
+    times = [c for c in others if _is_time(selection, c, sampled.get(c, ()))]
     period = [roles["period"]] if "period" in roles else []
 
     @cache
@@ -46,8 +54,13 @@ def default_covariates(table: Table, roles: Mapping[str, Hashable]) -> tuple[lis
     recur = is_series or periods <= rows / 2  # unlike the times of single events
     derived = [c for c in levels if recur and 1 < levels[c] <= periods == combinations(*period, c)]
     unique = [c for c in levels if recur and 1 < periods < rows == levels[c]]  # as row numbers
-    kept = [column for column in levels if column not in derived + unique]
-    if recur and combinations(*period, *kept) == rows:
+    kept = [column for column in levels if column not in derived + unique + times]
+    are_totals = recur and combinations(*period, *kept) == rows
+    many = [c for c in kept if levels[c] > _MANY and combinations(c) > math.sqrt(rows)]
+    # In a table of totals, however many the levels, the same cells come back in each period.
+    if many and not (are_totals and (periods == 1 or combinations(*kept) <= _RECURRING * rows)):
+        unique, kept, are_totals = unique + many, [c for c in kept if c not in many], False
+    if are_totals:
         # Of a table of totals, a true dimension tells rows apart, or is fixed by those that do.
         numeric = [column for column in kept if selection.dtype(column).is_numeric()]
         key = _key({c: levels[c] for c in kept}, numeric, rows, partial(combinations, *period))
@@ -61,13 +74,28 @@ def default_covariates(table: Table, roles: Mapping[str, Hashable]) -> tuple[lis
     kept = [column for column in kept if column not in derived]
     names = [str(column) for column in others if column in kept]
     notes = [f"Took {', '.join(names) or 'no columns'} as the covariates."]
-    if unique:
-        notes.append(f"Left out {', '.join(map(str, unique))}, in which no value recurs.")
-    if derived:
-        notes.append(
-            f"Left out {', '.join(map(str, derived))}, which follow the period or the metric."
-        )
+    reasons = {
+        "as times": times,
+        "as identifiers": unique,
+        "which follow the period or the metric": derived,
+        "which are amounts, and not levels": others,
+    }
+    for reason, columns in reasons.items():
+        if left := [column for column in columns if column not in kept]:
+            notes.append(f"Left out {', '.join(map(str, left))}, {reason}.")
+            kept += left
     return names, notes
+
+
+def _is_time(selection: Selection, column: Hashable, values: Sequence[Hashable]) -> bool:
+    """A date or a time, also as text; or a day of the month, or a minute."""
+    if selection.dtype(column) in (nw.Date, nw.Datetime, nw.Time):
+        return True
+    if len(values) < _FEWEST_DAYS:  # a few dates may name releases or cohorts
+        return False
+    if isinstance(values[0], int):
+        return bool(_CLOCK.fullmatch(str(column)))
+    return Timeline.of(column, values, None).times is not None
 
 
 def _key(

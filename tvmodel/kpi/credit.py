@@ -43,7 +43,9 @@ def credit(change: Floats, base: Floats, inside: Bools, relative: bool) -> Credi
     sizes = np.where(alone @ scale != 0, divide(own, alone @ scale), np.sign(own) * _LARGEST_FACTOR)
     shared = np.flatnonzero(count > 1)
     moves = sizes[:, None] * inside[:, shared]
-    values = scale[shared] * (_shapley_of_product(moves) if relative else moves)
+    values = (
+        scale[shared] * moves * (partial_products(np.ones(moves.shape), moves) if relative else 1)
+    )
     weights = np.where(values.any(axis=0), np.abs(values), inside[:, shared])
     values += (excess[shared] - values.sum(axis=0)) * weights / weights.sum(axis=0)
     parts = inside @ (excess * (count == 1)) + values.sum(axis=1)
@@ -55,11 +57,17 @@ def credit(change: Floats, base: Floats, inside: Bools, relative: bool) -> Credi
     return Credit(trend, trend * float(base.sum()), parts, fitted)
 
 
-def _shapley_of_product(moves: Floats) -> Floats:
-    """For Π (1 + m) − 1, cause j gets mⱼ ∫₀¹ Π (1 + s·mₖ) ds over k ≠ j, by Gauss's quadrature."""
+def partial_products(starts: Floats, moves: Floats) -> Floats:
+    """For each row j, ∫₀¹ Π (startₖ + s·moveₖ) ds over k ≠ j, by Gauss's quadrature.
+
+    Times its own move, that is the row's Shapley value of the change in the product of all rows.
+    """
     points, weights = np.polynomial.legendre.leggauss(len(moves) // 2 + 1)
-    found = np.zeros(moves.shape)
+    found, ones = np.zeros(moves.shape), np.ones((1, moves.shape[1]))
     for point, weight in zip((points + 1) / 2, weights / 2, strict=True):
-        factors = 1 + point * moves
-        found += weight * moves * divide(factors.prod(axis=0), factors)
+        factors = starts + point * moves
+        above, below = (
+            np.cumprod(np.r_[ones, own], axis=0)[:-1] for own in (factors, factors[::-1])
+        )
+        found += weight * above * below[::-1]
     return found

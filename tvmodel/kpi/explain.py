@@ -1,77 +1,175 @@
-"""A whole diagnosis: fit the change in rate and the change in mix, and share out the KPI's move."""
+"""Between two sets of periods: fit the change in each rate and in mix, and share out the move."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
 
 from tvmodel._runtime.progress import stage
 from tvmodel.data.cells import weighted_mean
 from tvmodel.dsl.specification import Specification
-from tvmodel.kpi.aspects import Aspect, aspects
+from tvmodel.kpi.aspects import Aspect, mix_of, rate_of, scales
 from tvmodel.kpi.attribution import Attribution, attribute
 from tvmodel.kpi.naming import name_causes
 from tvmodel.kpi.noise_sources import NoiseSource
 from tvmodel.kpi.periods import Periods
+from tvmodel.kpi.search.background import Background
 from tvmodel.kpi.search.covering import find_causes
 from tvmodel.kpi.search.space import Space
-from tvmodel.summary.blocks import Block, with_lower_orders
-from tvmodel.summary.effects import Estimate, Summary
+from tvmodel.summary.blocks import Block, block_of, where_of, with_lower_orders
+from tvmodel.summary.effects import Estimate, Summary, Where
 from tvmodel.summary.inference.estimation import fisher_scoring
 from tvmodel.summary.inference.holdout import NO_HOLDOUT
 from tvmodel.summary.inference.measuring import Chosen, measure
-from tvmodel.summary.prepare.preparation import prepare_cells
+from tvmodel.summary.labels import describe
+from tvmodel.summary.prepare.preparation import Prepared, prepare_cells
 from tvmodel.summary.stepwise.method import Stepwise
 from tvmodel.summary.wording import put_in_words
 
+METHOD = "subset scan"
 _SPENT = 0.7
 """The share of `level` that is used. The rest is a margin, since the noise of totals is a guess."""
+_MOST_COST = 40.0
 
 
-def explain(
-    model: Specification,
-    periods: Periods,
-    relative: bool,
-    noise: NoiseSource,
-    level: float,
-    depth: int | None,
-) -> Attribution:
-    """The causes of the move from before to after. A `level` of zero looks for none.
+class Referee(NamedTuple):
+    """What a table's history says of the blocks between two sets of periods.
 
-    They lie in the model's terms; or, given a `depth`, in any set of up to so many covariates.
+    `evidence` takes an aspect's number, whether it is compared as ratios, and its blocks. It gives
+    each one's −2 log p of being only its usual wandering. `known` is an aspect and a block that the
+    history has already shown to move.
     """
-    level *= _SPENT / (2 if periods.is_ratio and not periods.kinds.is_plan else 1)
-    rate, mix = (
-        _fit(model, depth, aspect, periods, level) for aspect in aspects(periods, relative, noise)
-    )
-    return attribute(periods, rate, mix)
+
+    evidence: Callable[[int, bool, Sequence[Where]], list[float]]
+    excuse: str = ""
+    known: tuple[int, Where] | None = None
 
 
-def _fit(
-    model: Specification, depth: int | None, aspect: Aspect, periods: Periods, level: float
-) -> Summary:
-    """The four steps of a fit, with the search for causes as the second."""
-    if aspect.table is None:
+class _Found(NamedTuple):
+    """One search's blocks, the cells' noise about them, and notes."""
+
+    aspect: Aspect
+    prepared: Prepared | None
+    blocks: list[Block]
+    notes: list[str]
+
+    @property
+    def wheres(self) -> list[Where]:
+        return [where_of(own, self.prepared.layout) for own in self.blocks] if self.prepared else []
+
+    def block_of(self, where: Where) -> Block | None:
+        """None if one of its covariates was left out."""
+        if self.prepared and where.keys() <= {axis.name for axis in self.prepared.layout.axes}:
+            block = block_of(where, self.prepared.layout)
+            inside = block.holds(self.prepared.cells.layout.codes)
+            return block if inside.any() and not inside.all() else None
+        return None
+
+    def stands_out(self, where: Where) -> float:
+        """−2 log p that a block changed as the other cells did."""
+        if not (self.prepared and (block := self.block_of(where))):
+            return 0.0
+        inside = block.holds((cells := self.prepared.cells).layout.codes)
+        return Background.of(cells, ~inside).evidence(inside)
+
+    @property
+    def misfit(self) -> float:
+        """The mean square of the cells in no block; 1 if their variances have no scale."""
+        if not (self.prepared and (cells := self.prepared.cells).scaled):
+            return 1.0
+        weight = cells.precision * ~np.any([b.holds(cells.layout.codes) for b in self.blocks], 0)
+        away = cells.response - np.average(cells.response, weights=weight + 1e-300)
+        return float(weight @ away**2 / max(np.count_nonzero(weight), 1))
+
+
+@dataclass(frozen=True)
+class Explainer:
+    """Causes lie in the model's terms; or, given a `depth`, in any set of so many covariates."""
+
+    model: Specification
+    effect: str
+    noise: NoiseSource
+    level: float
+    depth: int | None
+
+    def explain(
+        self, whole: Periods, steps: Sequence[Periods], referee: Referee | None, seek: bool = True
+    ) -> Attribution:
+        """The causes of the move from before to after. With no funnel, the whole is a step."""
+        mix = mix_of(whole, self.noise)
+        level = seek * self.level * _SPENT / (len(steps) + (mix.table is not None))
+        found = []
+        for number, own in enumerate(steps):
+            aspects = [rate_of(own, relative, self.noise) for relative in scales(own, self.effect)]
+            found.append(self._simpler([self._search(a, number, level, referee) for a in aspects]))
+        found.append(self._search(mix, len(steps), level, referee))
+        if referee and referee.known and not (own_fit := found[referee.known[0]]).blocks:
+            own_fit.blocks.extend(filter(None, [own_fit.block_of(referee.known[1])]))
+        *rates, shares = (_measured(own, whole) for own in found)
+        return attribute(whole, [*zip(steps, rates, strict=True)], shares)
+
+    def _search(self, aspect: Aspect, number: int, level: float, referee: Referee | None) -> _Found:
+        """The blocks that stand out from the other cells, and from their own history."""
+        if aspect.table is None:
+            return _Found(aspect, None, [], [])
+        prepared = prepare_cells(self.model, aspect.table, Stepwise.cell_rule, NO_HOLDOUT)
+        stage("searching for causes")
+        layout = prepared.layout
+        terms = with_lower_orders(layout.find(term.names) for term in prepared.model.terms)
+        if not (terms and level):
+            return _Found(aspect, prepared, [], [])
+        space = Space(layout, terms, self.depth)
+        causes = find_causes(prepared.cells, space, level)
+        found = _Found(aspect, prepared, name_causes(causes, space), causes.notes)
+        if not (referee and found.blocks):
+            return found
+        evidence = referee.evidence(number, aspect.relative, found.wheres)
+        codings, kept, excused = {axis.name: axis.coding for axis in layout.axes}, [], []
+        for block, where, own in zip(found.blocks, found.wheres, evidence, strict=True):
+            if own >= min(space.cost(block), _MOST_COST) - 2 * math.log(self.level):
+                kept.append(block)
+            elif referee.excuse:
+                excused.append(describe(where, codings))
+        notes = [f"{referee.excuse}: {'; '.join(excused)}."] * bool(excused)
+        return _Found(aspect, prepared, kept, [*found.notes, *notes])
+
+    def _simpler(self, searches: Sequence[_Found]) -> _Found:
+        """The scale that needs fewer causes, or else the one that fits better.
+
+        One with none is passed over if the other's first block stands out on it too, since its
+        search then only missed that block.
+        """
+        first, last = searches[0], searches[-1]
+        if len(first.blocks) == len(last.blocks):
+            return last if last is not first and last.misfit < first.misfit else first
+        fewer, more = sorted((first, last), key=lambda own: len(own.blocks))
+        is_missed = not fewer.blocks and fewer.stands_out(more.wheres[0]) > -4 * math.log(
+            self.level
+        )
+        return more if is_missed else fewer
+
+
+def _measured(found: _Found, periods: Periods) -> Summary:
+    """The last two steps of a fit."""
+    aspect, prepared, blocks, notes = found
+    if prepared is None:
         return _unmeasured(aspect, periods)
-    prepared = prepare_cells(model, aspect.table, Stepwise.cell_rule, NO_HOLDOUT)
-    stage("searching for causes")
-    blocks, notes, layout = list[Block](), list[str](), prepared.layout
-    terms = with_lower_orders(layout.find(term.names) for term in prepared.model.terms)
-    if terms and level:
-        space = Space(layout, terms, depth)
-        found = find_causes(prepared.cells, space, level)
-        blocks, notes = name_causes(found, space), found.notes
     cells = fisher_scoring(prepared.cells, blocks, True)
     chosen = Chosen(blocks, True, cells, prepared.cells, None, notes=tuple(notes))
     measured = measure(chosen, aspect.relative)
     prepared = replace(prepared, average=weighted_mean(chosen.cells))
-    return put_in_words(prepared, chosen, measured, aspect.title, aspect.relative, Stepwise.name)
+    return put_in_words(prepared, chosen, measured, aspect.title, aspect.relative, METHOD)
 
 
 def _unmeasured(aspect: Aspect, periods: Periods) -> Summary:
     nan = float("nan")
     return Summary(
         title=aspect.title,
-        method=Stepwise.name,
+        method=METHOD,
         relative=aspect.relative,
         intercept=True,
         honest=False,

@@ -56,7 +56,7 @@ def among_periods(evidence: NoiseEvidence) -> NoiseModel | None:
     factor, drift = _from_replicates(evidence.usable, 1.0 if evidence.known else 1e-30)
     factor *= 1 + 6 / evidence.freedom  # an estimate from few cells may well be too low
     count = len(evidence.replicates) + 1
-    note = f"Noise was estimated from the spread among the {count} periods before."
+    note = f"Noise was estimated from the spread among {count} earlier periods."
     return NoiseModel(factor, drift, True, note) if factor > 1e-20 else None
 
 

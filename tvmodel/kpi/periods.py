@@ -5,15 +5,21 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from tvmodel._types import Floats, Ints
+from tvmodel._types import Bools, Floats, Ints
 from tvmodel.data.levels.axes import Axis
-from tvmodel.data.levels.layout import Layout
+from tvmodel.data.levels.layout import Layout, rows_of
 from tvmodel.data.totals import Totals
 from tvmodel.dsl.levels import WEEKDAYS, calendar_order
 from tvmodel.linalg.sums import sums
+
+_EVENTS_PER_UNIT = 3.0
+
+Step = tuple[Hashable, Hashable]
+"""A step of a funnel, from one column to the next. It is from None if it is the traffic."""
 
 
 @dataclass(frozen=True)
@@ -26,10 +32,15 @@ class Kinds:
     is_plan: bool = False
     """Whether the one period before is a forecast, which need not be whole."""
 
+    def are_events(self, amount: Floats, exposure: Floats | None) -> bool:
+        """Whether the numerator may count events: whole, and few for each unit of exposure."""
+        few = exposure is None or np.abs(amount).sum() <= _EVENTS_PER_UNIT * exposure.sum()
+        return bool(self.numerator_counts and few)
+
 
 @dataclass(frozen=True, eq=False)
 class Periods:
-    """`groups[i]` is in cell `cell[i]` of period `period[i]`. The first `before` are before.
+    """`groups[i]` is in cell `cell[i]` of period `period[i]`. `before` of `count` are before.
 
     The groups' numerator has had `shift` times the denominator taken off, to keep its digits.
     """
@@ -39,6 +50,7 @@ class Periods:
     cell: Ints
     period: Ints
     before: int
+    count: int
     shift: float
     kinds: Kinds
     name: str
@@ -51,6 +63,51 @@ class Periods:
     """Each period's, if they are a series."""
     days: Floats | None = None
     """Periods × weekdays: the number of each, where the data show it."""
+    step: Step | None = None
+    slid: tuple[Periods, ...] = ()
+    """The same comparison of the same cells, at earlier times."""
+    origins: Ints | None = None
+    """Each cell's number in the periods that these were taken from."""
+
+    def taken(self, before: Any, after: Any, like: Periods | None = None) -> Periods:
+        """Some periods, with the cells that have rows in them; or `like` other periods."""
+        chosen, number = np.append(before, after), np.full(self.count, -1)
+        number[chosen] = np.arange(len(chosen))
+        kept = number[self.period] >= 0
+        cells = np.flatnonzero(np.bincount(self.cell[kept])) if like is None else like.origins
+        assert cells is not None
+        cell = np.full(len(self.layout.codes), -1)
+        cell[cells] = np.arange(len(cells))
+        places = np.flatnonzero(kept & (cell[self.cell] >= 0))
+        return replace(
+            like or self,
+            layout=Layout(self.layout.axes, rows_of(self.layout.codes, cells)),
+            groups=self.groups.taken(places),
+            cell=cell[self.cell[places]],
+            period=number[self.period[places]],
+            before=len(before),
+            count=len(chosen),
+            blank=self.blank[places],
+            names=tuple(self.names[at] for at in chosen) if self.names else (),
+            origins=cells,
+        )
+
+    @cached_property
+    def amounts(self) -> Floats:
+        """Each group's numerator."""
+        taken = self.shift * self.groups.exposure
+        total = self.groups.total + taken
+        total[np.abs(total) <= 1e-12 * np.abs(taken)] = 0.0
+        return np.rint(total) if self.kinds.numerator_counts and not self.kinds.is_plan else total
+
+    def in_each(self, inside: Bools) -> tuple[Floats, Floats]:
+        """The numerator and the denominator of some cells, in each period."""
+        kept = inside[self.cell]
+        amount, exposure = (
+            sums(self.period, own * kept, self.count)
+            for own in (self.amounts, self.groups.exposure)
+        )
+        return amount, exposure if self.is_ratio else np.ones(self.count)
 
     @cached_property
     def totals(self) -> Totals:
@@ -63,10 +120,7 @@ class Periods:
     @cached_property
     def numerator(self) -> Floats:
         """The numerator as periods × cells."""
-        taken = self.shift * self.totals.exposure
-        total = self.totals.total + taken
-        total[np.abs(total) <= 1e-12 * np.abs(taken)] = 0.0
-        return np.rint(total) if self.kinds.numerator_counts and not self.kinds.is_plan else total
+        return self._spread(self.amounts)
 
     @cached_property
     def denominator(self) -> Floats:
@@ -76,14 +130,16 @@ class Periods:
     @property
     def blanks(self) -> Floats:
         """The rows with no value, as periods × cells."""
+        return self._spread(self.blank)
+
+    def _spread(self, values: Floats) -> Floats:
+        """From groups to periods × cells."""
         count, cells = self._shape
-        return sums(self.period * cells + self.cell, self.blank, count * cells).reshape(
-            count, cells
-        )
+        return sums(self.period * cells + self.cell, values, count * cells).reshape(count, cells)
 
     @property
     def _shape(self) -> tuple[int, int]:
-        return int(self.period.max()) + 1, len(self.layout.codes)
+        return self.count, len(self.layout.codes)
 
     @cached_property
     def calendar(self) -> Floats:
@@ -105,7 +161,8 @@ class Periods:
     def regrouped(self, axes: Sequence[Axis], codes: Ints) -> Periods:
         """The same data in coarser cells."""
         layout, coarse = Layout.of(axes, codes)
-        return replace(self, layout=layout, cell=coarse[self.cell])
+        slid = tuple(replace(own, layout=layout, cell=coarse[own.cell]) for own in self.slid)
+        return replace(self, layout=layout, cell=coarse[self.cell], slid=slid)
 
 
 def weekdays_of(levels: Sequence[Hashable]) -> Ints | None:

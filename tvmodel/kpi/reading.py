@@ -1,8 +1,8 @@
-"""From a table to `Periods`: survey the series, choose the periods, and sum up their rows."""
+"""From a table to a `Record`: every cell's sums in every period, from which two sets are cut."""
 
 from __future__ import annotations
 
-import warnings
+import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,45 +11,40 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from tvmodel._types import Floats, Ints
+from tvmodel._types import Bools, Ints
 from tvmodel.data.levels.coding import factorize
 from tvmodel.data.levels.matching import encode_labels
 from tvmodel.data.query import moments
 from tvmodel.data.query.grouping import Grouping
-from tvmodel.data.query.measures import numbers
+from tvmodel.data.query.measures import LARGEST, numbers
 from tvmodel.data.query.survey import Measures, Survey
-from tvmodel.data.query.table import Expr, Selection, Table
+from tvmodel.data.query.table import Expr, Table
 from tvmodel.data.totals import Totals
 from tvmodel.dsl.covariates import Covariate
-from tvmodel.errors import TVModelError, TVModelWarning, counted
-from tvmodel.kpi.breaks import Denoiser
-from tvmodel.kpi.periods import Kinds, Periods, weekdays_of
+from tvmodel.errors import TVModelError, counted
+from tvmodel.kpi.history.panel import Panel
+from tvmodel.kpi.periods import Kinds, Periods, Step
 from tvmodel.kpi.timeline import Timeline
-from tvmodel.kpi.windows import (
-    WHOLE_WEEKS,
-    Windows,
-    found_windows,
-    given_windows,
-    incomplete_periods,
-    weekday_mix,
-)
+from tvmodel.kpi.windows import Windows, given_windows, incomplete_periods, searched_periods
 from tvmodel.linalg.sums import sums
 
 _MOST_TIMES = 2_000
 """A column with more distinct times than this has those of single events, and is cut to days."""
-_MOST_DAYS = 100_000
+_FEW_BEFORE, _MOST_SLID = 2, 8
+"""So few periods before show little noise, so the same comparison is slid back this many times."""
 
 
 @dataclass(frozen=True)
 class Request:
-    """The columns by role, and the periods as the user gave them."""
+    """The columns by role, a funnel's `steps`, and the periods as the user gave them."""
 
     columns: Mapping[str, Hashable]
     before: Any
     after: Any
+    steps: tuple[Hashable, ...] = ()
 
     @staticmethod
-    def of(table: Table, before: Any, after: Any, **named: str | None) -> Request:
+    def of(table: Table, before: Any, after: Any, steps: Any, **named: str | None) -> Request:
         """Check the columns."""
         given = {
             role: name for role, name in named.items() if name is not None or role == "numerator"
@@ -59,24 +54,111 @@ class Request:
             raise TVModelError("`expected` takes the place of `before`; give one of them.")
         if "period" not in columns and ("expected" not in columns or after is not None):
             raise TVModelError("Name the `period` column; or, to compare with a plan, `expected`.")
-        return Request(columns, before, after)
+        listed = [] if steps is None else steps if isinstance(steps, list | tuple) else [steps]
+        found = tuple(table.find(name, "steps") for name in listed)
+        if found and "expected" in columns:
+            raise TVModelError("`steps` cannot be used with `expected`, which plans only the KPI.")
+        for at, column in enumerate(found):
+            if column in (*found[:at], *columns.values()):
+                raise TVModelError(
+                    f"steps has {column!r}, which is already in use; list only the columns "
+                    "between the denominator and the numerator, each once."
+                )
+        return Request(columns, before, after, found)
 
     @property
-    def measures(self) -> Measures:
-        """The numeric columns."""
+    def roles(self) -> dict[Hashable, str]:
+        """That of each column that has one."""
+        named = {column: role for role, column in self.columns.items()}
+        return dict.fromkeys(self.steps, "step of a funnel") | named
+
+    @property
+    def funnel(self) -> list[Step]:
+        """Each step's denominator and numerator. The first has none if it is traffic."""
+        chain = [self.columns.get("denominator"), *self.steps, self.columns["numerator"]]
+        return [*itertools.pairwise(chain)] if self.steps else []
+
+    def measures(self, step: Step | None) -> Measures:
+        """The numeric columns of the KPI, or of one step."""
+        if step:
+            columns = {key: own for key, own in zip("dy", step, strict=True) if own is not None}
+            return Measures(columns, {"y": "numerator", "d": "denominator"})
         roles = {"y": "numerator", "d": "denominator", "e": "expected"}
         roles = {key: role for key, role in roles.items() if role in self.columns}
         return Measures({key: self.columns[role] for key, role in roles.items()}, roles)
 
 
-def read_periods(
-    table: Table, covariates: Sequence[Covariate], request: Request, level: float, denoise: Denoiser
-) -> tuple[Periods, Windows]:
-    """The rows of the periods to compare. `level` and `denoise` serve to find a break."""
-    measures, when = request.measures, request.columns.get("period")
-    reserved = {column: role for role, column in request.columns.items()}
+@dataclass(frozen=True, eq=False)
+class Record:
+    """`every` period of the `timeline`. Row i of the `survey` is of period `place[i]`.
+
+    Its `windows` are those that were given, or None if they are to be found. A history is made of
+    the `usable` periods. `alerts` are the notes that are also warnings.
+    """
+
+    every: Periods
+    timeline: Timeline
+    survey: Survey
+    place: Ints
+    usable: Bools
+    windows: Windows | None
+    alerts: tuple[str, ...]
+    against_plan: Periods | None = None
+
+    def between(self, windows: Windows) -> Periods:
+        """The periods to compare."""
+        if self.against_plan:
+            return self.against_plan
+        chosen, timeline = [*windows.before, *windows.after], self.timeline
+        survey, notes = _among(self.survey, self.place, chosen), list[str]()
+        if self.windows and (others := _rows(self.survey) - _rows(survey)):
+            notes.append(f"The change leaves out {counted(others, 'row')} of other periods.")
+        periods = replace(
+            self.every.taken(windows.before, windows.after),
+            kinds=_kinds(survey),
+            labels=(timeline.words(windows.before), timeline.words(windows.after)),
+            notes=(*self.every.notes, *notes, *windows.notes, *survey.notes),
+        )
+        return replace(periods, slid=self._slid(windows, periods))
+
+    def panel(self, of_volume: bool = False) -> Panel:
+        """The history of the numerator, or of the denominator."""
+        every, kept = self.every, self.usable[self.every.period]
+        kinds = _kinds(_among(self.survey, self.place, np.flatnonzero(self.usable).tolist()))
+        exposure = every.groups.exposure[kept]
+        where = every.layout, every.cell[kept], every.period[kept]
+        if of_volume:
+            return Panel(*where, exposure, None, self.usable, 1.0 * kinds.denominator_counts)
+        amount = every.amounts[kept]
+        counts = kinds.are_events(amount, exposure if every.is_ratio else None)
+        panel = Panel(
+            *where, amount, exposure if every.is_ratio else None, self.usable, 1.0 * counts
+        )
+        return panel.positive(kinds.proportion)
+
+    def _slid(self, windows: Windows, periods: Periods) -> tuple[Periods, ...]:
+        """The same comparison at earlier times, as far as those are as whole as this one."""
+        before, after, found = np.array(windows.before), np.array(windows.after), []
+        if len(before) > _FEW_BEFORE or before[-1] > after[0] or not self.timeline.is_ordered:
+            return ()
+        least = min(periods.numerator.min(), 0.0)
+        for turn in range(1, _MOST_SLID + 1):
+            back = turn * (np.ptp(after) + 1)
+            if back > before[0] or not self.usable[np.append(before, after) - back].all():
+                break
+            own = self.every.taken(before - back, after - back, like=periods)
+            if own.numerator.any(axis=1).all() and (least < 0 or own.numerator.min() >= 0):
+                found.append(own)
+        return tuple(found)
+
+
+def read_record(
+    table: Table, covariates: Sequence[Covariate], request: Request, step: Step | None = None
+) -> Record:
+    """Survey the periods, and then sum up the rows, of the KPI or of one step of its funnel."""
+    measures, when = request.measures(step), request.columns.get("period")
     labels = [] if when is None else [when]
-    grouping = Grouping(table, covariates, labels, [*measures.columns.values()], reserved)
+    grouping = Grouping(table, covariates, labels, [*measures.columns.values()], request.roles)
     selection, notes = grouping.selection, []
     if when is None:
         selection.add(
@@ -96,73 +178,97 @@ def read_periods(
     style = table.dates(when) if labels else None
     timeline = Timeline.of(when, factorize(survey.found["label"])[1], style)
     place = encode_labels(survey.found["label"], timeline.periods)
-    windows, alerts = _windows(request, timeline, survey, place, level, denoise)
-    chosen = [*windows.before, *windows.after]
-    number = np.full(len(timeline.periods) + 1, -1)
-    number[chosen] = np.arange(len(chosen))
-    if others := numbers(survey.found, "rows")[number[place] < 0].sum():
-        notes.append(f"Left out {counted(others, 'row')} of other periods.")
-    survey = survey.chosen(number[place], len(chosen))
-    for at, exposure in zip(chosen, survey.exposure, strict=True):
-        if exposure <= 0:
+    windows, alerts, usable = _windows(request, timeline, survey, place)
+    chosen = [*windows.before, *windows.after] if windows else np.flatnonzero(usable).tolist()
+    own = _among(survey, place, chosen)
+    for at, exposure in zip(chosen, own.exposure, strict=True):
+        if exposure <= 0 and not step:
             needed = measures.columns.get("d", measures.columns["y"])
             raise TVModelError(f"Period {timeline.name(at)} has no {needed}; choose another.")
-    shift = float(survey.total("y_sum").sum() / survey.exposure.sum())
+    shift = float(own.total("y_sum").sum() / (own.exposure.sum() or 1.0))
     found = _summed(grouping, values, when, shift)
-    period = number[encode_labels(found["period"], timeline.periods)]
-    found, period = found[period >= 0], period[period >= 0]
+    period = encode_labels(found["period"], timeline.periods)
+    is_chosen = np.isin(period, chosen) if windows else period >= 0
+    kept = is_chosen | (
+        np.append(usable, False)[period] & _has_levels_of(found, is_chosen, covariates)
+    )
+    if not kept.all():
+        found, period = found[kept], period[kept]
     layout, cell, said = grouping.layout(found)
-    periods = Periods(
+    names = [own[0] for own in timeline.periods] if timeline.times is None else timeline.times
+    every = Periods(
         layout=layout,
         groups=moments.totals(found),
         cell=cell,
         period=period,
-        before=len(windows.before),
+        before=0,
+        count=len(usable),
         shift=shift,
-        kinds=_kinds(survey),
+        kinds=_kinds(own),
         name=measures.name,
         is_ratio="d" in measures.columns,
-        labels=(timeline.words(windows.before), timeline.words(windows.after) * bool(labels)),
-        notes=(*said, *notes, *windows.notes, *survey.notes),
+        labels=("", timeline.words(chosen) * bool(labels)),
+        notes=(*said, *notes),
         blank=numbers(found, "rows") - numbers(found, "n"),
+        names=tuple(names) * timeline.is_ordered,
+        step=step,
     )
-    if "e" in values:
-        return _against_plan(periods, found, survey), windows
-    names = (
-        [timeline.periods[at][0] for at in chosen]
-        if timeline.times is None
-        else timeline.times[chosen]
-    )
-    periods = replace(periods, names=tuple(names) * timeline.is_ordered)
-    periods, mixed = _with_weekdays(periods, table, request, timeline, chosen)
-    for alert in (*alerts, *mixed):
-        warnings.warn(alert, TVModelWarning, stacklevel=3)
-    return replace(periods, notes=(*alerts, *mixed, *periods.notes)), windows
+    record = Record(every, timeline, survey, place, usable, windows, tuple(alerts))
+    if "e" not in values:
+        return record
+    others = _rows(survey) - _rows(own)
+    said = [f"Left out {counted(others, 'row')} of other periods."] * bool(others) + own.notes
+    plan = _against_plan(replace(every, notes=(*every.notes, *said)), found, own)
+    return replace(record, against_plan=plan)
 
 
 def _windows(
-    request: Request,
-    timeline: Timeline,
-    survey: Survey,
-    place: Ints,
-    level: float,
-    denoise: Denoiser,
-) -> tuple[Windows, list[str]]:
-    """The periods to compare, and any that are incomplete."""
+    request: Request, timeline: Timeline, survey: Survey, place: Ints
+) -> tuple[Windows | None, list[str], Bools]:
+    """The periods to compare, if they are known; warnings; and the periods that make a history."""
     count, given = len(timeline.periods), {"before": request.before, "after": request.after}
     if "expected" in request.columns:
         chosen = (
             [*range(count)] if request.after is None else timeline.choose("after", request.after)
         )
-        return Windows([], chosen), []
-    if request.before is not None or request.after is not None:
-        windows = given_windows(timeline, request.before, request.after)
-        rows = sums(place[place >= 0], numbers(survey.found, "rows")[place >= 0], count)
-        return windows, incomplete_periods(timeline, windows, rows, given)
-    survey = survey.chosen(place, count)
-    exposure = survey.exposure if "denominator" in request.columns else 1.0 * (survey.exposure > 0)
-    values = survey.total("y_sum") / np.where(exposure > 0, exposure, np.nan)
-    return found_windows(timeline, values, survey.total("rows"), level, denoise), []
+        return Windows([], chosen), [], np.zeros(count, dtype=bool)
+
+    def each(name: str) -> Any:
+        return sums(
+            place[place >= 0], np.nan_to_num(numbers(survey.found, name))[place >= 0], count
+        )
+
+    is_ratio = "denominator" in request.columns and "d" in survey.measures.columns
+    usable = each("d_sum" if is_ratio else "y_count") > 0
+    if request.before is None and request.after is None:
+        _among(survey, place, [*range(count)])  # checks the range of every value
+        return searched_periods(timeline, usable, each("rows"))
+    for key in survey.measures.columns:  # a bad value in another period is no error
+        low, high = each(f"{key}_min"), each(f"{key}_max")
+        usable &= (high < LARGEST) & (low >= 0 if key == "d" else low > -LARGEST)
+    windows = given_windows(timeline, request.before, request.after)
+    usable[max(windows.before[-1], windows.after[-1]) + 1 :] = False
+    return windows, incomplete_periods(timeline, windows, each("rows"), given), usable
+
+
+def _among(survey: Survey, place: Ints, chosen: list[int]) -> Survey:
+    """The survey of some periods, in their order."""
+    number = np.full(max(place.max(), *chosen) + 2, -1)
+    number[chosen] = np.arange(len(chosen))
+    return survey.chosen(number[place], len(chosen))
+
+
+def _rows(survey: Survey) -> float:
+    return float(numbers(survey.found, "rows").sum())
+
+
+def _has_levels_of(found: pd.DataFrame, chosen: Bools, covariates: Sequence[Covariate]) -> Bools:
+    """Which groups have only levels that the `chosen` ones have. Others must not shape a model."""
+    inside = np.ones(len(found), dtype=bool)
+    for axis in range(len(covariates) * (not chosen.all())):
+        codes = factorize(found[f"k{axis}"])[0]
+        inside &= np.isin(codes, codes[chosen], kind="table")
+    return inside
 
 
 def _summed(
@@ -213,71 +319,10 @@ def _against_plan(periods: Periods, found: pd.DataFrame, survey: Survey) -> Peri
         period=np.repeat([0, 1], count),
         blank=np.zeros(2 * count),
         before=1,
+        count=2,
+        names=(),
         shift=0.0,
         kinds=replace(periods.kinds, is_plan=True),
         labels=(str(name), f"actual, in {periods.labels[1]}" if periods.labels[1] else "actual"),
         notes=(*periods.notes, *notes),
     )
-
-
-def _with_weekdays(
-    periods: Periods, table: Table, request: Request, timeline: Timeline, chosen: list[int]
-) -> tuple[Periods, list[str]]:
-    """With each period's number of each weekday, if the data show it; and any unequal mix."""
-    days = _days(table, request, timeline, chosen)
-    if days is None:
-        return _weekdays_from_rows(periods)
-    counts = np.array([np.bincount(own.day_of_week, minlength=7) for own in days], dtype=float)
-    sides = days[: periods.before], days[periods.before :]
-    before, after = (pd.DatetimeIndex(np.sort(np.concatenate(own))) for own in sides)
-    return replace(periods, days=counts), weekday_mix(before, after, timeline)
-
-
-def _days(
-    table: Table, request: Request, timeline: Timeline, chosen: list[int]
-) -> list[pd.DatetimeIndex] | None:
-    """The days of each chosen period: its own, or those in the table's one column of dates."""
-    if timeline.is_daily:
-        assert timeline.times is not None
-        return [timeline.times[[at]].normalize() for at in chosen]
-    others = [
-        c for c in table.columns if "date" in str(c).lower() and c not in request.columns.values()
-    ]
-    if len(others) != 1:
-        return None
-    try:
-        selection: Selection = table.select([timeline.column, others[0]])
-        keys = {"period": selection.column(timeline.column), "day": selection.column(others[0])}
-        found = selection.aggregate(keys, {}, {"rows": nw.len()}, _MOST_DAYS).dropna()
-    except TVModelError:  # the column was not asked for, so it need not be readable
-        return None
-    own = Timeline.of(others[0], factorize(found["day"])[1], table.dates(others[0]))
-    place, day = (
-        encode_labels(found["period"], timeline.periods),
-        encode_labels(found["day"], own.periods),
-    )
-    if own.times is None or not own.is_daily or len(found) > len(own.periods):
-        return None  # such as a date of birth, which lies in several periods
-    days = [own.times[day[place == at]].normalize().unique() for at in chosen]
-    return days if all(map(len, days)) else None
-
-
-def _weekdays_from_rows(periods: Periods) -> tuple[Periods, list[str]]:
-    """With no dates, a row for each day shows as four or five of each weekday in a cell."""
-    for place, axis in enumerate(periods.layout.axes):
-        if (weekday := weekdays_of(axis.coding.levels)) is not None:
-            day, days = (
-                weekday[periods.layout.codes[:, place]],
-                np.zeros((len(periods.totals.rows), 7)),
-            )
-            for own, rows in zip(days, periods.totals.rows, strict=True):
-                np.maximum.at(own, day, rows)
-            seen: Floats = days[:, weekday]
-            halves = periods.halves(seen)
-            if seen.min() > 1 and np.ptp(seen, axis=1).max() == 1 and np.ptp(halves[1] / halves[0]):
-                note = (
-                    f"The periods have an unequal mix of weekdays in {axis.name}, which may move "
-                    f"the KPI by itself. {WHOLE_WEEKS}"
-                )
-                return replace(periods, days=days), [note]
-    return periods, []

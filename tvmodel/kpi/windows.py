@@ -1,35 +1,35 @@
-"""The periods to compare, as given or as found, and whether the calendar makes them unlike."""
+"""The periods to compare, as given or as they lie around a move; and those that are incomplete."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tvmodel._types import Floats, Ints
-from tvmodel.dsl.levels import WEEKDAYS
+from tvmodel._types import Bools, Floats, Ints
 from tvmodel.errors import TVModelError, counted, listing
-from tvmodel.kpi.breaks import FEWEST_PERIODS, Denoiser, find_break
-from tvmodel.kpi.cycles import WEEK, Cycle, cycles, matched
+from tvmodel.kpi.cycles import Cycle, matched
+from tvmodel.kpi.history.moves import Move
+from tvmodel.kpi.history.series import Series
 from tvmodel.kpi.timeline import Timeline
 
-WHOLE_WEEKS = "For a matched baseline, compare whole weeks."
 _WEEK = 7
+_FEWEST_PERIODS = 5
 _INCOMPLETE, _ROWS_TO_JUDGE = 0.7, 20
 """The last period may be incomplete if it has under this share of the usual rows."""
+_REACHES, _ASTRAY = (56, 28, 14, 7, 3, 1), 0.25
+"""The periods to try on each side of a move; and how far from its size their difference may be."""
 
 
 @dataclass(frozen=True)
 class Windows:
-    """Places on a timeline. If they were `found`, the KPI `moved_at` a period, or not at all."""
+    """Places on a timeline."""
 
     before: list[int]
     after: list[int]
-    found: bool = False
-    moved_at: Hashable = None
     notes: tuple[str, ...] = ()
 
 
@@ -55,48 +55,69 @@ def given_windows(timeline: Timeline, before: Any, after: Any) -> Windows:
     return Windows(earlier, later)
 
 
-def found_windows(
-    timeline: Timeline, values: Floats, rows: Floats, level: float, denoise: Denoiser
-) -> Windows:
-    """The steady stretches on both sides of the clearest shift in the KPI's `values`."""
-    places = np.flatnonzero(np.isfinite(values))
+def searched_periods(
+    timeline: Timeline, usable: Bools, rows: Floats
+) -> tuple[Windows | None, list[str], Bools]:
+    """The windows, if the series is too short to search; notes; and the periods to search."""
+    places, notes = np.flatnonzero(usable), _absent_days(timeline)
     if not timeline.is_ordered or len(places) < 2:
         raise TVModelError(
             f"Column {timeline.column!r} holds {listing(own[0] for own in timeline.periods)}, "
             "which is no series; give `before` and `after`."
         )
-    notes = []
-    if len(places) > FEWEST_PERIODS and _is_incomplete(timeline, rows, int(places[-1])):
+    if len(places) < _FEWEST_PERIODS:
+        note = "There are too few periods to find when the KPI moved, so the last was compared."
+        last = Windows(places[:-1].tolist(), places[-1:].tolist(), (note,) * (len(places) > 2))
+        return last, [], usable
+    if len(places) > _FEWEST_PERIODS and _is_incomplete(timeline, rows, int(places[-1])):
         notes.append(
             f"Left out {timeline.name(places[-1])}, the last period, which seems incomplete: it "
             f"has {counted(rows[places[-1]], 'row')}. Give it as `after` to include it."
         )
-        places = places[:-1]
-    if len(places) < FEWEST_PERIODS:
-        note = "There are too few periods to find when the KPI moved, so the last was compared."
-        return Windows(
-            places[:-1].tolist(), places[-1:].tolist(), notes=(note,) * (len(places) > 2)
-        )
-    possible = cycles(timeline)
-    seen_twice = [own for own in possible if own.span(places) >= 2 * own.length]
-    course = find_break(values[places], [own.columns[places] for own in seen_twice], level, denoise)
-    kept = [seen_twice[at].name for at in course.cycles]
-    notes += [f"Allowed for the KPI's pattern over {' and '.join(kept)}."] * bool(kept)
-    notes += ["The KPI has a steady slope, which is no step."] * course.has_slope
-    # Segments may have weekly patterns that the total does not show.
-    felt = [own for own in possible if own.name in (*kept, WEEK)]
-    if (step := course.step) is None:
-        half = len(places) // 2
-        return Windows(
-            *_alike(felt, places[:half], places[half:], len(places)), True, None, tuple(notes)
-        )
-    if step.returns:
-        notes.append(f"The KPI moved back at {timeline.name(places[step.stop])}.")
-    if step.others:
-        others = ", ".join(timeline.name(places[at]) for at in step.others)
-        notes.append(f"The KPI also moved at {others}.")
-    sides = _alike(felt, places[step.start : step.at], places[step.at : step.stop], step.reach)
-    return Windows(*sides, True, timeline.periods[places[step.at]][0], tuple(notes))
+        usable = usable & (np.arange(len(usable)) < places[-1])
+    return None, notes, usable
+
+
+def around(move: Move, others: Sequence[Move], series: Series, felt: Sequence[Cycle]) -> Windows:
+    """Stretches that differ in this move, and as little as can be in the `felt` cycles or others.
+
+    They are the longest whose difference in the move's own `series` is still about its size. So a
+    slope, or the series' wandering, adds little to it.
+    """
+    shape, places = move.shape, series.places
+    if shape.is_drift:
+        first, last = np.searchsorted(places, [shape.first, shape.stop - 1])
+        width = stretch(felt, places, (last - first) // 4)
+        first, last = max(first + 1 - width, 0), min(last + width, len(places))
+        return Windows(places[first : first + width].tolist(), places[last - width : last].tolist())
+    earlier, later = places[places < shape.first], places[shape.column[places] > 0]
+    for other in (own.shape for own in others if not own.shape.is_drift):
+        is_brief = other.brief.any()
+        is_apart = ~other.brief if is_brief else other.column == other.column[later[0]]
+        kept = earlier[is_apart[earlier]], later[is_apart[later]]
+        least = 1 if is_brief else _WEEK
+        if len(kept[0]) >= min(least, len(earlier)) and len(kept[1]) >= min(least, len(later)):
+            earlier, later = kept
+    values, found = np.zeros(shape.count), []
+    values[places] = series.values
+    for reach in _REACHES:
+        before, after = _alike(felt, earlier, later, reach)
+        off = abs((values[after].mean() - values[before].mean()) / move.tested.verdict.size - 1)
+        found.append((max(off, _ASTRAY), -reach, before, after))
+    return Windows(*min(found)[2:])
+
+
+def halves(felt: Sequence[Cycle], places: Ints) -> Windows:
+    """The first and the second, matched in their cycles."""
+    half = len(places) // 2
+    return Windows(*_alike(felt, places[:half], places[half:], len(places)))
+
+
+def stretch(felt: Sequence[Cycle], places: Ints, wanted: int) -> int:
+    """About so many periods, as whole turns of the longest cycle that fits in half of them all."""
+    turns = [np.searchsorted(own.clock[places], own.clock[places[0]] + own.length) for own in felt]
+    turn = int(max((own for own in turns if 2 * own <= len(places)), default=1))
+    return turn * max(min(round(wanted / turn), len(places) // (2 * turn)), 1)
 
 
 def incomplete_periods(
@@ -120,34 +141,17 @@ def incomplete_periods(
     return notes
 
 
-def weekday_mix(before: pd.DatetimeIndex, after: pd.DatetimeIndex, timeline: Timeline) -> list[str]:
-    """A note if these days hold the days of the week in unlike shares, with a matched baseline.
-
-    A day is listed once for each period in it.
-    """
-    counts = np.array([np.bincount(days.day_of_week, minlength=_WEEK) for days in (before, after)])
-    excess = counts[1] * len(before) - counts[0] * len(after)
-    if not excess.any():
+def _absent_days(timeline: Timeline) -> list[str]:
+    """A note on days with no rows, apart from weekdays that never have any."""
+    if timeline.times is None or not timeline.is_daily:
         return []
-    counts = counts / before.append(after).value_counts().max()
-    seen = "; ".join(
-        f"{WEEKDAYS[day].title()}s: {counts[0, day]:.3g} before, {counts[1, day]:.3g} after"
-        for day in (int(excess.argmin()), int(excess.argmax()))
-    )
-    weeks = max(
-        round((after[0] - before[0]).days / _WEEK), -(-((after[-1] - after[0]).days + 1) // _WEEK)
-    )
-    shifted = after - pd.Timedelta(weeks=weeks if after[0] > before[0] else -weeks)
-    dates = "..".join(dict.fromkeys(f"{day:%Y-%m-%d}" for day in shifted[[0, -1]]))
-    offer = f"A matched baseline is the days {dates}."
-    if timeline.is_daily:
-        assert timeline.times is not None
-        inside = timeline.times[0].normalize() <= shifted[0] and shifted[-1] <= timeline.times[-1]
-        offer = f"A matched baseline is before='{dates}'." if inside else WHOLE_WEEKS
+    days = timeline.times.normalize()
+    absent = pd.date_range(days[0], days[-1]).difference(days)
+    absent = absent[absent.day_of_week.isin(days.day_of_week)]
     return [
-        f"The periods have an unequal mix of weekdays ({seen}), which may move the KPI by itself. "
-        + offer
-    ]
+        f"There are no rows for {counted(len(absent), 'day')} ({listing(absent.date)}). If that "
+        "means none, and not missing data, add rows of zeros so that it can be found."
+    ] * bool(len(absent))
 
 
 def _weekdays(timeline: Timeline) -> Ints:
@@ -173,7 +177,7 @@ def _is_incomplete(timeline: Timeline, rows: Floats, last: int) -> bool:
 
 
 def _alike(
-    felt: list[Cycle], earlier: Ints, later: Ints, reach: int
+    felt: Sequence[Cycle], earlier: Ints, later: Ints, reach: int
 ) -> tuple[list[int], list[int]]:
     """The two sides, matched in the longest cycle that allows it."""
     for cycle in reversed(felt):

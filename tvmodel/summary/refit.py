@@ -17,12 +17,13 @@ from tvmodel.summary.prepare.own_segments import measure_segment
 from tvmodel.summary.prepare.preparation import prepare_again
 from tvmodel.summary.ranges import with_ranges_filled
 from tvmodel.summary.selection import METHODS
+from tvmodel.summary.stepwise.method import Stepwise
 from tvmodel.summary.wording import as_estimate, effects_of
 
 
 def refit(summary: Summary, data: Data) -> Summary:
     """The same effects, in the same order. Cells are those of the fit, as far as the data allow."""
-    method, used = METHODS[summary.method], summary.used
+    method, used = METHODS.get(summary.method, Stepwise), summary.used  # a diagnosis has its own
     table = data.tabulate([c for c in summary.codings if c.name in used or data.table.has(c.name)])
     filled = with_ranges_filled(summary, data.table)
     adjusting = 0 if summary.headline and summary.headline.is_adjusted else None

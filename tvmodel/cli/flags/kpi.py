@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import argparse
 
-ARGUMENTS = ("numerator", "period", "before", "after", "noise", "expected")
+ARGUMENTS = ("numerator", "period", "before", "after", "noise", "expected", "steps")
 """The arguments of `diagnose` alone that have flags of the same name."""
 
 USAGE = "FILE --numerator COLUMN --period COLUMN [--before VALUES --after VALUES]"
 EXAMPLES = """examples:
   tvmodel diagnose daily.csv --numerator orders --denominator visits --period day
+  tvmodel diagnose shop.csv --numerator orders --denominator visits --steps carts --period day
   tvmodel diagnose sales.csv --numerator revenue --expected plan
   tvmodel diagnose kpi.csv --numerator orders --denominator visits \\
       --period week --before 21..23 --after 24 --covariates country,device
@@ -22,6 +23,7 @@ def add_kpi(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("KPI").add_argument
     add("--numerator", required=True, metavar="COLUMN", help="what is summed")
     add("--denominator", metavar="COLUMN", help="default: none, so the KPI is a plain total")
+    add("--steps", action="append", metavar="A,B", help="a funnel's columns between those two")
     add("--period", metavar="COLUMN", help="which period each row is in")
     add(
         "--before",
@@ -33,14 +35,14 @@ def add_kpi(command: argparse.ArgumentParser) -> None:
         "--after",
         action="append",
         metavar="VALUES",
-        help="likewise; with neither, the move is found",
+        help="likewise; with neither, events are found",
     )
     add("--expected", metavar="COLUMN", help="a forecast or a plan, in place of --before")
     add(
         "--effect",
-        choices=("absolute", "relative"),
-        default="absolute",
-        help="how rates are compared (default: absolute)",
+        choices=("auto", "absolute", "relative"),
+        default="auto",
+        help="how rates are compared (default: auto, whichever needs fewer causes)",
     )
     add("--better", choices=("higher", "lower"), default="higher", help="default: higher")
     add(

@@ -6,16 +6,17 @@ from typing import Any
 
 import pandas as pd
 
-from tvmodel.kpi.attribution import Attribution
+from tvmodel.kpi.attribution import Attribution, step_name
 
 
 def causes_frame(found: Attribution) -> pd.DataFrame:
-    """One row for each cause."""
+    """One row for each cause. In a funnel, it has its step."""
     numbers = ["contribution", "before", "after"]
     rows = [(c.label, c.kind, c.contribution, c.before, c.after) for c in found.causes]
-    return pd.DataFrame(rows, columns=["where", "kind", *numbers]).astype(
-        dict.fromkeys(numbers, float)
-    )
+    frame = pd.DataFrame(rows, columns=["where", "kind", *numbers])
+    if found.trends:
+        frame["step"] = [step_name(own.step) if own.step else None for own in found.causes]
+    return frame.astype(dict.fromkeys(numbers, float))
 
 
 def kpi_totals(found: Attribution) -> list[dict[str, Any]]:

@@ -16,12 +16,11 @@ def outline(found: Attribution) -> Outline:
         "volume changed, which moves the whole when its rate is unlike the others'. "
     )
     guide = kinds * found.is_ratio + "The contributions add up to the change."
-    drawings = [("From before to after, cause by cause", partial(plots.waterfall, found))]
-    drawings += [("The series, period by period", partial(plots.series, found))] * bool(
-        found.series
-    )
+    waterfall = [("From before to after, cause by cause", partial(plots.waterfall, found))]
+    series = [("The series, period by period", partial(plots.series, found))] * bool(found.series)
     parts = [
-        Part("", text.cause_rows(found), guide, drawings),
+        Part("", text.cause_rows(found), guide, waterfall + series * (not found.events)),
+        Part(text.ALL_EVENTS, text.event_rows(found), drawings=series * bool(found.events)),
         Part(text.WITHIN_NOISE, text.contributor_rows(found)),
         Part("Notes", items=found.notes),
     ]

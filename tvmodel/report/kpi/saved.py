@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from tvmodel.kpi.attribution import Attribution, Cause, Series
+from tvmodel.kpi.attribution import Attribution, Cause, Event, Series
 from tvmodel.report.fit.saved import read_fit, write_fit
 from tvmodel.report.values import (
     Record,
@@ -16,6 +16,7 @@ from tvmodel.report.values import (
 
 _DIAGNOSIS = ("name", "is_ratio", "before", "after", "common")
 _CAUSE = ("label", "kind", "contribution", "before", "after")
+_EVENT = ("kind", "start", "end", "label", "before", "after", "is_mix", "step")
 _SERIES, _TIMES = ("label", "inside", "outside"), ("times", "first_after")
 
 
@@ -33,6 +34,14 @@ def write_diagnosis(found: Attribution) -> Record:
         record["contributors"] = list(map(_cause, found.contributors))
     if found.better != "higher":
         record["better"] = found.better
+    if found.events:
+        record["events"] = [
+            {**write_fields(own, _EVENT), "where": write_where(own.where)} for own in found.events
+        ]
+    if found.trends:
+        record["trends"] = [{"step": encode(k), "part": encode(v)} for k, v in found.trends]
+    if found.caveats:
+        record["caveats"] = list(found.caveats)
     if found.searched:
         record["moved_at"] = encode(found.moved_at)
     if found.series:
@@ -52,6 +61,12 @@ def read_diagnosis(record: Record) -> Attribution:
         mix=read_fit(record["mix"]),
         contributors=tuple(map(_read_cause, record.get("contributors", ()))),
         better=record.get("better", "higher"),
+        events=tuple(
+            Event(**read_fields(own, _EVENT), where=read_where(own["where"]))
+            for own in record.get("events", ())
+        ),
+        trends=tuple((decode(t["step"]), decode(t["part"])) for t in record.get("trends", ())),
+        caveats=tuple(record.get("caveats", ())),
         searched="moved_at" in record,
         moved_at=decode(record.get("moved_at")),
         series=tuple(Series(**read_fields(own, _SERIES)) for own in record.get("series", ())),
@@ -60,11 +75,12 @@ def read_diagnosis(record: Record) -> Attribution:
 
 def _cause(own: Cause) -> Record:
     return {
-        **write_fields(own, (*_CAUSE, *["missing"] * own.missing)),
+        **write_fields(own, (*_CAUSE, *["missing"] * own.missing, *["step"] * bool(own.step))),
         "where": write_where(own.where),
     }
 
 
 def _read_cause(record: Record) -> Cause:
     where, missing = read_where(record["where"]), record.get("missing", False)
-    return Cause(**read_fields(record, _CAUSE), where=where, missing=missing)
+    step = decode(record.get("step"))
+    return Cause(**read_fields(record, _CAUSE), where=where, missing=missing, step=step)

@@ -6,10 +6,11 @@ import math
 
 from tvmodel.dsl.levels import spelling
 from tvmodel.errors import visible
-from tvmodel.kpi.attribution import Attribution, Cause
+from tvmodel.kpi.attribution import Attribution, Cause, Event, series_label, step_name
 from tvmodel.report.text import Style, footnotes, paragraph, percent, table
 
 WITHIN_NOISE = "The largest contributors, all within noise"
+ALL_EVENTS = "All events, the clearest first"
 _OFFSETTING = 2.5
 
 
@@ -38,22 +39,59 @@ def headline(found: Attribution) -> str:
 
 
 def findings(found: Attribution) -> list[str]:
-    """When the KPI moved, if that was found; by how much; and the main cause."""
-    if _stood_still(found):
+    """The clearest event, if events were sought; how far the KPI moved; and the main cause."""
+    if _has_no_event(found):
+        what = "step, dip, spike or drift" if found.caveats else "step"  # all that old files sought
         return [
-            f"{found.name} did not move at any one time: its series has no step beyond the noise.",
-            f"From its first half to its second, {headline(found)}",
-            "No causes were sought. To seek them, give `before` and `after`.",
+            f"{found.name} has no {what} that stands out from its usual noise.",
+            *found.caveats,
+            f"Between the periods above, {headline(found)}",
+            "No causes were sought for that. To seek them, give `before` and `after`.",
         ]
+    if found.events:
+        return [_clearest(found), f"Overall, {headline(found)}", finding(found)]
     when = [f"{found.name} moved at {spelling(found.moved_at)}."] * found.searched
-    return [*when, headline(found), finding(found)]
+    return [*when, headline(found), finding(found), *found.caveats]
+
+
+def _clearest(found: Attribution) -> str:
+    event, count = found.events[0], len(found.events)
+    lead = f"The clearest of {count} events is" if count > 1 else "There is"
+    place = f"where {event.label}" if event.where else f"in {found.name} as a whole"
+    said = f"{lead} a {event.kind} {place}, {when_of(event)}"
+    return f"{said}: {movement(found, event)}." if event.where else f"{said}."
+
+
+def when_of(event: Event) -> str:
+    """Its periods, to follow its kind."""
+    start, end = spelling(event.start), spelling(event.end)
+    if event.kind == "step":
+        return f"since {start}" if start != end else f"at {start}, the last period"
+    return f"at {start}" if start == end else f"from {start} to {end}"
+
+
+def event_rows(found: Attribution) -> list[list[str]]:
+    """The table of events, headings first."""
+    return [["event", "kind", "when", "before", "after"]] + [
+        [
+            f"{number}. {series_label(own.label, own.is_mix, own.step)}",
+            own.kind,
+            when_of(own),
+            *_levels(own),
+        ]
+        for number, own in enumerate(found.events, 1)
+    ]
 
 
 def finding(found: Attribution) -> str:
     """The main cause, in a sentence or two."""
     style, verb = style_of(found), "fell" if found.change < 0 else "rose"
+    step = max(found.trends, key=lambda own: own[1] * found.change, default=None)
+    mostly = f" The step that moved most is {step_name(step[0])}." if step else ""
     if not found.causes:
-        return "No segment stands out: what change there is, is noise or is shared by all."
+        if found.searched:
+            return f"No segment stands out: the change is shared by all.{mostly}"
+        return f"No segment stands out: what change there is, is noise or is shared by all.{mostly}"
     cause = found.causes[0]
     if is_offset(found):
         parts = [*(own.contribution for own in found.causes), found.unexplained]
@@ -61,7 +99,8 @@ def finding(found: Attribution) -> str:
         return f"Moves in opposite directions largely offset each other: {rises} and {falls}."
     is_general = found.common * found.change > 0.5 * found.change**2
     general = (
-        f"Nearly everything {verb}: a trend that all segments share makes most of the change. "
+        f"Nearly everything {verb}: a trend that all segments share makes most of the change."
+        f"{mostly} "
     )
     if cause.contribution * found.change <= 0.05 * found.change**2:
         return general * is_general + "No segment explains much of the change, though some moved."
@@ -79,11 +118,12 @@ def is_offset(found: Attribution) -> bool:
     return bool(found.causes) and max(map(abs, parts)) > _OFFSETTING * abs(found.change)
 
 
-def movement(found: Attribution, cause: Cause) -> str:
+def movement(found: Attribution, cause: Cause | Event) -> str:
     """What happened in a segment."""
-    if cause.missing:
+    if isinstance(cause, Cause) and cause.missing:
         return "its data are missing or absent in one period"
-    what = "share of volume" if cause.kind == "mix" else "rate" if found.is_ratio else "total"
+    what = step_name(cause.step) if cause.step else "rate" if found.is_ratio else "total"
+    what = "share of volume" if _is_mix(cause) else what
     return f"its {what} went from {' to '.join(_levels(cause))}"
 
 
@@ -100,9 +140,14 @@ def cause_rows(found: Attribution) -> list[list[str]]:
 
     rows = [["where", "kind", "before", "after", "contribution", "of change"]]
     for cause in found.causes:
-        kind = "missing" if cause.missing else cause.kind if found.is_ratio else "total"
+        kind = "missing" if cause.missing else kind_of(found, cause)
         rows.append([cause.label, kind, *_levels(cause), *part(cause.contribution)])
     return rows + [[label, "", "", "", *part(amount)] for label, amount in remainders(found)]
+
+
+def kind_of(found: Attribution, cause: Cause) -> str:
+    """What moved: a step of the funnel, the rate, the mix or the total."""
+    return step_name(cause.step) if cause.step else cause.kind if found.is_ratio else "total"
 
 
 def contributor_rows(found: Attribution) -> list[list[str]]:
@@ -114,11 +159,13 @@ def contributor_rows(found: Attribution) -> list[list[str]]:
 def remainders(found: Attribution) -> list[tuple[str, float]]:
     """The unexplained part; what all segments share stands apart if it is a tenth or more."""
     least = max(0.1 * abs(found.change), 10.0 ** -style_of(found).decimals)
-    if abs(found.common) <= least or _stood_still(found):
+    trends = [(f"{step_name(step)}, in all segments", own) for step, own in found.trends]
+    trends = trends or [("trend shared by all segments", found.common)]
+    if not (trends := [own for own in trends if abs(own[1]) > least]) or _has_no_event(found):
         return [("unexplained", found.unexplained)]
-    rest = found.unexplained - found.common
+    rest = found.unexplained - sum(amount for _, amount in trends)
     shown = round(rest, style_of(found).decimals + 2) != 0
-    return [("trend shared by all segments", found.common), *[("other unexplained", rest)] * shown]
+    return [*trends, *[("other unexplained", rest)] * shown]
 
 
 def diagnosis_text(found: Attribution) -> str:
@@ -127,18 +174,24 @@ def diagnosis_text(found: Attribution) -> str:
         visible(diagnosis_title(found)),
         *(line for own in findings(found) for line in paragraph(own)),
     ]
-    lines += ["", *table(cause_rows(found), left=2)]
+    lines += ["", *table(cause_rows(found), left=2)] * (not _has_no_event(found))
+    if len(found.events) > 1:
+        lines += ["", f"{ALL_EVENTS}:", *table(event_rows(found), left=3)]
     if found.contributors:
         lines += ["", f"{WITHIN_NOISE}:", *table(contributor_rows(found))]
     return "\n".join([*lines, *footnotes(found.notes)])
 
 
-def _stood_still(found: Attribution) -> bool:
-    return found.searched and found.moved_at is None
+def _has_no_event(found: Attribution) -> bool:
+    return found.searched and found.moved_at is None and not found.events
 
 
-def _levels(cause: Cause) -> list[str]:
+def _is_mix(own: Cause | Event) -> bool:
+    return own.is_mix if isinstance(own, Event) else own.kind == "mix"
+
+
+def _levels(cause: Cause | Event) -> list[str]:
     pair = cause.before, cause.after
-    if cause.kind == "mix":
+    if _is_mix(cause):
         return [f"{share:.1%}" if share >= 0.01 else f"{100 * share:.2g}%" for share in pair]
     return ["none" if math.isnan(v) else f"{v:,.0f}" if abs(v) >= 1e3 else f"{v:.4g}" for v in pair]

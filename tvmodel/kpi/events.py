@@ -1,0 +1,106 @@
+"""With no periods given: the history says when a KPI moved, and two periods then say where."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from tvmodel._runtime.progress import stage
+from tvmodel.kpi import caveats
+from tvmodel.kpi.attribution import Attribution, Cause, Event, series_of
+from tvmodel.kpi.case import Case
+from tvmodel.kpi.cycles import WEEK
+from tvmodel.kpi.explain import Referee
+from tvmodel.kpi.history.moves import MOST_MOVES, WHOLE, Move
+from tvmodel.kpi.history.series import Series
+from tvmodel.kpi.history.shapes import test
+from tvmodel.kpi.windows import around, halves
+from tvmodel.summary.blocks import where_of
+
+EVERYWHERE = "all segments"
+_MOST_AT_ONCE, _SLIGHT = 5, 0.1
+"""Of the causes at one time, so many are events, if each is a tenth of the largest."""
+_MOST_DRAWN = 6
+
+
+def find_events(case: Case) -> Attribution:
+    """All the events, and the causes of the clearest."""
+    stage("searching for events")
+    history, record = case.history, case.record
+    moves, kept = history.moves(), [own.name for own in history.cycles]
+    # Segments may have weekly patterns that the KPI does not show.
+    felt = [own for own in history.candidates if own.name in (*kept, WEEK)]
+    notes = [f"Allowed for the KPI's pattern over {' and '.join(kept)}."] * bool(kept)
+    notes += [f"The search stopped at {MOST_MOVES} moves."] * (len(moves) == MOST_MOVES)
+    swings = caveats.swings(case, felt, moves)
+    explained, events = list[Attribution](), list[Event]()
+    for move in moves:
+        others = [own for own in moves if own is not move]
+        series = history.series(move.aspect, move.block)
+        assert series is not None
+        windows = around(move, others, series, felt)
+        explained.append(case.explain(windows, _referee(case, move, others), move is moves[0]))
+        events += _events(case, move, others, explained[-1])
+    if moves:
+        found = replace(explained[0], notes=(*explained[0].notes, *swings.said))
+    else:
+        windows = swings.widest or halves(felt, np.flatnonzero(record.usable))
+        found = case.explain(windows, None, is_reported=True, seek=False)
+        found = replace(found, contributors=(), caveats=(*swings.said, *caveats.of_a_series(case)))
+    apart = {
+        (own.label, own.is_mix, own.step): own.where for own in events if own.where or own.step
+    }
+    shown = [(where, *key) for key, where in apart.items()][:_MOST_DRAWN]
+    drawn = series_of(record.every, [own.every for own in case.steps], shown)
+    shape = moves[0].shape if moves else None
+    return replace(
+        found,
+        notes=(*record.alerts, *notes, *found.notes),
+        searched=True,
+        moved_at=events[0].start if shape and shape.first else None,
+        events=tuple(events),
+        times=tuple(own[0] for own in record.timeline.periods),
+        first_after=shape.first if shape else 0,
+        series=tuple(case.within_usable(own) for own in drawn),
+    )
+
+
+def _referee(case: Case, move: Move, others: Sequence[Move]) -> Referee:
+    """A cause must have the move's shape in its own series."""
+    known = case.history.known(others)
+
+    def evidence(series: Series) -> float:
+        found = test(series, move.shape, known)
+        return found.evidence if found else 0.0
+
+    referee = Referee(case.judging(evidence))
+    if move.aspect is None or not move.block.axes:
+        return referee
+    return referee._replace(known=(move.aspect, where_of(move.block, case.record.every.layout)))
+
+
+def _events(case: Case, move: Move, others: Sequence[Move], found: Attribution) -> list[Event]:
+    """One for the whole KPI, if what all segments share made most of the move; and its causes'."""
+    shape, periods = move.shape, case.record.timeline.periods
+    places = np.flatnonzero(case.record.usable[: shape.stop])
+    times = periods[shape.first][0], periods[places[-1]][0]
+
+    def event(own: Cause) -> Event:
+        has_risen = not own.after <= own.before
+        kind = "step" if shape.stop == shape.count else "spike" if has_risen else "dip"
+        numbers = own.before, own.after, own.kind == "mix", own.step
+        return Event("drift" if shape.is_drift else kind, *times, own.where, own.label, *numbers)
+
+    whole = Cause({}, EVERYWHERE, "rate", found.change, found.before, found.after)
+    is_general = found.common * found.change > found.change**2 / 2
+    if not found.causes or (is_general and not move.block.axes):
+        return [event(whole)]
+    largest = max(abs(own.contribution) for own in found.causes)
+    causes = [own for own in found.causes if abs(own.contribution) >= _SLIGHT * largest]
+    series = case.history.series(None, WHOLE)
+    tested = series and test(series, shape, case.history.known(others))
+    needed = case.history.needed(None, WHOLE) + shape.cost
+    is_general = is_general and tested is not None and tested.evidence > needed
+    return [*map(event, [whole] * is_general + causes[:_MOST_AT_ONCE])]
