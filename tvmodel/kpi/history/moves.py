@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from tvmodel.kpi.history.series import Series, basis_of
 from tvmodel.kpi.history.shapes import Shape, Tested, best_shape, test
 from tvmodel.kpi.history.wander import Moments, normal_scores
 from tvmodel.kpi.search.space import Space
+from tvmodel.linalg.sums import sums
 from tvmodel.summary.blocks import Block
 
 MOST_MOVES = 20
@@ -26,6 +27,8 @@ _WHOLE, _SEGMENTS, _MIX = 0.45, 0.45, 0.1
 """How `level` is shared among the KPI's own series, its segments', and their shares of volume."""
 _LEAST_MIX = 0.4
 """Shares of volume never stand still, so only a change of a third or more is a move."""
+_CLOSE_CALL, _MOST_SIBLINGS = 11.0, 6
+"""Siblings are consulted if the evidence is within this of what is needed. They can add no more."""
 _CYCLE_LEVEL = 0.01
 FEWEST_EARLIER, _MOST_EARLIER_MOVES = 8, 3
 
@@ -185,6 +188,9 @@ class History:
         """The block's best shape, if it passes. Under "auto" it must do so on both scales."""
         series, needed = self.series(aspect, block), self.needed(aspect, block)
         found = series and best_shape(series, known, closely)
+        if series and found and abs(found.evidence - found.shape.cost - needed) < _CLOSE_CALL:
+            alike = self._noise_of_siblings(aspect, block, np.hstack([known, found.shape.columns]))
+            found = test(replace(series, alike=alike), found.shape, known)
         if not found or found.evidence - found.shape.cost < needed:
             return None
         if aspect == len(self.steps) and abs(found.verdict.size) < _LEAST_MIX:
@@ -199,6 +205,26 @@ class History:
             ):
                 return None
         return Move(aspect, block, found)
+
+    def _noise_of_siblings(self, aspect: int | None, block: Block, known: Floats) -> Floats | None:
+        """The laws' mean weights in the largest segments that differ from a block in one level.
+
+        One series says little of how far it wanders, so that a drift could hardly be told from a
+        random walk. This is a step of empirical Bayes.
+        """
+        panel, codes = self.panel(aspect), self.kpi.layout.codes
+        inside, siblings = block.holds(codes), list[tuple[float, int, int]]()
+        for axis in block.axes:
+            beside = block.without(axis).holds(codes) & ~inside
+            sizes = sums(codes[:, axis], panel.sizes * beside)
+            siblings += [(-sizes[level], axis, level) for level in np.flatnonzero(sizes).tolist()]
+        weights = []
+        for _, axis, level in sorted(siblings)[:_MOST_SIBLINGS]:
+            own = block.without(axis).holds(codes) & (codes[:, axis] == level)
+            series = panel.series(own, ~inside & ~own, self.seasons)
+            if series and (moments := Moments.of(series, series.tamed[:, None], known)).freedom > 2:
+                weights.append(moments.weights)
+        return np.mean(weights, axis=0) if weights else None
 
     def _merit(self, move: Move) -> float:
         return move.tested.clarity - self.needed(move.aspect, move.block)

@@ -75,10 +75,14 @@ class Panel:
         return self._matrix(self.amount)
 
     @cached_property
+    def sizes(self) -> Floats:
+        """Each cell's amount in all periods."""
+        return sums(self.cell, self.amount, len(self.layout.codes))
+
+    @cached_property
     def bases(self) -> Any:
         """What each cell's usual level would give. For a total, one column serves every period."""
-        cells = len(self.layout.codes)
-        amount = sums(self.cell, self.amount, cells)
+        amount, cells = self.sizes, len(self.layout.codes)
         if self.exposure is None:
             return amount[:, None]
         exposure = sums(self.cell, self.exposure, cells)

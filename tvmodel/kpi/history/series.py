@@ -34,7 +34,8 @@ class Series:
     """The `values` of some `places` among the periods. The `pivot` is their running median.
 
     `variance` is that of their white noise, up to a factor that is at least `least`. Sampling
-    explains the share `sampled` of it.
+    explains the share `sampled` of it. `alike` has the weight of each law of noise in segments like
+    it, if they were consulted.
     """
 
     places: Ints
@@ -43,6 +44,7 @@ class Series:
     variance: Floats
     least: float
     sampled: float
+    alike: Floats | None = None
 
     @staticmethod
     def of(amounts: Floats, bases: Floats, grain: Grain, seasons: Floats) -> Series | None:

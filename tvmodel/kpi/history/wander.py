@@ -21,16 +21,18 @@ from tvmodel.kpi.history.series import Series, basis_of
 _WALK = 0.9995
 _WHITE, _STATIONARY, _WALKING = 0.35, 0.35, 0.3
 """The prior weight of each kind of law."""
+_UNLIKE = 0.01
+"""The prior chance that a segment's noise is unlike that of all its siblings."""
 POWER = 0.84
 """A move is found four times in five if it is so many standard errors beyond the threshold."""
 
 
 class Laws(NamedTuple):
-    """Each law's autocorrelation, its innovations' variance over the white one, and its cost."""
+    """Each law's autocorrelation, its innovations' variance over the white one, and its prior."""
 
     memory: Floats
     shocks: Floats
-    cost: Floats
+    prior: Floats
 
 
 @cache
@@ -39,7 +41,7 @@ def laws_for(count: int) -> Laws:
     stationary = [(memory, q) for memory in (0.5, 0.8, 0.93) for q in (0.1, 0.5, 3.0, 30.0)]
     walks = [(_WALK, q) for q in np.geomspace(min(20 / count**2, 0.1), 30.0, 7)]
     kinds = ([(0.0, 0.0)], _WHITE), (stationary, _STATIONARY), (walks, _WALKING)
-    rows = [(*law, -2 * math.log(weight / len(own))) for own, weight in kinds for law in own]
+    rows = [(*law, weight / len(own)) for own, weight in kinds for law in own]
     return Laws(*np.array(rows).T.copy())
 
 
@@ -103,7 +105,10 @@ class Moments:
         gram = white.transpose(0, 2, 1) @ white
         own, mixed = gram[:, :count, :count], gram[:, :count, count:]
         products = gram[:, count:, count:] - mixed.transpose(0, 2, 1) @ np.linalg.solve(own, mixed)
-        spent += np.linalg.slogdet(own)[1] + laws.cost
+        prior = laws.prior
+        if series.alike is not None:
+            prior = _UNLIKE * prior + (1 - _UNLIKE) * series.alike
+        spent += np.linalg.slogdet(own)[1] - 2 * np.log(prior)
         return Moments(series, products, spent, len(columns) - count)
 
     def factor(self, squares: Floats, freedom: int) -> Floats:
