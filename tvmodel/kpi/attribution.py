@@ -109,7 +109,7 @@ class Attribution:
     """Each step of a funnel, and its part of `common`."""
     events: tuple[Event, ...] = ()
     caveats: tuple[str, ...] = ()
-    """If nothing stands out: what was sought, and what could have been missed."""
+    """What was sought and could have been missed, if nothing stands out; and any wide swing."""
 
     @property
     def change(self) -> float:
@@ -141,7 +141,8 @@ def attribute(
     causes.sort(key=lambda cause: -cause.contribution * (1 if after >= before else -1))
     fits = {periods.name if periods.step else "Rate": fit for periods, fit in steps}
     fits |= {"Mix": mix} if mix.codings and whole.is_ratio else {}
-    notes = [*(note for own in (whole, *dict(steps)) for note in own.notes), *_merged(fits)]
+    notes = [note for own in (whole, *dict(steps)) for note in own.notes]
+    notes += _merged(fits) if whole.layout.axes else []
     by_step = {periods.step: periods for periods, _ in steps}
     for place, cause in enumerate(causes):
         if gap := _gap(by_step.get(cause.step, whole), cause):

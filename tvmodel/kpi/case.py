@@ -17,8 +17,7 @@ from tvmodel.kpi import attribution
 from tvmodel.kpi.attribution import Attribution
 from tvmodel.kpi.cycles import cycles
 from tvmodel.kpi.explain import Explainer, Referee
-from tvmodel.kpi.history.moves import FEWEST_EARLIER, History, earlier_than
-from tvmodel.kpi.history.series import Series
+from tvmodel.kpi.history.moves import FEWEST_EARLIER, History, Suspect, earlier_than
 from tvmodel.kpi.reading import Record, Request, read_record
 from tvmodel.kpi.search.space import Space
 from tvmodel.kpi.weekdays import with_weekdays
@@ -58,10 +57,11 @@ class Case:
     def history(self) -> History:
         """Of the KPI, of each step, and of the mix."""
         explainer, kpi = self.explainer, self.record.panel()
+        is_plain = self.steps[0] is self.record and not self.record.every.blank.any()
         return History(
             kpi,
-            [kpi if own is self.record else own.panel() for own in self.steps],
-            self.record.panel(of_volume=True) if self.record.every.is_ratio else None,
+            [kpi] if is_plain else [own.panel(as_recorded=True) for own in self.steps],
+            self.record.volumes() if self.record.every.is_ratio else None,
             cycles(self.record.timeline),
             self.space,
             explainer.effect,
@@ -82,7 +82,7 @@ class Case:
         """A cause must have changed by more than it usually wanders."""
         referee = None
         if windows.before and (sides := self.sides(windows)):
-            judge = self.judging(lambda series: self.history.usual_evidence(series, *sides))
+            judge = self.judging(lambda own: self.history.usual_evidence(own, *sides))
             referee = Referee(judge, _EXCUSE)
         return self.explain(windows, referee, is_reported=True)
 
@@ -105,19 +105,21 @@ class Case:
         return self.explainer.explain(whole, steps, referee, seek)
 
     def judging(
-        self, evidence: Callable[[Series], float]
+        self, evidence: Callable[[Suspect], float]
     ) -> Callable[[int, bool, Sequence[Where]], list[float]]:
         """A referee's `evidence`, from that of each block's series against the cells in none."""
 
         def judge(aspect: int, relative: bool, wheres: Sequence[Where]) -> list[float]:
-            history, layout = self.history, self.record.every.layout
-            panel = history.panel(aspect, relative)
-            held = np.array([block_of(where, layout).holds(layout.codes) for where in wheres])
-            quiet = ~held.any(axis=0)
-            found = (
-                panel.series(own, quiet if quiet.any() else ~own, history.seasons) for own in held
-            )
-            return [evidence(series) if series else math.inf for series in found]
+            panel, layout = self.history.panel(aspect, relative), self.record.every.layout
+            blocks, found = [block_of(where, layout) for where in wheres], []
+            quiet = ~np.any([block.holds(layout.codes) for block in blocks], axis=0)
+            for block in blocks:
+                inside = block.holds(layout.codes)
+                series = panel.series(
+                    inside, quiet if quiet.any() else ~inside, self.history.seasons
+                )
+                found.append(evidence(Suspect(panel, block, series)) if series else math.inf)
+            return found
 
         return judge
 

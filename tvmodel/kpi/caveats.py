@@ -106,10 +106,11 @@ def of_two_periods(case: Case, windows: Windows, found: Attribution) -> list[str
     scale = 1.0 if fit.relative else abs(found.before)
     if windows.before and len(case.steps) == 1 and (sides := case.sides(windows)):
         panel, series = case.history.panel(0), case.history.series(0, typical.block)
-        usual = case.history.usual_error(series, *sides)[1] if series else 0.0
-        error = max(
-            error, usual * scale * _units(panel, typical.block) / (abs(found.before) or 1.0)
-        )
+        if usual := series and case.history.usual_error(series, *sides):
+            size = usual.error * _units(panel, typical.block) if panel.is_in_units else usual.error
+            error = max(
+                error, size * scale / (abs(found.before) or 1.0 if panel.is_in_units else 1)
+            )
     needed = -2 * math.log(level / 2) + case.space.cost(typical.block)
     size = (math.sqrt(needed) + POWER) * error
     said = [f"Causes were sought in {_segments(case)}."]
@@ -136,7 +137,8 @@ def _typical(case: Case) -> _Typical | None:
 
 
 def _segments(case: Case) -> str:
-    return f"the segments of {', '.join(axis.name for axis in case.record.every.layout.axes)}"
+    names = (axis.name for axis in case.record.every.layout.axes if axis.graph.size > 1)
+    return f"the segments of {', '.join(names)}"
 
 
 def _units(panel: Panel, block: Block) -> float:
@@ -146,7 +148,7 @@ def _units(panel: Panel, block: Block) -> float:
 
 
 def _size(panel: Panel, size: float, block: Block) -> str:
-    if panel.is_lifted or panel.is_flipped:
+    if panel.is_in_units:
         return f"{size * _units(panel, block):.2g}"
     return _percent(size)
 

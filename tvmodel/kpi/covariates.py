@@ -78,7 +78,7 @@ def default_covariates(table: Table, request: Request) -> tuple[list[str], list[
         "as times": times,
         "as identifiers": unique,
         "which follow the period or the metric": derived,
-        "which are amounts, and not levels": others,
+        "which are numbers and not levels": others,
     }
     for reason, columns in reasons.items():
         if left := [column for column in columns if column not in kept]:
@@ -127,8 +127,10 @@ def _is_regular(selection: Selection, period: Hashable, rows: int) -> bool:
     if rows < _ROWS_TO_TELL and selection.dtype(period) != nw.Datetime:
         return True
     first = selection.frame.select(time=selection.column(period)).sort("time").head(_SAMPLED)
-    times = Timeline.of(period, factorize(collect(first)["time"])[1], None).times
-    gaps = np.zeros(0) if times is None else np.diff(times.to_numpy()).astype(float)
+    values = factorize(collect(first)["time"])[1]
+    times = Timeline.of(period, values, None).times
+    numbers = sorted(own for own in values if isinstance(own, int | float))
+    gaps = np.diff(numbers if times is None else times.to_numpy()).astype(float)
     return bool(len(gaps) and np.median(gaps) <= _UNEVEN * gaps.min())
 
 

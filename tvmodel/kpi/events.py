@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from tvmodel._runtime.progress import stage
+from tvmodel.errors import counted
 from tvmodel.kpi import caveats
 from tvmodel.kpi.attribution import Attribution, Cause, Event, series_of
 from tvmodel.kpi.case import Case
 from tvmodel.kpi.cycles import WEEK
 from tvmodel.kpi.explain import Referee
-from tvmodel.kpi.history.moves import MOST_MOVES, WHOLE, Move
-from tvmodel.kpi.history.series import Series
+from tvmodel.kpi.history.moves import MOST_MOVES, WHOLE, Move, Suspect
 from tvmodel.kpi.history.shapes import test
 from tvmodel.kpi.windows import around, halves
 from tvmodel.summary.blocks import where_of
@@ -34,6 +34,10 @@ def find_events(case: Case) -> Attribution:
     felt = [own for own in history.candidates if own.name in (*kept, WEEK)]
     notes = [f"Allowed for the KPI's pattern over {' and '.join(kept)}."] * bool(kept)
     notes += [f"The search stopped at {MOST_MOVES} moves."] * (len(moves) == MOST_MOVES)
+    if not record.every.is_ratio and (blank := record.every.blank.sum()):
+        notes.append(
+            f"In segments, the {counted(blank, 'row')} with no value count as missing, not 0."
+        )
     swings = caveats.swings(case, felt, moves)
     explained, events = list[Attribution](), list[Event]()
     for move in moves:
@@ -44,11 +48,12 @@ def find_events(case: Case) -> Attribution:
         explained.append(case.explain(windows, _referee(case, move, others), move is moves[0]))
         events += _events(case, move, others, explained[-1])
     if moves:
-        found = replace(explained[0], notes=(*explained[0].notes, *swings.said))
+        is_told = not events[0].where and events[0].kind != "drift"
+        found = replace(explained[0], caveats=() if is_told else tuple(swings.said))
     else:
         windows = swings.widest or halves(felt, np.flatnonzero(record.usable))
         found = case.explain(windows, None, is_reported=True, seek=False)
-        found = replace(found, contributors=(), caveats=(*swings.said, *caveats.of_a_series(case)))
+        found = replace(found, caveats=(*swings.said, *caveats.of_a_series(case)))
     apart = {
         (own.label, own.is_mix, own.step): own.where for own in events if own.where or own.step
     }
@@ -58,6 +63,7 @@ def find_events(case: Case) -> Attribution:
     return replace(
         found,
         notes=(*record.alerts, *notes, *found.notes),
+        contributors=(),
         searched=True,
         moved_at=events[0].start if shape and shape.first else None,
         events=tuple(events),
@@ -68,12 +74,18 @@ def find_events(case: Case) -> Attribution:
 
 
 def _referee(case: Case, move: Move, others: Sequence[Move]) -> Referee:
-    """A cause must have the move's shape in its own series."""
-    known = case.history.known(others)
+    """A cause must have the move's shape in its own series.
 
-    def evidence(series: Series) -> float:
-        found = test(series, move.shape, known)
-        return found.evidence if found else 0.0
+    One that lies within the move's block need not pay for that block's search again.
+    """
+    known, codes = case.history.known(others), case.record.every.layout.codes
+
+    def evidence(own: Suspect) -> float:
+        found = test(own.series, move.shape, known)
+        is_within = move.block.axes and (move.block.holds(codes) >= own.block.holds(codes)).all()
+        return (found.evidence if found else 0.0) + (
+            case.space.cost(move.block) if is_within else 0
+        )
 
     referee = Referee(case.judging(evidence))
     if move.aspect is None or not move.block.axes:

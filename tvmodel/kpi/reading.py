@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -121,20 +122,31 @@ class Record:
         )
         return replace(periods, slid=self._slid(windows, periods))
 
-    def panel(self, of_volume: bool = False) -> Panel:
-        """The history of the numerator, or of the denominator."""
+    def panel(self, as_recorded: bool = False) -> Panel:
+        """The history of the KPI. A total may be taken `as_recorded`, so a blank is no fall."""
         every, kept = self.every, self.usable[self.every.period]
-        kinds = _kinds(_among(self.survey, self.place, np.flatnonzero(self.usable).tolist()))
-        exposure = every.groups.exposure[kept]
-        where = every.layout, every.cell[kept], every.period[kept]
-        if of_volume:
-            return Panel(*where, exposure, None, self.usable, 1.0 * kinds.denominator_counts)
-        amount = every.amounts[kept]
-        counts = kinds.are_events(amount, exposure if every.is_ratio else None)
-        panel = Panel(
-            *where, amount, exposure if every.is_ratio else None, self.usable, 1.0 * counts
+        amount, exposure = (
+            every.amounts[kept],
+            every.groups.exposure[kept] if every.is_ratio else None,
         )
-        return panel.positive(kinds.proportion)
+        counts = 1.0 * self._kinds.are_events(amount, exposure)
+        where = every.layout, every.cell[kept], every.period[kept]
+        panel = Panel(*where, amount, exposure, self.usable, counts, is_total=not every.is_ratio)
+        if as_recorded and not every.is_ratio:
+            rows = every.groups.rows[kept]
+            panel = panel.recorded(rows / (rows + every.blank[kept]))
+        return panel.positive(self._kinds.proportion)
+
+    def volumes(self) -> Panel:
+        """The history of the denominator."""
+        every, kept = self.every, self.usable[self.every.period]
+        groups = every.cell[kept], every.period[kept], every.groups.exposure[kept]
+        counts = 1.0 * self._kinds.denominator_counts
+        return Panel(every.layout, *groups, None, self.usable, counts, is_total=True)
+
+    @cached_property
+    def _kinds(self) -> Kinds:
+        return _kinds(_among(self.survey, self.place, np.flatnonzero(self.usable).tolist()))
 
     def _slid(self, windows: Windows, periods: Periods) -> tuple[Periods, ...]:
         """The same comparison at earlier times, as far as those are as whole as this one."""

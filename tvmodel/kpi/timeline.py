@@ -80,7 +80,7 @@ class Timeline:
     def name(self, place: int) -> str:
         """One period, as it is printed."""
         own = self.periods[place][0]
-        return spelling(
+        return period_name(
             own if self.times is None or isinstance(own, str | int) else self.times[place]
         )
 
@@ -157,6 +157,11 @@ class Timeline:
                 f"{days[1]:%Y-%m-%d}."
             )
         return readings[int(present[1] and not present[0])]
+
+
+def period_name(period: Hashable) -> str:
+    """As it is printed. A fraction of a year has three decimals, which tell the days apart."""
+    return spelling(round(period, 3) if isinstance(period, float) and period > 100 else period)
 
 
 def _numbered(names: Sequence[Hashable]) -> dict[Hashable, list[int]]:

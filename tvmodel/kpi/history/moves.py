@@ -16,7 +16,7 @@ from tvmodel.kpi.history.panel import Panel
 from tvmodel.kpi.history.proposals import Proposer
 from tvmodel.kpi.history.series import Series, basis_of
 from tvmodel.kpi.history.shapes import Shape, Tested, best_shape, test
-from tvmodel.kpi.history.wander import Moments, normal_scores
+from tvmodel.kpi.history.wander import Moments, normal_scores, pooled
 from tvmodel.kpi.search.space import Space
 from tvmodel.linalg.sums import sums
 from tvmodel.summary.blocks import Block
@@ -27,8 +27,9 @@ _WHOLE, _SEGMENTS, _MIX = 0.45, 0.45, 0.1
 """How `level` is shared among the KPI's own series, its segments', and their shares of volume."""
 _LEAST_MIX = 0.4
 """Shares of volume never stand still, so only a change of a third or more is a move."""
-_CLOSE_CALL, _MOST_SIBLINGS = 11.0, 6
-"""Siblings are consulted if the evidence is within this of what is needed. They can add no more."""
+_CLOSE_CALL, _MOST_SIBLINGS = 15.0, 6
+"""Siblings are consulted if the evidence is within this of what is needed. They seldom add more."""
+_ENOUGH_FREEDOM, _LENT_FREEDOM = 25, 3
 _CYCLE_LEVEL = 0.01
 FEWEST_EARLIER, _MOST_EARLIER_MOVES = 8, 3
 
@@ -44,6 +45,22 @@ class Move(NamedTuple):
     def shape(self) -> Shape:
         """When it was."""
         return self.tested.shape
+
+
+class Suspect(NamedTuple):
+    """A block of a panel, and its series."""
+
+    panel: Panel
+    block: Block
+    series: Series
+
+
+class Usual(NamedTuple):
+    """A series' change between two sets of periods, and its standard error by history."""
+
+    change: float
+    error: float
+    freedom: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +138,7 @@ class History:
                 moves.append(found)
         for move in moves[::-1] if len(moves) > 1 else ():  # each again, beside all the others
             others = [own for own in moves if own is not move]
-            again = self._passed(move.aspect, move.block, self.known(others), closely=True)
+            again = self._passed(move.aspect, move.block, others, closely=True)
             moves = [*others, again] if again else others
 
         def rank(move: Move) -> tuple[bool, bool, float]:
@@ -131,12 +148,10 @@ class History:
 
         return sorted(moves, key=rank)
 
-    def usual_error(
-        self, series: Series, before: Bools, after: Bools
-    ) -> tuple[float, float, float]:
-        """The change from `before` to `after`, its standard error by history, and its freedom.
+    def usual_error(self, series: Series, before: Bools, after: Bools) -> Usual | None:
+        """From the history up to the end of `before`, whose own moves are no noise.
 
-        History ends with `before`, and its own moves are no noise. If it is short, the error is 0.
+        None if that history is too short, or if the series lacks a side.
         """
         loads, variance = np.zeros((2, len(before)))
         variance[series.places] = series.variance
@@ -145,25 +160,33 @@ class History:
             loads[series.places] += sign * weights / (weights.sum() or math.nan)
         past, known = series.within(earlier_than(before, after)), self.seasons
         if len(past.places) < FEWEST_EARLIER or np.isnan(loads).any():
-            return math.inf, 0.0, math.inf
+            return None
         if len(past.places) < known.shape[1] + FEWEST_EARLIER:
             known = known[:, :0]
         for _ in range(_MOST_EARLIER_MOVES):
             found = best_shape(past, known, closely=True)
-            if not found or found.evidence - found.shape.cost < -2 * math.log(self.level**2):
+            if not found or found.evidence - found.shape.cost < -4 * math.log(self.level):
                 break
             known = np.hstack([known, found.shape.columns])
         moments = Moments.of(past, past.tamed[:, None], known)
         change = float(loads[series.places] @ series.values)
-        return change, moments.error_of(loads, variance), moments.freedom
+        return Usual(change, moments.error_of(loads, variance), moments.freedom)
 
-    def usual_evidence(self, series: Series, before: Bools, after: Bools) -> float:
-        """−2 log p that the change is only the series' usual wandering."""
+    def usual_evidence(self, own: Suspect, before: Bools, after: Bools) -> float:
+        """−2 log p that a block's change is only its usual wandering.
+
+        A short history gives an error that may be too low by chance. So it is raised to that of
+        the block's siblings, which lend it some degrees of freedom in return.
+        """
         from scipy.special import log_ndtr
 
-        change, error, freedom = self.usual_error(series, before, after)
-        if not error:
+        if not (usual := self.usual_error(own.series, before, after)):
             return math.inf
+        change, error, freedom = usual
+        siblings = self._siblings(own.panel, own.block) if freedom < _ENOUGH_FREEDOM else []
+        if others := [*filter(None, (self.usual_error(s, before, after) for s in siblings))]:
+            error = max(error, float(np.median([other.error for other in others])))
+            freedom += _LENT_FREEDOM * len(others)
         return float(
             -2 * (math.log(2) + log_ndtr(-normal_scores(np.array(change / error), freedom)))
         )
@@ -178,19 +201,24 @@ class History:
             for aspect, scan in scans.items() if self.space.axes else ():
                 yield from ((aspect, own) for own in scan.best(known, -2 * math.log(self.level)))
 
-        passed = filter(None, (self._passed(*own, known) for own in candidates()))
+        passed = filter(None, (self._passed(*own, moves) for own in candidates()))
         best = max(passed, key=self._merit, default=None)
-        return best and (self._passed(best.aspect, best.block, known, closely=True) or best)
+        return best and (self._passed(best.aspect, best.block, moves, closely=True) or best)
 
     def _passed(
-        self, aspect: int | None, block: Block, known: Floats, closely: bool = False
+        self, aspect: int | None, block: Block, moves: Sequence[Move], closely: bool = False
     ) -> Move | None:
-        """The block's best shape, if it passes. Under "auto" it must do so on both scales."""
+        """The block's best shape beside these moves, if it passes; under "auto", on both scales.
+
+        Heavy tails guard only a series' first brief move. After that, they are more incidents.
+        """
         series, needed = self.series(aspect, block), self.needed(aspect, block)
-        found = series and best_shape(series, known, closely)
+        found = series and best_shape(series, known := self.known(moves), closely)
         if series and found and abs(found.evidence - found.shape.cost - needed) < _CLOSE_CALL:
-            alike = self._noise_of_siblings(aspect, block, np.hstack([known, found.shape.columns]))
-            found = test(replace(series, alike=alike), found.shape, known)
+            suspect = Suspect(self.panel(aspect), block, series)
+            found = self._beside_siblings(suspect, found.shape, known)
+        if found and any(own[:2] == (aspect, block) and own.shape.brief.any() for own in moves):
+            found = found._replace(tails=math.inf)
         if not found or found.evidence - found.shape.cost < needed:
             return None
         if aspect == len(self.steps) and abs(found.verdict.size) < _LEAST_MIX:
@@ -206,25 +234,26 @@ class History:
                 return None
         return Move(aspect, block, found)
 
-    def _noise_of_siblings(self, aspect: int | None, block: Block, known: Floats) -> Floats | None:
-        """The laws' mean weights in the largest segments that differ from a block in one level.
-
-        One series says little of how far it wanders, so that a drift could hardly be told from a
-        random walk. This is a step of empirical Bayes.
-        """
-        panel, codes = self.panel(aspect), self.kpi.layout.codes
-        inside, siblings = block.holds(codes), list[tuple[float, int, int]]()
+    def _siblings(self, panel: Panel, block: Block) -> list[Series]:
+        """Of the largest segments that differ from a block in one level, against all but it."""
+        codes = panel.layout.codes
+        inside, found = block.holds(codes), list[tuple[float, int, int]]()
         for axis in block.axes:
             beside = block.without(axis).holds(codes) & ~inside
             sizes = sums(codes[:, axis], panel.sizes * beside)
-            siblings += [(-sizes[level], axis, level) for level in np.flatnonzero(sizes).tolist()]
-        weights = []
-        for _, axis, level in sorted(siblings)[:_MOST_SIBLINGS]:
-            own = block.without(axis).holds(codes) & (codes[:, axis] == level)
-            series = panel.series(own, ~inside & ~own, self.seasons)
-            if series and (moments := Moments.of(series, series.tamed[:, None], known)).freedom > 2:
-                weights.append(moments.weights)
-        return np.mean(weights, axis=0) if weights else None
+            found += [(-sizes[level], axis, level) for level in np.flatnonzero(sizes).tolist()]
+        held = (
+            block.without(axis).holds(codes) & (codes[:, axis] == level)
+            for _, axis, level in sorted(found)[:_MOST_SIBLINGS]
+        )
+        return [*filter(None, (panel.series(own, ~inside & ~own, self.seasons) for own in held))]
+
+    def _beside_siblings(self, own: Suspect, shape: Shape, known: Floats) -> Tested | None:
+        """One series says so little of how far it wanders that a drift could be a random walk."""
+        wider, siblings = np.hstack([known, shape.columns]), self._siblings(own.panel, own.block)
+        fits = (Moments.of(series, series.tamed[:, None], wider) for series in siblings)
+        weights = [fit.weights for fit in fits if fit.freedom > 2]
+        return test(replace(own.series, alike=pooled(weights) if weights else None), shape, known)
 
     def _merit(self, move: Move) -> float:
         return move.tested.clarity - self.needed(move.aspect, move.block)

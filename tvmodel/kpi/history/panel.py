@@ -20,13 +20,17 @@ _LIFT = 1e3
 _ENDLESS = 1e9
 """The whole is a segment beside a rest that is so much larger, and never changes."""
 _FEWEST_LUMPS = 20
+_DENSE = 4
+"""A panel is dense if one in so many of its entries has a group."""
 _LEAST_BASE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """Group i has `amount[i]` in cell `cell[i]` and period `period[i]`, and is a rate's numerator
-    if there is an `exposure`. Only the `usable` periods have groups.
+    """Group i has `amount[i]` in cell `cell[i]` and period `period[i]`, which is `usable`.
+
+    Its `exposure` is a rate's denominator. For a total it is None, or the part of the period that
+    was recorded.
 
     What all segments share in a period is a ratio if it is `relative`, and else a difference.
     `counts` is the variance for each unit of amount, if that is a count, and else zero.
@@ -42,6 +46,25 @@ class Panel:
     relative: bool = True
     is_lifted: bool = False
     is_flipped: bool = False
+    is_total: bool = False
+
+    def recorded(self, parts: Floats) -> Panel:
+        """A total of which each group has only this part. A cell with no rows has a total of zero.
+
+        If most cells have none, their few rows are single events, and the total stays as it is.
+        """
+        periods, cells = np.flatnonzero(self.usable), len(self.layout.codes)
+        if parts.min() == 1 or cells * len(periods) > _DENSE * len(parts):
+            return self
+        return self._in_every_period(parts)
+
+    def _in_every_period(self, parts: Floats) -> Panel:
+        periods, cells = np.flatnonzero(self.usable), len(self.layout.codes)
+        amount, lost = (
+            self._matrix(own, True)[:, periods].ravel() for own in (self.amount, 1 - parts)
+        )
+        cell, period = np.arange(cells).repeat(len(periods)), np.tile(periods, cells)
+        return replace(self, cell=cell, period=period, amount=amount, exposure=(1 - lost).clip(0))
 
     def positive(self, is_proportion: bool) -> Panel:
         """With amounts that can be compared as ratios: none is negative, and rare ones are counted.
@@ -49,25 +72,27 @@ class Panel:
         So a proportion above a half gives way to its complement.
         """
         amount, exposure = self.amount, self.exposure
-        if is_proportion and exposure is not None:
+        if is_proportion and exposure is not None and not self.is_total:
             share = float(amount.sum() / exposure.sum())
             own = replace(self, counts=max(share, 1 - share))
             return replace(own, amount=exposure - amount, is_flipped=True) if share > 0.5 else own
         if amount.min() >= 0:
             return self
-        if exposure is None:  # a cell with no rows has a total of zero, which is raised too
-            periods, cells = np.flatnonzero(self.usable), len(self.layout.codes)
-            amount = self._matrix(amount, True)[:, periods].ravel()
-            cell, period = np.arange(cells).repeat(len(periods)), np.tile(periods, cells)
-            self, exposure = replace(self, cell=cell, period=period), np.ones(len(amount))
+        if exposure is None:  # the totals of zero are raised too
+            return self._in_every_period(np.ones(len(amount))).positive(False)
         lift = _LIFT * np.abs(amount).sum() / exposure.sum() - divide(amount, exposure).min()
         raised = (amount + lift * exposure).clip(0)
         return replace(self, amount=raised, exposure=exposure, counts=0.0, is_lifted=True)
 
+    @property
+    def is_in_units(self) -> bool:
+        """Whether a ratio of its amounts is not one of the KPI's, so that sizes need units."""
+        return self.is_lifted or self.is_flipped
+
     @cached_property
     def by_difference(self) -> Panel:
         """The same, where what a period shares is a difference of rates."""
-        return self if self.exposure is None or self.is_lifted else replace(self, relative=False)
+        return self if self.is_total or self.is_lifted else replace(self, relative=False)
 
     @cached_property
     def amounts(self) -> Any:
@@ -105,7 +130,7 @@ class Panel:
         keys = np.sort((self.cell * (len(self.usable) + 1) + self.period)[self.amount > 0])
         is_apart = np.diff(keys, prepend=-9, append=keys[-1:] + 9) > 1
         is_alone = is_apart[1:] & is_apart[:-1]
-        if is_alone.sum() >= _FEWEST_LUMPS and not (self.counts and self.exposure is not None):
+        if is_alone.sum() >= _FEWEST_LUMPS and (self.is_total or not self.counts):
             own = self.cell * (len(self.usable) + 1) + self.period
             lumps = self.amount[np.isin(own, keys[is_alone])]
             lumps = lumps.clip(max=np.quantile(lumps, 0.99))
@@ -148,6 +173,6 @@ class Panel:
 
     def _matrix(self, values: Floats, dense: bool = False) -> Any:
         cells, periods = shape = len(self.layout.codes), len(self.usable)
-        if dense or cells * periods <= 4 * len(values):
+        if dense or cells * periods <= _DENSE * len(values):
             return sums(self.cell * periods + self.period, values, cells * periods).reshape(shape)
         return sp.csr_array((values, (self.cell, self.period)), shape)

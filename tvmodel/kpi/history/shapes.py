@@ -20,6 +20,8 @@ _STEP, _LATE_STEP, _EXCURSION = 0.25, 0.07, 0.4
 _DRIFT, _DRIFT_AT_AN_END, _INNER_DRIFT = 0.16, 0.08, 0.04
 """The prior of each kind. Late steps get their own, since a table often ends just after one."""
 _SHORTEST_DRIFT = 4
+_BENT = 0.2
+"""From this log ratio, a drift that is even in the amounts is visibly curved in logarithms."""
 _TAILS = 6.0
 """Noise that is not sampling may have heavy tails: so many degrees of freedom for each period."""
 _ALL_PLACES, _COARSE = 24, 9
@@ -29,20 +31,23 @@ _NEAR = np.array([-34, -13, -5, -2, -1, 0, 1, 2, 5, 13, 34])
 class Shape(NamedTuple):
     """It holds from the period `first` to the one before `stop`, of `count` in all.
 
-    A drift rises evenly over those periods, and then stays.
+    A drift rises over those periods, and then stays. It is even in logarithms; or, if it has a
+    `bend`, in the amounts, whose log ratio that is.
     """
 
     first: int
     stop: int
     count: int
     is_drift: bool = False
+    bend: float = 0.0
 
     @property
     def column(self) -> Floats:
         """Its height in each period."""
         periods = np.arange(self.count)
         if self.is_drift:
-            return np.asarray(((periods - self.first) / (self.stop - 1 - self.first)).clip(0, 1))
+            ramp = ((periods - self.first) / (self.stop - 1 - self.first)).clip(0, 1)
+            return np.log1p(math.expm1(self.bend) * ramp) / self.bend if self.bend else ramp
         return 1.0 * ((periods >= self.first) & (periods < self.stop))
 
     @property
@@ -154,8 +159,12 @@ def _best_among(series: Series, known: Floats, edges: Ints, corners: Ints) -> Te
         scores = moments.deviance(left, moments.freedom - 1).min(axis=0) + costs
         if scores[at := int(scores.argmin())] < np.inf:
             shapes.append(Shape(int(first[at]), int(stop[at]), count, bool(is_drift[at])))
-    tested = (test(series, shape, known) for shape in dict.fromkeys(shapes))
-    return max(filter(None, tested), key=lambda own: own.clarity, default=None)
+    tested = [*filter(None, (test(series, shape, known) for shape in dict.fromkeys(shapes)))]
+    for shape, verdict, _ in [own for own in tested if own.shape.is_drift]:
+        if _BENT < abs(verdict.size) < 1 / _BENT:
+            bent = shape._replace(bend=verdict.size), Shape(0, count, count, True, verdict.size)
+            tested += filter(None, (test(series, own, known) for own in dict.fromkeys(bent)))
+    return max(tested, key=lambda own: own.clarity, default=None)
 
 
 def _costs(first: Ints, stop: Ints, count: int, is_drift: Bools | bool) -> Floats:

@@ -8,6 +8,7 @@ under every kind of wandering that the series leaves open.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -21,7 +22,7 @@ from tvmodel.kpi.history.series import Series, basis_of
 _WALK = 0.9995
 _WHITE, _STATIONARY, _WALKING = 0.35, 0.35, 0.3
 """The prior weight of each kind of law."""
-_UNLIKE = 0.01
+_UNLIKE = 0.002
 """The prior chance that a segment's noise is unlike that of all its siblings."""
 POWER = 0.84
 """A move is found four times in five if it is so many standard errors beyond the threshold."""
@@ -76,6 +77,13 @@ class Verdict(NamedTuple):
 
         error = float(np.exp(self.weights @ np.log(self.errors)))
         return error * (math.exp(brentq(spare, -30.0, 60.0, xtol=1e-3)) + POWER)
+
+
+def pooled(weights: Sequence[Floats]) -> Floats:
+    """The laws' prior, from their weights in several series: empirical Bayes, by two EM steps."""
+    first = np.mean(weights, axis=0)
+    second = weights * first / laws_for(1).prior
+    return np.asarray((second / second.sum(axis=1, keepdims=True)).mean(axis=0))
 
 
 def normal_scores(scores: Floats, freedom: float) -> Floats:

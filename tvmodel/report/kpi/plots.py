@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tvmodel.dsl.levels import spelling
 from tvmodel.errors import TVModelError
 from tvmodel.kpi.attribution import Attribution, series_label
+from tvmodel.kpi.timeline import period_name
 from tvmodel.report.canvas import (
     DOWN,
     FAINT,
@@ -99,7 +99,7 @@ def series(found: Attribution, figure: Figure) -> None:
             axes.set_ylabel("× its usual" * is_scaled, fontsize=9)
     step = -(-len(places) // 6)
     ticks = places[split % step :: step]
-    names = (shortened(spelling(found.times[at]), 20).replace(" ", "\n", 1) for at in ticks)
+    names = (shortened(period_name(found.times[at]), 20).replace(" ", "\n", 1) for at in ticks)
     panels[-1].set_xticks(ticks, [*names])
     if not found.searched:
         figure.suptitle(wrapped(text.diagnosis_title(found), 80), fontsize=11)

@@ -7,6 +7,7 @@ import math
 from tvmodel.dsl.levels import spelling
 from tvmodel.errors import visible
 from tvmodel.kpi.attribution import Attribution, Cause, Event, series_label, step_name
+from tvmodel.kpi.timeline import period_name
 from tvmodel.report.text import Style, footnotes, paragraph, percent, table
 
 WITHIN_NOISE = "The largest contributors, all within noise"
@@ -49,7 +50,7 @@ def findings(found: Attribution) -> list[str]:
             "No causes were sought for that. To seek them, give `before` and `after`.",
         ]
     if found.events:
-        return [_clearest(found), f"Overall, {headline(found)}", finding(found)]
+        return [_clearest(found), f"Overall, {headline(found)}", finding(found), *found.caveats]
     when = [f"{found.name} moved at {spelling(found.moved_at)}."] * found.searched
     return [*when, headline(found), finding(found), *found.caveats]
 
@@ -64,7 +65,7 @@ def _clearest(found: Attribution) -> str:
 
 def when_of(event: Event) -> str:
     """Its periods, to follow its kind."""
-    start, end = spelling(event.start), spelling(event.end)
+    start, end = period_name(event.start), period_name(event.end)
     if event.kind == "step":
         return f"since {start}" if start != end else f"at {start}, the last period"
     return f"at {start}" if start == end else f"from {start} to {end}"
@@ -93,6 +94,11 @@ def finding(found: Attribution) -> str:
             return f"No segment stands out: the change is shared by all.{mostly}"
         return f"No segment stands out: what change there is, is noise or is shared by all.{mostly}"
     cause = found.causes[0]
+    if is_offset(found) and len(found.causes) == 1:
+        return (
+            f"The one cause is {cause.label}: {movement(found, cause)}, which adds "
+            f"{style(cause.contribution)}. Other changes largely offset that."
+        )
     if is_offset(found):
         parts = [*(own.contribution for own in found.causes), found.unexplained]
         rises, falls = (style(sum(part for part in parts if part * sign > 0)) for sign in (1, -1))
