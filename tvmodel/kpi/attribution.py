@@ -286,8 +286,8 @@ def series_of(
         sums = [periods.in_each(side) for side in (inside, ~inside)]
         volume = sums[0][1] + sums[1][1]
         own, rest = (_ratio(pair[1], volume) if is_mix else _ratio(*pair) for pair in sums)
-        label = series_label(label, is_mix, step)
-        found.append(Series(label, tuple(own.tolist()), tuple(rest.tolist()) * bool(where)))
+        label, has_rest = series_label(label, is_mix, step), bool(where) and not is_mix
+        found.append(Series(label, tuple(own.tolist()), tuple(rest.tolist()) * has_rest))
     return tuple(found)
 
 

@@ -265,7 +265,7 @@ def _windows(
 
 def _among(survey: Survey, place: Ints, chosen: list[int]) -> Survey:
     """The survey of some periods, in their order."""
-    number = np.full(max(place.max(), *chosen) + 2, -1)
+    number = np.full(max([-1, *place.tolist(), *chosen]) + 2, -1)
     number[chosen] = np.arange(len(chosen))
     return survey.chosen(number[place], len(chosen))
 

@@ -25,13 +25,17 @@ MOST_MOVES = 20
 WHOLE = Block((), ())
 _WHOLE, _SEGMENTS, _MIX = 0.45, 0.45, 0.1
 """How `level` is shared among the KPI's own series, its segments', and their shares of volume."""
+_LOOSE = 2.0
+"""Shapes and segments overlap, so Bonferroni's bound is too high by at least this factor."""
 _LEAST_MIX = 0.4
 """Shares of volume never stand still, so only a change of a third or more is a move."""
 _CLOSE_CALL, _MOST_SIBLINGS = 15.0, 6
 """Siblings are consulted if the evidence is within this of what is needed. They seldom add more."""
 _ENOUGH_FREEDOM, _LENT_FREEDOM = 25, 3
 _CYCLE_LEVEL = 0.01
-FEWEST_EARLIER, _MOST_EARLIER_MOVES = 8, 3
+FEWEST_EARLIER = 12
+"""A shorter history leaves the noise so uncertain that it would excuse real causes."""
+_FEWEST_LEFT, _MOST_EARLIER_MOVES = 8, 3
 
 
 class Move(NamedTuple):
@@ -127,7 +131,9 @@ class History:
             share = _SEGMENTS / len(self.steps)
         else:
             share = (_WHOLE if self.space.axes else 1.0) / len(self._wholes)
-        return -2 * math.log(self.level * share) + (self.space.cost(block) if block.axes else 0.0)
+        return -2 * math.log(self.level * _LOOSE * share) + (
+            self.space.cost(block) if block.axes else 0.0
+        )
 
     def moves(self) -> list[Move]:
         """All that pass, the clearest first. A steady slope of the whole KPI comes last."""
@@ -161,7 +167,7 @@ class History:
         past, known = series.within(earlier_than(before, after)), self.seasons
         if len(past.places) < FEWEST_EARLIER or np.isnan(loads).any():
             return None
-        if len(past.places) < known.shape[1] + FEWEST_EARLIER:
+        if len(past.places) < known.shape[1] + _FEWEST_LEFT:
             known = known[:, :0]
         for _ in range(_MOST_EARLIER_MOVES):
             found = best_shape(past, known, closely=True)

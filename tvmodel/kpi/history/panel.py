@@ -19,7 +19,7 @@ _LIFT = 1e3
 """Amounts that can be negative are raised by so many times their size. Ratios are then linear."""
 _ENDLESS = 1e9
 """The whole is a segment beside a rest that is so much larger, and never changes."""
-_FEWEST_LUMPS = 20
+_FEWEST_LUMPS = 4
 _DENSE = 4
 """A panel is dense if one in so many of its entries has a group."""
 _LEAST_BASE = 0.05
@@ -133,7 +133,7 @@ class Panel:
         if is_alone.sum() >= _FEWEST_LUMPS and (self.is_total or not self.counts):
             own = self.cell * (len(self.usable) + 1) + self.period
             lumps = self.amount[np.isin(own, keys[is_alone])]
-            lumps = lumps.clip(max=np.quantile(lumps, 0.99))
+            lumps = lumps.clip(max=np.quantile(lumps, 0.99, method="lower"))
             totals = self._by_period(self.amount)[self.usable]
             most = np.mean(np.diff(totals) ** 2) / 2 / totals.mean()
             unit = max(unit, min(float(lumps @ lumps / lumps.sum()), float(most)))

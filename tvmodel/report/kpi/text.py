@@ -94,11 +94,9 @@ def finding(found: Attribution) -> str:
             return f"No segment stands out: the change is shared by all.{mostly}"
         return f"No segment stands out: what change there is, is noise or is shared by all.{mostly}"
     cause = found.causes[0]
-    if is_offset(found) and len(found.causes) == 1:
-        return (
-            f"The one cause is {cause.label}: {movement(found, cause)}, which adds "
-            f"{style(cause.contribution)}. Other changes largely offset that."
-        )
+    is_minor = cause.contribution * found.change <= 0.5 * found.change**2 or is_offset(found)
+    if len(found.causes) == 1 and is_minor and found.events and found.events[0].where:
+        return f"The event adds {style(cause.contribution)} to that, and other changes the rest."
     if is_offset(found):
         parts = [*(own.contribution for own in found.causes), found.unexplained]
         rises, falls = (style(sum(part for part in parts if part * sign > 0)) for sign in (1, -1))
