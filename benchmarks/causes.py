@@ -170,7 +170,7 @@ UNCHANGED: dict[str, Callable[[np.random.Generator], tv.Diagnosis]] = {
 def false_alarm(name: str, seed: int) -> bool:
     """Whether a table that did not change has a cause, or a series a break."""
     found = UNCHANGED[name](np.random.default_rng([seed, 5]))
-    return bool(found.causes) or found.moved_at is not None
+    return bool(found.causes or found.events)
 
 
 def finds_the_day(seed: int) -> bool:

@@ -28,6 +28,7 @@ MOVES = {"none": (0, 0), "step": (5, 10**6), "dip": (6, 4)}
 NOISES: dict[str, Callable[[np.random.Generator, int], Any]] = {
     "Student's t, 4 degrees of freedom": lambda rng, days: rng.standard_t(4, days),
     "autocorrelation of 0.6": lambda rng, days: lfilter([1], [1, -0.6], rng.normal(size=days)),
+    "autocorrelation of 0.8": lambda rng, days: lfilter([1], [1, -0.8], rng.normal(size=days)),
     "a random walk": lambda rng, days: rng.normal(size=days).cumsum(),
 }
 _DAYS = (30, 90, 400)
@@ -57,7 +58,7 @@ def is_right(calendar: str, move: str, seed: int) -> bool:
     frame, at = series(calendar, move, seed)
     found = tv.diagnose(frame, numerator="y", period="t")
     if move == "none":
-        return found.moved_at is None
+        return not found.events
     near: list[Any] = [*CALENDARS[calendar][0][at - 1 : at + 2]]
     return found.moved_at in near and [cause.label for cause in found.causes[:1]] == ["a = w"]
 
@@ -66,7 +67,7 @@ def false_alarm(noise: str, days: int, seed: int) -> bool:
     """Whether a move is found in a daily series that is only this noise."""
     y = 100 + NOISES[noise](np.random.default_rng([seed, 8]), days)
     frame = pd.DataFrame({"t": pd.date_range("2024-01-01", periods=days), "y": y})
-    return tv.diagnose(frame, numerator="y", period="t").moved_at is not None
+    return tv.diagnose(frame, numerator="y", period="t").events != []
 
 
 def main() -> None:

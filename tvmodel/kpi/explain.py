@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvmodel._runtime.progress import stage
+from tvmodel._types import Bools
 from tvmodel.data.cells import weighted_mean
 from tvmodel.dsl.specification import Specification
 from tvmodel.kpi.aspects import Aspect, mix_of, rate_of, scales
@@ -69,19 +70,29 @@ class _Found(NamedTuple):
             return block if inside.any() and not inside.all() else None
         return None
 
-    def stands_out(self, where: Where) -> float:
-        """−2 log p that a block changed as the other cells did."""
-        if not (self.prepared and (block := self.block_of(where))):
-            return 0.0
-        inside = block.holds((cells := self.prepared.cells).layout.codes)
-        return Background.of(cells, ~inside).evidence(inside)
+    def standing_out(self, others: Sequence[Where], needed: float, beside_own: bool) -> int:
+        """How many of another search's blocks stand out here, in all cells or in those left."""
+        if not self.prepared:
+            return len(others)
+        cells, free = self.prepared.cells, self._quiet | (not beside_own)
+        held = [own.holds(cells.layout.codes) for own in filter(None, map(self.block_of, others))]
+        if not held or not (quiet := free & ~np.any(held, axis=0)).any():
+            return 0
+        background = Background.of(cells, quiet)
+        return sum(background.evidence(own & free) > needed for own in held)
+
+    @property
+    def _quiet(self) -> Bools:
+        assert self.prepared
+        codes = self.prepared.cells.layout.codes
+        return ~np.any([np.zeros(len(codes)), *(own.holds(codes) for own in self.blocks)], axis=0)
 
     @property
     def misfit(self) -> float:
         """The mean square of the cells in no block; 1 if their variances have no scale."""
         if not (self.prepared and (cells := self.prepared.cells).scaled):
             return 1.0
-        weight = cells.precision * ~np.any([b.holds(cells.layout.codes) for b in self.blocks], 0)
+        weight = cells.precision * self._quiet
         away = cells.response - np.average(cells.response, weights=weight + 1e-300)
         return float(weight @ away**2 / max(np.count_nonzero(weight), 1))
 
@@ -138,19 +149,22 @@ class Explainer:
         return _Found(aspect, prepared, kept, [*found.notes, *notes])
 
     def _simpler(self, searches: Sequence[_Found]) -> _Found:
-        """The scale that needs fewer causes, or else the one that fits better.
+        """The scale that needs fewer causes; else the one that found them, or that fits better.
 
-        One with none is passed over if the other's first block stands out on it too, since its
-        search then only missed that block.
+        A search can miss a block, so each scale is also charged for those of the other that its
+        own trend does not explain. And it loses outright if its main cause is the other's trend.
         """
-        first, last = searches[0], searches[-1]
-        if len(first.blocks) == len(last.blocks):
-            return last if last is not first and last.misfit < first.misfit else first
-        fewer, more = sorted((first, last), key=lambda own: len(own.blocks))
-        is_missed = not fewer.blocks and fewer.stands_out(more.wheres[0]) > -4 * math.log(
-            self.level
-        )
-        return more if is_missed else fewer
+        if len(searches) == 1:
+            return searches[0]
+        needed = -4 * math.log(self.level)
+
+        def complexity(own: _Found, other: _Found) -> tuple[bool, int, bool, int, float]:
+            is_trend = bool(own.blocks) and not other.standing_out(own.wheres[:1], needed, False)
+            count = len(own.blocks) + own.standing_out(other.wheres, needed, True)
+            return is_trend, count, not own.blocks, len(own.blocks), own.misfit
+
+        first, last = searches
+        return last if complexity(last, first) < complexity(first, last) else first
 
 
 def _measured(found: _Found, periods: Periods) -> Summary:

@@ -23,10 +23,12 @@ from tvmodel.summary.blocks import Block
 
 MOST_MOVES = 20
 WHOLE = Block((), ())
-_WHOLE, _SEGMENTS, _MIX = 0.45, 0.45, 0.1
-"""How `level` is shared among the KPI's own series, its segments', and their shares of volume."""
-_LOOSE = 2.0
-"""Shapes and segments overlap, so Bonferroni's bound is too high by at least this factor."""
+_WHOLE, _SEGMENTS, _MIX = 0.7, 0.8, 0.2
+"""The parts of `level` for the KPI's own series, its segments', and their shares of volume.
+
+They add up to more than 1, since shapes and segments overlap, which leaves Bonferroni's bound
+loose. `benchmarks/events.py` measures the false alarms that result.
+"""
 _LEAST_MIX = 0.4
 """Shares of volume never stand still, so only a change of a third or more is a move."""
 _CLOSE_CALL, _MOST_SIBLINGS = 15.0, 6
@@ -131,9 +133,7 @@ class History:
             share = _SEGMENTS / len(self.steps)
         else:
             share = (_WHOLE if self.space.axes else 1.0) / len(self._wholes)
-        return -2 * math.log(self.level * _LOOSE * share) + (
-            self.space.cost(block) if block.axes else 0.0
-        )
+        return -2 * math.log(self.level * share) + (self.space.cost(block) if block.axes else 0.0)
 
     def moves(self) -> list[Move]:
         """All that pass, the clearest first. A steady slope of the whole KPI comes last."""
