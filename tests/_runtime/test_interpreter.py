@@ -92,6 +92,7 @@ def _small_jobs():
     regression(tv.ordinal("a") + tv.nominal("b"), tv.TV(0)).solve(1.0)
     weeks = {"period": "week", "before": 1, "after": 2}
     tv.diagnose(tv.datasets.example3(), numerator="revenue", denominator="volume", **weeks)
+    tv.diagnose({"t": range(9), "y": Y[:9]}, numerator="y", period="t")
 
 
 def _jobs_that_are_usually_large(monkeypatch):

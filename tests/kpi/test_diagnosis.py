@@ -182,7 +182,7 @@ def raw_rows():
     ("frame", "source"),
     [
         (totals(lambda f: -0.05 * (f["a"] == 1)), "the counts"),
-        (totals(lambda f: -0.05 * (f["a"] == 1), periods=4), "among the 3 periods before"),
+        (totals(lambda f: -0.05 * (f["a"] == 1), periods=4), "among 3 earlier periods"),
         (
             totals(lambda f: -0.05 * (f["a"] == 1)).assign(orders=lambda f: f["orders"] * 9.99),
             "the residuals",

@@ -40,7 +40,7 @@ def test_a_dip_is_compared_with_the_weeks_before_it_and_its_end_is_told():
     found = diagnosed(frame := daily(y))
     assert found.moved_at == frame["t"][465]
     assert found.change == pytest.approx(-100, abs=15)
-    assert f"The KPI moved back at {frame['t'][468]:%Y-%m-%d}." in found.notes
+    assert [(own.kind, own.end) for own in found.events] == [("dip", frame["t"][467])]
 
 
 def test_a_fall_amid_growth_is_reported_as_a_fall():
@@ -59,7 +59,7 @@ def test_whole_numbers_with_no_noise_have_their_step(days):
 @pytest.mark.slow
 def test_rare_events_and_heavy_tails_are_seldom_a_move():
     rare = (daily(np.random.default_rng(seed).poisson(0.2, 8)) for seed in itertools.count())
-    assert_rate((diagnosed(frame).moved_at is not None for frame in rare), 0.05, 0.125)
+    assert_rate((diagnosed(frame).events for frame in rare), 0.05, 0.125)
     heavy = next(iter(seasons.NOISES))
     assert_rate((seasons.false_alarm(heavy, 400, seed) for seed in itertools.count()), 0.05, 0.125)
 
@@ -70,7 +70,7 @@ def test_the_known_breaks_of_two_real_series(name, when):
     assert found.moved_at == pytest.approx(when, abs=0.1)
 
 
-def test_with_no_move_nothing_is_said_of_the_segments():
+def test_with_no_event_no_causes_are_sought():
     text = str(diagnosed(causes.series(np.random.default_rng(0))[0], level=0.001))
     assert "No causes were sought" in text
     assert "shared by all" not in text
@@ -111,7 +111,10 @@ def test_other_counts_beside_the_metric_are_no_covariates(segments):
 
 
 def test_the_picture_of_hours_shows_the_gap_and_keeps_its_labels_apart():
-    figure = diagnosed(seasons.series("10 days of hours", "step", 0)[0]).plot("series")
+    frame = seasons.series("10 days of hours", "step", 0)[0]
+    days = {"before": "2024-01-01..2024-01-07", "after": "2024-01-09..2024-01-10"}
+    with pytest.warns(tv.TVModelWarning, match="unequal mix"):
+        figure = diagnosed(frame, **days).plot("series")
     figure.draw_without_rendering()
     assert np.isnan(figure.axes[0].lines[0].get_ydata()).sum() == 1
     boxes = [label.get_window_extent() for label in figure.axes[-1].get_xticklabels()]

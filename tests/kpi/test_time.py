@@ -89,13 +89,13 @@ def test_the_day_of_a_break_is_usually_right():
     assert_rate((not causes.finds_the_day(seed) for seed in itertools.count()), 0.1, 0.3)
 
 
-def test_steady_growth_is_no_break(tmp_path, capsys):
+def test_steady_growth_is_a_drift_with_no_start(tmp_path, capsys):
     growing = DAILY.assign(y=DAILY["y"] * 1.002 ** (DAILY.index // 2))
     growing.to_csv(path := tmp_path / "days.csv", index=False)
     assert main(["diagnose", str(path), "--numerator", "y", "--period", "t"]) == 0
     out = capsys.readouterr().out
-    assert "no step" in out
-    assert "steady slope" in out
+    assert "There is a drift in y as a whole, from 2023-12-01 to 2024-05-20." in out
+    assert tv.diagnose(growing, numerator="y", period="t").moved_at is None
 
 
 def test_a_last_day_that_is_cut_short_is_no_break():

@@ -10,6 +10,14 @@ import tvmodel as tv
 from tests.posing import denoising
 from tests.released.interface import describe
 
+NEW_DEFAULTS = {
+    # With no --order, a diagnosis finds the causes of order 2, and deeper ones as well.
+    ("diagnose", "--order"),
+    # "absolute" named causes for a fall of the same percentage everywhere, which "auto" corrects.
+    ("diagnose", "--effect"),
+    ("tvmodel.diagnose", "effect"),
+}
+
 
 @pytest.fixture(scope="module")
 def today():
@@ -37,6 +45,7 @@ def test_arguments_keep_their_names_places_and_defaults_and_new_ones_are_optiona
         assert places[1][: len(places[0])] == places[0], name
         was, is_ = ({own: default for own, _, default in each} for each in (then, now))
         assert was.keys() <= is_.keys(), name
+        was = {own: default for own, default in was.items() if (name, own) not in NEW_DEFAULTS}
         assert all(is_[own] == default for own, default in was.items() if default), name
         assert all(is_[own] is not None for own in is_.keys() - was.keys()), name
 
@@ -50,8 +59,7 @@ def test_flags_keep_their_meaning_and_new_ones_are_optional(released, today):
     for command, then in released["flags"].items():
         now = today["flags"][command]
         for flag, was in then.items():
-            # With no --order, a diagnosis finds the causes of order 2, and deeper ones as well.
-            compared = slice(-1 if (command, flag) == ("diagnose", "--order") else None)
+            compared = slice(-1 if (command, flag) in NEW_DEFAULTS else None)
             assert now[flag]["values"][compared] == was["values"][compared], flag
             assert set(was["choices"]) <= set(now[flag]["choices"] or was["choices"]), flag
             assert was["choices"] or not now[flag]["choices"], flag

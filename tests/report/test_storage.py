@@ -119,6 +119,16 @@ def test_a_version_3_fit_opens_whole(tmp_path):
     assert "fades over day" in str(loaded)
 
 
+def test_a_version_3_diagnosis_opens_whole(tmp_path):
+    loaded = tv.load(path := SAVED / "diagnosis-v3.json")
+    loaded.save(tmp_path / "again.json")
+    saved, again = (json.loads(own.read_text()) for own in (path, tmp_path / "again.json"))
+    kept = saved.keys() - {"version", "written_by", "checksum"}
+    assert {key: again[key] for key in kept} == {key: saved[key] for key in kept}
+    assert saved["rate"]["method"] == "subset scan"
+    assert loaded.causes[0].step == loaded.events[0].step == ("carts", "orders")
+
+
 def test_a_policy_survives(tmp_path):
     frame = simulated(lambda f: 2.0 * (f["a"] == 0) - 1, a=range(3)).assign(
         user=np.arange(8000) % 400

@@ -95,7 +95,7 @@ class Case:
             chosen, timeline = [*windows.before, *windows.after], self.record.timeline
             whole, mixed = with_weekdays(whole, self.table, self.request.roles, timeline, chosen)
             alerts = [*self.record.alerts, *mixed] if self.record.windows else []
-            whole = replace(whole, notes=(*alerts, *mixed, *whole.notes))
+            whole = replace(whole, notes=(*alerts, *whole.notes))
         for alert in alerts:
             warnings.warn(alert, TVModelWarning, stacklevel=4)
         steps = [
@@ -107,17 +107,16 @@ class Case:
     def judging(
         self, evidence: Callable[[Suspect], float]
     ) -> Callable[[int, bool, Sequence[Where]], list[float]]:
-        """A referee's `evidence`, from that of each block's series against the cells in none."""
+        """A referee's `evidence`, from the cells in each block alone, against those in none."""
 
         def judge(aspect: int, relative: bool, wheres: Sequence[Where]) -> list[float]:
             panel, layout = self.history.panel(aspect, relative), self.record.every.layout
             blocks, found = [block_of(where, layout) for where in wheres], []
-            quiet = ~np.any([block.holds(layout.codes) for block in blocks], axis=0)
-            for block in blocks:
-                inside = block.holds(layout.codes)
-                series = panel.series(
-                    inside, quiet if quiet.any() else ~inside, self.history.seasons
-                )
+            held = np.array([block.holds(layout.codes) for block in blocks])
+            quiet, is_alone = held.sum(axis=0) == 0, held.sum(axis=0) == 1
+            for block, inside in zip(blocks, held, strict=True):
+                own = inside & is_alone if (inside & is_alone).any() else inside
+                series = panel.series(own, quiet if quiet.any() else ~inside, self.history.seasons)
                 found.append(evidence(Suspect(panel, block, series)) if series else math.inf)
             return found
 

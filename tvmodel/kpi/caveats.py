@@ -78,7 +78,7 @@ def of_a_series(case: Case) -> list[str]:
     history, places = case.history, np.flatnonzero(case.record.usable)
     middle, count = int(places[len(places) // 2]), len(case.record.usable)
     step, typical = Shape(middle, count, count), _typical(case)
-    trials = [
+    trials: list[tuple[int | None, Block, Shape, str]] = [
         (None, WHOLE, step, "a lasting change of {} in the whole"),
         (None, WHOLE, Shape(middle, middle + 1, count), "one of {} for a single period"),
     ]

@@ -97,13 +97,15 @@ def _events(case: Case, move: Move, others: Sequence[Move], found: Attribution) 
     """One for the whole KPI, if what all segments share made most of the move; and its causes'."""
     shape, periods = move.shape, case.record.timeline.periods
     places = np.flatnonzero(case.record.usable[: shape.stop])
-    times = periods[shape.first][0], periods[places[-1]][0]
+    start, end = periods[shape.first][0], periods[places[-1]][0]
 
     def event(own: Cause) -> Event:
         has_risen = not own.after <= own.before
-        kind = "step" if shape.stop == shape.count else "spike" if has_risen else "dip"
-        numbers = own.before, own.after, own.kind == "mix", own.step
-        return Event("drift" if shape.is_drift else kind, *times, own.where, own.label, *numbers)
+        kind = "step" if shape.stop == shape.periods else "spike" if has_risen else "dip"
+        kind, is_mix = "drift" if shape.is_drift else kind, own.kind == "mix"
+        return Event(
+            kind, start, end, own.where, own.label, own.before, own.after, is_mix, own.step
+        )
 
     whole = Cause({}, EVERYWHERE, "rate", found.change, found.before, found.after)
     is_general = found.common * found.change > found.change**2 / 2
@@ -112,7 +114,7 @@ def _events(case: Case, move: Move, others: Sequence[Move], found: Attribution) 
     largest = max(abs(own.contribution) for own in found.causes)
     causes = [own for own in found.causes if abs(own.contribution) >= _SLIGHT * largest]
     series = case.history.series(None, WHOLE)
-    tested = series and test(series, shape, case.history.known(others))
+    tested = test(series, shape, case.history.known(others)) if series else None
     needed = case.history.needed(None, WHOLE) + shape.cost
     is_general = is_general and tested is not None and tested.evidence > needed
     return [*map(event, [whole] * is_general + causes[:_MOST_AT_ONCE])]

@@ -21,7 +21,8 @@ from tvmodel.kpi.periods import Periods
 from tvmodel.kpi.search.background import Background
 from tvmodel.kpi.search.covering import find_causes
 from tvmodel.kpi.search.space import Space
-from tvmodel.summary.blocks import Block, block_of, where_of, with_lower_orders
+from tvmodel.linalg.least_squares import LeastSquares
+from tvmodel.summary.blocks import Block, block_of, columns, where_of, with_lower_orders
 from tvmodel.summary.effects import Estimate, Summary, Where
 from tvmodel.summary.inference.estimation import fisher_scoring
 from tvmodel.summary.inference.holdout import NO_HOLDOUT
@@ -85,16 +86,31 @@ class _Found(NamedTuple):
     def _quiet(self) -> Bools:
         assert self.prepared
         codes = self.prepared.cells.layout.codes
-        return ~np.any([np.zeros(len(codes)), *(own.holds(codes) for own in self.blocks)], axis=0)
+        return np.asarray(columns(self.blocks, codes, False).sum(axis=1) == 0)
+
+    def is_trend(self, where: Where, way: float, needed: float) -> bool:
+        """Whether a block has cells in no cause here, and does not stand out that `way`."""
+        if not (self.prepared and (block := self.block_of(where))):
+            return False
+        is_free = bool((self._quiet & block.holds(self.prepared.cells.layout.codes)).any())
+        return is_free and (self.way(where) != way or not self.standing_out([where], needed, False))
+
+    def way(self, where: Where) -> float:
+        """1 if a block rose by more than the other cells, and -1 if by less."""
+        if not (self.prepared and (block := self.block_of(where))):
+            return 0.0
+        cells = self.prepared.cells
+        away = cells.response - np.average(cells.response, weights=cells.precision)
+        return float(np.sign(cells.precision * away @ block.holds(cells.layout.codes)))
 
     @property
     def misfit(self) -> float:
-        """The mean square of the cells in no block; 1 if their variances have no scale."""
+        """The cells' mean square about the trend and the blocks; 1 if variances have no scale."""
         if not (self.prepared and (cells := self.prepared.cells).scaled):
             return 1.0
-        weight = cells.precision * self._quiet
-        away = cells.response - np.average(cells.response, weights=weight + 1e-300)
-        return float(weight @ away**2 / max(np.count_nonzero(weight), 1))
+        design, weight = columns(self.blocks, cells.layout.codes, True), cells.precision
+        fitted = design @ LeastSquares.of(design, weight).solve(weight * cells.response @ design)
+        return float(np.mean(weight * (cells.response - fitted) ** 2))
 
 
 @dataclass(frozen=True)
@@ -158,8 +174,8 @@ class Explainer:
             return searches[0]
         needed = -4 * math.log(self.level)
 
-        def complexity(own: _Found, other: _Found) -> tuple[bool, int, bool, int, float]:
-            is_trend = bool(own.blocks) and not other.standing_out(own.wheres[:1], needed, False)
+        def complexity(own: _Found, other: _Found) -> tuple[float, ...]:
+            is_trend = any(other.is_trend(main, own.way(main), needed) for main in own.wheres[:1])
             count = len(own.blocks) + own.standing_out(other.wheres, needed, True)
             return is_trend, count, not own.blocks, len(own.blocks), own.misfit
 

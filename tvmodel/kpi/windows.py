@@ -98,7 +98,7 @@ def around(move: Move, others: Sequence[Move], series: Series, felt: Sequence[Cy
         least = 1 if is_brief else _WEEK
         if len(kept[0]) >= min(least, len(earlier)) and len(kept[1]) >= min(least, len(later)):
             earlier, later = kept
-    values, found = np.zeros(shape.count), []
+    values, found = np.zeros(shape.periods), []
     values[places] = series.values
     for reach in _REACHES:
         before, after = _alike(felt, earlier, later, reach)

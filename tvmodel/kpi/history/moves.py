@@ -149,7 +149,7 @@ class History:
 
         def rank(move: Move) -> tuple[bool, bool, float]:
             shape = move.shape
-            is_slope = shape.is_drift and shape.stop - shape.first == shape.count
+            is_slope = shape.is_drift and shape.stop - shape.first == shape.periods
             return move.aspect == len(rates), is_slope and not move.block.axes, -self._merit(move)
 
         return sorted(moves, key=rank)

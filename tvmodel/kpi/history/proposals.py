@@ -36,7 +36,7 @@ class Proposer:
         self._sums: dict[Conjunction, tuple[list[Conjunction], Floats, Floats]] = {}
         count = len(panel.usable)
         lengths = 2 ** np.arange(max(int(math.log2(count / 1.5)), 0) + 1)
-        stops = [np.append(np.arange(count, n, -max(n // 2, 1)), n) for n in lengths]
+        stops = [np.append(np.arange(count, n, -max(n // 2, 1)), n) for n in lengths.tolist()]
         self._stops = np.concatenate(stops)
         self._firsts = self._stops - lengths.repeat([len(own) for own in stops])
         self._lengths = np.cumsum([0, *map(len, stops[:-1])])

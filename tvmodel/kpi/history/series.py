@@ -18,6 +18,7 @@ BRIEF = 4
 """A running median passes over a stretch of up to so many periods, and follows a longer one."""
 _FEW_EVENTS = 10
 _OUTLIER = 5.0
+_HUBER_STEPS = 20
 _QUARTILE = 1.15
 """The upper quartile of the size of a standard normal."""
 
@@ -59,8 +60,9 @@ class Series:
         own, rest = (amounts * bases[::-1] / bases.sum(axis=0)).sum(axis=1)
         offset = np.log(bases[0] / bases[1])
         usual = whole * expit(sides * (np.log(own / rest) + offset))
-        few = np.where(amounts > 0, amounts, np.inf).min(axis=1).clip(_FEW_EVENTS * grain.unit)
-        logs = np.log(np.maximum(amounts, np.minimum(usual, few[:, None])))
+        # A zero has no logarithm, so the pivot stays above a few events, and above the least seen.
+        least = np.where(amounts > 0, amounts / usual, 1.0).min(axis=1, keepdims=True) * usual
+        logs = np.log(np.maximum(amounts, least.clip(np.minimum(_FEW_EVENTS * grain.unit, usual))))
         cycles = basis_of(seasons[places])
         level, season = _smoothed(logs[0] - logs[1] - offset, cycles)
 
@@ -81,7 +83,7 @@ class Series:
         return Series(
             places,
             values,
-            level + season,
+            level + season + _running_median(excess / information),
             variance + grain.unit * rise / (2 * information**2),
             float(np.median(floor / variance)),
             min(ratio, 1 / ratio) if ratio else 0.0,
@@ -95,7 +97,7 @@ class Series:
     @property
     def tamed(self) -> Floats:
         """The values with outliers pulled in, so that one incident does not hide the next."""
-        return self.pivot + (self.values - self.pivot).clip(-self.limit, self.limit)
+        return np.asarray(self.pivot + (self.values - self.pivot).clip(-self.limit, self.limit))
 
     @property
     def _usual_variance(self) -> float:
@@ -115,19 +117,29 @@ def basis_of(columns: Floats) -> Floats:
 
 
 def _smoothed(values: Floats, cycles: Floats) -> tuple[Floats, Floats]:
-    """A running median and a seasonal pattern, by backfitting. No outlier moves either far."""
+    """A running median and a seasonal pattern. No step, slope or outlier moves the pattern far.
+
+    It is fitted to successive differences, by Huber's winsorised residuals.
+    """
+    season = np.zeros(len(values))
+    if cycles.shape[1] > 1:
+        design, steps = np.c_[np.diff(cycles, axis=0), np.ones(len(values) - 1)], np.diff(values)
+        inverse = np.linalg.pinv(design, 1e-8)
+        fitted = inverse @ steps
+        for _ in range(_HUBER_STEPS):
+            left = steps - design @ fitted
+            limit = 2 * np.median(np.abs(left))
+            fitted += inverse @ left.clip(-limit, limit)
+        season = cycles @ fitted[:-1]
+    line = np.median(np.diff(values - season)) * np.arange(len(values))
+    return line + _running_median(values - season - line), season
+
+
+def _running_median(values: Floats) -> Floats:
     from scipy.ndimage import median_filter
 
-    season, size = np.zeros(len(values)), min(2 * BRIEF + 1, len(values) // 2 * 2 - 1)
-    for turn in range(3):
-        line = np.median(np.diff(values - season)) * np.arange(len(values))
-        level = line + median_filter(values - season - line, size, mode="mirror")
-        if turn == 2 or cycles.shape[1] == 1:
-            break
-        left = values - season - level
-        limit = np.quantile(np.abs(left), 0.9) * 2
-        season = cycles @ (cycles.T @ (season + left.clip(-limit, limit)))
-    return level, season
+    size = min(2 * BRIEF + 1, len(values) // 2 * 2 - 1)
+    return np.asarray(median_filter(values, size, mode="mirror"))
 
 
 def _white_variance(adjusted: Floats, information: Floats, fitted: int) -> Floats:

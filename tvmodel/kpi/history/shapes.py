@@ -29,7 +29,7 @@ _NEAR = np.array([-34, -13, -5, -2, -1, 0, 1, 2, 5, 13, 34])
 
 
 class Shape(NamedTuple):
-    """It holds from the period `first` to the one before `stop`, of `count` in all.
+    """It holds from the period `first` to the one before `stop`, of so many `periods`.
 
     A drift rises over those periods, and then stays. It is even in logarithms; or, if it has a
     `bend`, in the amounts, whose log ratio that is.
@@ -37,14 +37,14 @@ class Shape(NamedTuple):
 
     first: int
     stop: int
-    count: int
+    periods: int
     is_drift: bool = False
     bend: float = 0.0
 
     @property
     def column(self) -> Floats:
         """Its height in each period."""
-        periods = np.arange(self.count)
+        periods = np.arange(self.periods)
         if self.is_drift:
             ramp = ((periods - self.first) / (self.stop - 1 - self.first)).clip(0, 1)
             return np.log1p(math.expm1(self.bend) * ramp) / self.bend if self.bend else ramp
@@ -54,7 +54,7 @@ class Shape(NamedTuple):
     def brief(self) -> Bools:
         """The periods of its shorter side, if they are few; else none."""
         inside = self.column > 0
-        shorter = inside if inside.sum() <= self.count / 2 else ~inside
+        shorter = inside if inside.sum() <= self.periods / 2 else ~inside
         return np.asarray(shorter & (shorter.sum() <= BRIEF and not self.is_drift))
 
     @property
@@ -62,13 +62,15 @@ class Shape(NamedTuple):
         """What later fits allow for. Each period of a brief move has a height of its own."""
         brief = np.flatnonzero(self.brief)
         return (
-            1.0 * (np.arange(self.count)[:, None] == brief) if len(brief) else self.column[:, None]
+            1.0 * (np.arange(self.periods)[:, None] == brief)
+            if len(brief)
+            else self.column[:, None]
         )
 
     @property
     def cost(self) -> float:
         """Of having searched for it."""
-        return float(_costs(np.array(self.first), np.array(self.stop), self.count, self.is_drift))
+        return float(_costs(np.array(self.first), np.array(self.stop), self.periods, self.is_drift))
 
 
 class Tested(NamedTuple):
@@ -98,7 +100,7 @@ def test(series: Series, shape: Shape, known: Floats) -> Tested | None:
         response[brief] = series.pivot[brief] + (away.mean() if is_uneven else away)
     column = shape.column[series.places]
     verdict = Moments.of(series, np.c_[response, column], known).verdict()
-    has_returned = shape.stop < shape.count
+    has_returned = shape.stop < shape.periods
     periods = np.count_nonzero(column if has_returned and not shape.is_drift else column < 1)
     return verdict and Tested(shape, verdict, _TAILS * periods / (1.001 - series.sampled) ** 2)
 

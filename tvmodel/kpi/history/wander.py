@@ -151,7 +151,7 @@ class Moments:
         Both arrays have an entry for every period.
         """
         laws = laws_for(len(self.series.places))
-        overlaps = np.correlate(*[np.trim_zeros(loads)] * 2, "full")
+        overlaps = np.correlate(used := np.trim_zeros(loads), used, "full")
         lags = np.abs(np.arange(len(overlaps)) - len(overlaps) // 2)
         wandering = laws.memory[:, None] ** lags @ overlaps * laws.shocks / (1 - laws.memory**2)
         each = loads**2 @ variance + wandering * np.median(self.series.variance)
