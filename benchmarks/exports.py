@@ -1,5 +1,7 @@
 """Write a known table with random habits of real exports, read it back, and fuzz the reader.
 
+Clean tables with awkward coincidences must come back too, exactly as they were written.
+
 python -m benchmarks.exports --tables 3000 --mutants 20000
 """
 
@@ -185,6 +187,47 @@ def misread(seed: int) -> str | None:
     return f"misread {made.habits}: {wrong}" if wrong else None
 
 
+def awkward(seed: int) -> pd.DataFrame:
+    """A clean table with coincidences that resemble the habits of exports."""
+    rng = random.Random(f"awkward {seed}")
+    arms = [rng.choice(["control", "A", "None", "Any", "holdout"]), *"BCDE"[: rng.randint(2, 4)]]
+    keys = list(itertools.product(range(1, rng.choice([2, 2, 5, 30, 80])), arms))
+    sizes = {week: rng.choice([100, 1000, rng.randrange(50, 9000)]) for week, _ in keys}
+    starts = [at == 0 or rng.random() < 0.4 for at in range(len(keys))]
+
+    def sparse(draw: Callable[[], Any]) -> list[Any]:
+        return [draw() if start else None for start in starts]
+
+    def answers() -> str:
+        return ",".join(map(str, sorted(rng.sample(range(1, 7), rng.randint(1, 2)))))
+
+    columns: dict[str, list[Any]] = {
+        "week": [week for week, _ in keys],
+        "arm": [arm for _, arm in keys],
+        "half": [sizes[week] * (len(arms) - 1 if arm == arms[0] else 1) for week, arm in keys],
+        "mean": [round(rng.gauss(10, 1), 1) for _ in keys],
+        "seconds": [round(rng.randrange(1000, 30_000, 10) / 1000 + 0.001, 3) for _ in keys],
+        "order": list(itertools.accumulate(map(int, starts))),
+        "paid": sparse(lambda: rng.randrange(500, 9000) / 4 + 0.25),
+        "coupon": sparse(lambda: rng.choice(["spring", "friend", "staff"])),
+        "answers": ["1,2", *(answers() for _ in keys[1:])],
+        "missing": [rng.choice(["ios", "web", "tv", None]) for _ in keys[1:]] + ["ios"],
+    }
+    names = ["arm", *rng.sample(sorted(columns.keys() - {"arm"}), rng.randint(1, 6))]
+    return pd.DataFrame({name: columns[name] for name in rng.sample(names, len(names))})
+
+
+def changed(seed: int) -> str | None:
+    """What went wrong in reading an awkward table back, if anything did."""
+    made = awkward(seed)
+    try:
+        found = tv.read(io.BytesIO(made.to_csv(index=False).encode())).to_pandas()
+    except tv.TVModelError as error:
+        return f"refused {list(made)}: {error}"
+    cells = (own.astype(object).where(own.notna(), None).to_dict("list") for own in (found, made))
+    return None if next(cells) == next(cells) else f"changed {list(made)}: {found.attrs['notes']}"
+
+
 def mutant(seed: int) -> bytes:
     """An export, or a table in a binary format, with some bytes changed, cut out or repeated."""
     rng, made = random.Random(-seed), export(seed)
@@ -232,6 +275,9 @@ def main() -> None:
         if fault := misread(seed):
             print(seed, fault, flush=True)
         counts[f"exports {fault.split()[0] if fault else 'read right'}"] += 1
+        if fault := changed(seed):
+            print(seed, fault, flush=True)
+        counts[f"clean tables {fault.split()[0] if fault else 'unchanged'}"] += 1
     for seed in range(options.first, options.first + options.mutants):
         content, start = mutant(seed), time.perf_counter()
         signal.alarm(options.seconds)

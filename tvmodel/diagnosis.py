@@ -15,6 +15,7 @@ from tvmodel.data.query.table import Table
 from tvmodel.data.query.topologies import infer
 from tvmodel.errors import TVModelError, check_choice, check_count, check_number
 from tvmodel.fit import Fit, Fits
+from tvmodel.io.blame import blaming_the_reader
 from tvmodel.kpi import caveats
 from tvmodel.kpi.attribution import Attribution, Cause, Event
 from tvmodel.kpi.case import Case
@@ -108,6 +109,7 @@ def load(path: PathLike) -> Fit | Fits | Diagnosis | Scorecard:
     return Fit(content) if isinstance(content, Summary) else Diagnosis(content)
 
 
+@blaming_the_reader()
 def diagnose(
     frame: Any,
     model: Model | None = None,

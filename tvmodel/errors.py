@@ -8,6 +8,9 @@ import math
 import numbers
 from collections.abc import Iterable, Sequence
 
+WARNING = "Warning: "
+"""A note that starts so is shown at the top of a report."""
+
 
 class TVModelError(Exception):
     """Something in a declaration, the data or a request that the caller can put right."""

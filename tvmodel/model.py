@@ -16,6 +16,7 @@ from tvmodel.dsl.specification import Specification, specify
 from tvmodel.dsl.terms import Terms
 from tvmodel.errors import TVModelError, check_count, check_number
 from tvmodel.fit import Fit, Fits
+from tvmodel.io.blame import blaming_the_reader
 from tvmodel.posing import Source, pose
 from tvmodel.problem import Problem
 from tvmodel.report.tables import align
@@ -69,7 +70,8 @@ class Model:
         if not model.terms:
             raise TVModelError("The model has no terms; give at least one covariate.")
         source = Source(data, model) if isinstance(data, Observations | Measurements) else None
-        return Problem(pose(model, data), model.weights is None, source)
+        with blaming_the_reader():
+            return Problem(pose(model, data), model.weights is None, source)
 
     def fit(
         self,
@@ -99,7 +101,8 @@ class Model:
             method, level, holdout, max_effects, seed, criterion, resamples, adjust
         )
         model = self._specification.summarisable("fit")
-        return Fit(summarise(model, check_data(data), settings, check_segments(segments)))
+        with blaming_the_reader():
+            return Fit(summarise(model, check_data(data), settings, check_segments(segments)))
 
     def fit_all(
         self,

@@ -140,8 +140,8 @@ def test_between_commas_the_point_is_the_decimal_mark_with_a_note(column, cell, 
 
 
 def test_decimal_commas_elsewhere_make_a_point_mark_thousands(write, load):
-    _, rows, notes = load(write('a,b\n1.234,"2,5"\n'))
-    assert rows == [(1234, 2.5)]
+    _, rows, notes = load(write('a,b\n1.234,"0,5"\n'))
+    assert rows == [(1234, 0.5)]
     assert "decimal='.'" in notes
 
 

@@ -144,7 +144,7 @@ def test_a_last_row_with_a_gap_is_data(write, load):
 def test_a_recurring_total_label_is_data_with_a_note(write, load):
     _, rows, notes = load(write("brand,n\nTotal,1\nShell,2\nTotal,3\n"))
     assert rows == [("Total", 1), ("Shell", 2), ("Total", 3)]
-    assert "2 rows labelled 'Total'" in notes
+    assert "Warning: Kept 2 rows that may total others" in notes
 
 
 @pytest.mark.parametrize(

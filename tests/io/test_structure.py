@@ -33,7 +33,7 @@ def assert_reads_as(path, expected, **options):
 
 @pytest.mark.parametrize("label", ["All", "Total", "", "World", "All countries"])
 @pytest.mark.parametrize("order", [1, -1])
-def test_subtotals_are_told_by_their_sums(write, label, order):
+def test_subtotals_are_told_by_their_labels_and_their_sums(write, label, order):
     table = with_sums(totals(), country=label).reset_index(drop=True)
     table["rate"] = table.orders / table.visits
     path = write(table.iloc[:, ::order].to_csv())

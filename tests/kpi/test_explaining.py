@@ -161,7 +161,10 @@ def test_the_command_finds_a_funnels_event(tmp_path, capsys):
     store(0, hit({"b": "b1"}, 0.7, 40)).to_csv(path := tmp_path / "shop.csv", index=False)
     flags = "--numerator orders --denominator visits --steps carts --period day --level 0.001"
     assert main(["diagnose", str(path), *flags.split()]) == 0
-    assert "a step where b = b1, since 2025-04-12: its orders / carts" in capsys.readouterr().out
+    assert (
+        "moved at 2025-04-12, where b = b1, in a step: its orders / carts"
+        in capsys.readouterr().out
+    )
 
 
 @pytest.mark.parametrize(

@@ -94,7 +94,7 @@ def test_steady_growth_is_a_drift_with_no_start(tmp_path, capsys):
     growing.to_csv(path := tmp_path / "days.csv", index=False)
     assert main(["diagnose", str(path), "--numerator", "y", "--period", "t"]) == 0
     out = capsys.readouterr().out
-    assert "There is a drift in y as a whole, from 2023-12-01 to 2024-05-20." in out
+    assert "y drifted from 2023-12-01 to 2024-05-20, as a whole." in out
     assert tv.diagnose(growing, numerator="y", period="t").moved_at is None
 
 

@@ -56,8 +56,10 @@ def _run(arguments: Sequence[str] | None) -> None:
             f"tvmodel: warning: {as_flags(str(message))}"
         )
         from tvmodel.cli import commands, outputs
+        from tvmodel.io.blame import blaming_the_reader
 
         outputs.check(options)
-        results = getattr(commands, options.command)(options)
+        with blaming_the_reader():
+            results = getattr(commands, options.command)(options)
         shown = outputs.write(options, results)
     write_output(sys.stdout, shown, as_utf8=outputs.is_document(options))

@@ -14,6 +14,7 @@ _REWORDED = {
     "per='unit'": "--per unit",
     "to keep to max_effects": "to keep to --max-effects",
     "method='paper'": "--method paper",
+    "yearfirst=True": "--yearfirst",
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--monthfirst",
     "pass levels=[...] in order, or declare it with tv.nominal": (

@@ -19,4 +19,5 @@ def read_table(options: argparse.Namespace) -> Table:
         raise TVModelError("FILE is '-', but nothing is piped in; pipe a table, or give its path.")
     source = sys.stdin.buffer if options.file == "-" else options.file
     settings = given(options, "encoding", "delimiter", "decimal", "dayfirst", "sheet", "header")
-    return Table(read(source, **settings, verbatim=options.verbatim, text=listed(options.text)))
+    settings |= given(options, "verbatim", "yearfirst")
+    return Table(read(source, **settings, text=listed(options.text), fill=listed(options.fill)))

@@ -20,6 +20,7 @@ from tvmodel.data.query.grouping import Declared, Grouping
 from tvmodel.data.query.measures import check_range, extremes, measure, numbers
 from tvmodel.data.query.table import Expr, Selection, Table
 from tvmodel.errors import TVModelError, counted, visible
+from tvmodel.io.blame import blaming_the_reader
 from tvmodel.linalg.sums import divide, sums
 
 _LEAST = {
@@ -156,6 +157,7 @@ class Observations:
         return Values(layout, cell, rows, weights, mean, scatter, "se" in self.measures, said)
 
 
+@blaming_the_reader()
 def observations(
     frame: Any,
     *,

@@ -26,7 +26,8 @@ _LEADING_NUMBER = re.compile(
 )
 _YEAR_FIRST = re.compile(r"\d{4}[-/]\d{1,2}([-/]\d{1,2})?([ T].*)?")
 _YEAR_LAST = re.compile(
-    r"\d{1,2}([-/. ])\w{1,9}\1\d{4}\b.*|\d{1,2}[-/]\d{4}|\d\d?(-\d\d?-|/)\d\d?(/\d\d)?"
+    r"\d{1,2}([-/. ])\w{1,9}\1\d{4}\b.*|\d{1,2}[-/]\d{4}|\d\d?[. ](19|20)\d\d"
+    r"|\d\d?(-\d\d?-|/)\d\d?(/\d\d)?"
 )
 _ENUMERATED = re.compile(r"[).:]|\s+[-–]\s+\D")
 _NOT_UNITS = re.compile(r"to|or|and|more|less|over|under|plus|older|up|st|nd|rd|th|k|K|M")

@@ -4,57 +4,26 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 from tvmodel.errors import counted, listing
 from tvmodel.io import dates, numbers
 from tvmodel.io.classify import FALSE, MISSING, TRUE, profile_columns, trimmed
 from tvmodel.io.options import Options
-from tvmodel.io.profiles import Column, ColumnProfile
-from tvmodel.io.workspace import literal, literals
-
-if TYPE_CHECKING:
-    import duckdb
+from tvmodel.io.profiles import Column, ColumnProfile, TextColumn
+from tvmodel.io.workspace import literal, literals, matches
 
 _BOOLEAN = frozenset({"boolean", "NO", "bit"})
 _VERSION = re.compile(r"\d+[.,]0*[1-9]\d*")
 _EXACT_DIGITS = 15
-_FEW_LEVELS, _MOST_LEVELS = 31, 150
-"""Limits on the distinct values among a column's first ones."""
+_FEW_LEVELS = 31
+_FEWEST_LISTS = 3
+_MONTH = r"[1-5]?[0-9]\.(19|20)[0-9]{2}"
 _DECIMAL_POINTS = {"$", "US$", "£", "¥", "₹", "USD", "GBP"}
 
 
-@dataclass(frozen=True)
-class TextColumn:
-    """The text in `field` of the SQL `table`, with its profile and its first values."""
-
-    name: str
-    field: str
-    profile: ColumnProfile
-    sample: Sequence[str]
-    connection: duckdb.DuckDBPyConnection
-    table: str
-
-    def distinct(self, value: str) -> list[str]:
-        """Some of the values of an expression, in order, without nulls and empty text."""
-        query = f"SELECT DISTINCT {value} AS v FROM {self.table} WHERE v <> '' ORDER BY v LIMIT 9"
-        return [own for (own,) in self.connection.execute(query).fetchall()]
-
-    def spellings(self, value: str) -> list[list[str]]:
-        """The cells, grouped by the value that an expression gives them. None if they are many."""
-        if self.profile.spelt_one_way or len(set(self.sample)) > _MOST_LEVELS:
-            return []
-        query = (
-            f"SELECT list({self.field} ORDER BY {self.field}) AS cells "
-            f"FROM (SELECT DISTINCT {self.field} FROM {self.table}) WHERE {value} IS NOT NULL "
-            f"GROUP BY {value} ORDER BY len(cells) DESC, cells LIMIT 5000"
-        )
-        return [cells for (cells,) in self.connection.execute(query).fetchall()]
-
-
 def choose_type(
-    column: TextColumn, options: Options, usual_mark: str | None, is_label: bool | None
+    column: TextColumn, options: Options, habits: numbers.Habits, is_label: bool | None
 ) -> Column:
     """How to read a column. A type is chosen only if it fits every cell.
 
@@ -65,7 +34,7 @@ def choose_type(
     cell = trimmed(column.field) if padded else column.field
     typed: Column | str | None = None
     if name not in options.text:
-        typed = _typed(column, _unless_missing(cell, profile), options, usual_mark, is_label)
+        typed = _typed(column, _unless_missing(cell, profile), options, habits, is_label)
     if isinstance(typed, Column) and is_label is not False:
         typed = _unless_lossy(column, typed)
     if isinstance(typed, Column):
@@ -100,20 +69,25 @@ def _unless_lossy(column: TextColumn, typed: Column) -> Column | str:
 
 
 def _typed(
-    column: TextColumn, cell: str, options: Options, usual_mark: str | None, is_label: bool | None
+    column: TextColumn, cell: str, options: Options, habits: numbers.Habits, is_label: bool | None
 ) -> Column | str | None:
     """A typed column; or, for text, the reason if the reader might expect something else."""
     name, profile, kinds = column.name, column.profile, column.profile.kinds
     levels = len(set(column.sample))
     if not kinds or (is_label and _has_named_level(profile)):
         return None
+    if options.yearfirst and (found := dates.year_first_column(column, cell)):
+        return found
     if kinds <= numbers.KINDS:
-        return numbers.number_column(name, cell, profile, options.decimal, usual_mark)
+        if not options.decimal and (reason := _why_no_numbers(column, cell, habits, is_label)):
+            return reason
+        mark = _usual_mark(column.cells, habits)
+        return numbers.number_column(name, cell, profile, options.decimal, mark)
     if kinds <= numbers.KINDS | {"decorated"}:
         is_few = is_label and levels <= min(_FEW_LEVELS, len(column.sample) / 2)
-        return None if is_few else _amounts(column, cell, options, usual_mark)
+        return None if is_few else _amounts(column, cell, options, habits)
     if kinds <= dates.KINDS:
-        return dates.date_column(name, cell, profile, options.dayfirst)
+        return dates.date_column(column, cell, options.dayfirst)
     if kinds <= _BOOLEAN and kinds != {"NO"}:  # On its own, NO may well be Norway.
         true, false = literals((*TRUE, "1")), literals((*FALSE, "0"))
         return Column(
@@ -123,13 +97,36 @@ def _typed(
     return _why_text(profile)
 
 
+def _usual_mark(cells: Sequence[str], habits: numbers.Habits) -> str | None:
+    """The file's, unless the column's own whole numbers speak against it."""
+    is_doubted = habits.mark == "." and numbers.are_whole_beside_fractions(cells)
+    return None if is_doubted and not habits.is_stored else habits.mark
+
+
+def _why_no_numbers(
+    column: TextColumn, cell: str, habits: numbers.Habits, is_label: bool | None
+) -> str | None:
+    """If cells that could be numbers are likelier to be lists, or months with their years."""
+    cells = column.cells
+    pairs = sorted({own for own in cells if "," in own})
+    are_lists = numbers.are_lists(pairs) and (habits.has_commas or len(pairs) >= _FEWEST_LISTS)
+    if are_lists and habits.mark != ",":
+        whole = column.distinct(f"if(contains({cell}, ','), {cell}, NULL)", 100)
+        if numbers.are_lists(whole):
+            return f"{pairs[0]!r} may be a list; pass decimal=',' if it is a number"
+    are_months = is_label is not False and all(re.fullmatch(_MONTH, own) for own in cells)
+    if are_months and not column.distinct(f"if({matches(cell, _MONTH)}, NULL, {cell})"):
+        return f"{cells[0]!r} looks like a month or a week, and its year"
+    return None
+
+
 def _has_named_level(profile: ColumnProfile) -> bool:
     """`None` beside 10 and 20 may well be an arm or a level, and no missing value."""
     return any(mark.lower() == "none" for mark in profile.examples({"missing"}))
 
 
 def _amounts(
-    column: TextColumn, cell: str, options: Options, usual_mark: str | None
+    column: TextColumn, cell: str, options: Options, habits: numbers.Habits
 ) -> Column | str:
     """Numbers with a currency, a percent sign or brackets, profiled again without those."""
     name, bare = column.name, numbers.undecorated(cell)
@@ -145,7 +142,7 @@ def _amounts(
     example = column.profile.example({"decorated"})
     if not profile.kinds <= numbers.KINDS:
         return f"values such as {profile.example(profile.kinds - numbers.KINDS)!r} are not numbers"
-    mark = usual_mark or ("." if _DECIMAL_POINTS & set(named) else None)
+    mark = habits.mark or ("." if _DECIMAL_POINTS & set(named) else None)
     typed = numbers.number_column(name, bare, profile, options.decimal, mark)
     if isinstance(typed, str):
         return typed

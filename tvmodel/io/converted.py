@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from tvmodel._runtime.quiet import ignoring_warnings
-from tvmodel.errors import TVModelError
+from tvmodel.errors import WARNING, TVModelError, listing
+from tvmodel.io.classify import FALSE, TRUE
 from tvmodel.io.delimited import DelimitedTable
+from tvmodel.io.layout import tidy_name
 from tvmodel.io.options import Options
-from tvmodel.io.parquet import ParquetTable
+from tvmodel.io.parquet import Coded, ParquetTable
 from tvmodel.io.sources import Source
 from tvmodel.io.text import TextFile
 from tvmodel.io.workspace import Workspace, literal, path_list
@@ -26,9 +30,23 @@ def open_arrow(sources: Sequence[Source], options: Options, workspace: Workspace
 
 
 def open_stata(sources: Sequence[Source], options: Options, workspace: Workspace) -> ParquetTable:
-    """Stata files as one table. A value that has a label is read as its label."""
-    copies = [_as_parquet(own, "Stata", _stata_batches, workspace) for own in sources]
-    return ParquetTable(copies, options, workspace)
+    """Stata files as one table. A value that has a label is read as that, unless as an amount."""
+    labels: dict[str, Mapping[float, str]] = {}
+    batches = partial(_stata_batches, labels)
+    copies = [_as_parquet(own, "Stata", batches, workspace) for own in sources]
+    return ParquetTable(copies, options, workspace, {k: _coded(k, v) for k, v in labels.items()})
+
+
+def _coded(name: str, labels: Mapping[float, str]) -> Coded:
+    """Labels of yes and no are amounts themselves. A code such as 99 may be no amount at all."""
+    shared = [label for label, count in Counter(labels.values()).items() if count > 1]
+    merged = (f"In column {name!r}, the codes that share a label are one: {listing(shared)}.",)
+    pairs = listing(f"{code:g} = {label}" for code, label in sorted(labels.items()))
+    codes = f"Column {name!r} was read as its codes, which have the labels {pairs}."
+    if not labels.keys() <= {0, 1}:
+        codes = f"{WARNING}{codes} Check that each is an amount, and no mark of a missing value."
+    are_truths = {label.lower() for label in labels.values()} <= {*TRUE, *FALSE}
+    return Coded(merged * bool(shared), (codes,) * (not are_truths))
 
 
 def open_json(sources: Sequence[Source], options: Options, workspace: Workspace) -> DelimitedTable:
@@ -123,19 +141,28 @@ def _arrow_batches(path: str) -> Iterator[Any]:
             yield batch
 
 
-def _stata_batches(path: str) -> Iterator[Any]:
+def _stata_batches(labels: dict[str, Mapping[float, str]], path: str) -> Iterator[Any]:
+    """With each labelled column's codes after all the columns. This also fills in its `labels`.
+
+    pandas refuses a label that two codes share, so they are applied here.
+    """
     import pandas as pd
     import pyarrow
 
-    with (
-        ignoring_warnings(module="pandas|tvmodel"),
-        pd.read_stata(path, chunksize=_ROWS_AT_A_TIME) as reader,
-    ):
+    def opened() -> Any:
+        return pd.read_stata(path, chunksize=_ROWS_AT_A_TIME, convert_categoricals=False)
+
+    with ignoring_warnings(module="pandas|tvmodel"), opened() as header, opened() as reader:
+        sets = header.value_labels()
+        pairs = zip(header.variable_labels(), header._lbllist, strict=True)  # it has no public name
+        own = {name: sets[key] for name, key in pairs if sets.get(key)}
+        labels.update({tidy_name(name): each for name, each in own.items()})
         for chunk in reader:
-            labelled = chunk.select_dtypes("category").columns
-            yield pyarrow.Table.from_pandas(
-                chunk.astype(dict.fromkeys(labelled, "string")), preserve_index=False
-            )
+            for name, each in own.items():
+                codes = chunk[f"{name} code"] = chunk[name].astype(float)
+                spelt = {code: each.get(code, f"{code:.15g}") for code in codes.dropna().unique()}
+                chunk[name] = codes.map(spelt).astype("string")
+            yield pyarrow.Table.from_pandas(chunk, preserve_index=False)
 
 
 def _unreadable(source: Source, kind: str, error: Exception) -> TVModelError:

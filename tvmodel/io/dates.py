@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from tvmodel.errors import TVModelError
-from tvmodel.io.profiles import Column, ColumnProfile
+from tvmodel.io.profiles import Column, ColumnProfile, TextColumn
 from tvmodel.io.workspace import literal, literals, matches
 
 _CLOCK = r"[0-9]{1,2}:[0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?"
@@ -21,6 +21,7 @@ _YEAR_LAST = (
     "([0-9]{1,2}[-/.][0-9]{1,2}[-/.][0-9]{4}|[0-9]{1,2}/[0-9]{1,2}/[0-9]{2}"
     f"|[0-9]{{2}}[-.][0-9]{{2}}[-.][0-9]{{2}}){_TIME}"
 )
+_SHORT = f"[0-9]{{2}}[-/.][0-9]{{2}}[-/.][0-9]{{2}}{_TIME}"
 CANDIDATE = "|".join([_ZONED, _YEAR_FIRST, _NAMED, _YEAR_LAST])
 
 _DAY_FIRST = ("%d %m %y", "%d %m %Y")
@@ -55,8 +56,35 @@ def kinds(cell: str) -> str:
     )
 
 
-def date_column(name: str, cell: str, profile: ColumnProfile, dayfirst: bool | None) -> Column:
+def year_first_column(column: TextColumn, cell: str) -> Column | None:
+    """If every cell is a date such as 24/03/07 with the year first."""
+    parsed = f"if({matches(cell, _SHORT)}, {_parse(cell, ('%y %m %d',))}, NULL)"
+    if not re.fullmatch(_SHORT, column.cells[0]) or column.distinct(
+        f"if({parsed} IS NULL, {cell}, NULL)"
+    ):
+        return None
+    return Column(f"CAST({parsed} AS {'TIMESTAMP' if ':' in ''.join(column.cells) else 'DATE'})")
+
+
+def _check_year_is_last(column: TextColumn, cell: str) -> None:
+    """If the year could come first, the proof that it does not is that the days vary more."""
+    if not year_first_column(column, cell):
+        return
+    first, last = (column.distinct(f"substr({cell}, {at}, 2)", 100) for at in (1, 7))
+    if len(last) >= max(len(first), 2):
+        example = column.cells[0][:8]
+        raise TVModelError(
+            f"Column {column.name!r} has {example!r}, which can be read in two ways. Pass "
+            f"yearfirst=True if its year is {example[:2]}, or dayfirst=True if it is {example[6:]} "
+            "and the day comes first."
+        )
+
+
+def date_column(column: TextColumn, cell: str, dayfirst: bool | None) -> Column:
     """How to read a column of dates: as TIMESTAMP if any has a time of day, else as DATE."""
+    name, profile = column.name, column.profile
+    if dayfirst is None:
+        _check_year_is_last(column, cell)
     spellings = {kind.removesuffix(" timed") for kind in profile.kinds}
     readers, notes, style = [], [], "zoned" if "zoned" in spellings else None
     if spellings & {*_ORDERED}:

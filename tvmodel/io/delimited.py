@@ -7,18 +7,19 @@ from dataclasses import replace
 from itertools import groupby
 from typing import Any, TypeVar
 
-from tvmodel.errors import TVModelError, counted
+from tvmodel.errors import WARNING, TVModelError, counted
 from tvmodel.io.classify import profile_columns, trimmed
 from tvmodel.io.code_pages import NotDecodedError
-from tvmodel.io.columns import TextColumn, choose_type
+from tvmodel.io.columns import choose_type
 from tvmodel.io.fast_path import check_guesses, guess
 from tvmodel.io.layout import find_layout, is_furniture
+from tvmodel.io.numbers import habits_of
 from tvmodel.io.options import Options
-from tvmodel.io.profiles import Column, ColumnProfile
+from tvmodel.io.profiles import Column, ColumnProfile, TextColumn
 from tvmodel.io.rewrite import Repairs, find_repairs, rewrite
 from tvmodel.io.sources import Source, check_headers, partition_columns
 from tvmodel.io.text import SPACES, TextFile, open_text
-from tvmodel.io.totals import TOTAL, may_be_totals
+from tvmodel.io.totals import TOTAL
 from tvmodel.io.workspace import Workspace, literal, matches, path_list
 
 T = TypeVar("T")
@@ -58,10 +59,9 @@ class DelimitedTable:
             *notes,
             *(note for layout in self._layouts for note in layout.notes),
         )
-        marks = set[str]().union(*(layout.decimal_marks for layout in self._layouts))
-        if not marks and all(file.delimiter == "," for file in files):
-            marks = {"."}
-        self._usual_mark = marks.pop() if len(marks) == 1 else None
+        self._habits = habits_of([layout.sample for layout in self._layouts], files[0].delimiter)
+        if files[0].from_sheet:
+            self._habits = self._habits._replace(is_stored=True)
         self._files, self._label = list(files), files[0].source.label
         self._read_in_place = set(range(len(files)))
         self._profiles: dict[int, ColumnProfile] = {}
@@ -70,6 +70,7 @@ class DelimitedTable:
         self._lasts = [file.last_row() if file.encoding == "utf-8" else None for file in files]
         self._repairs = [self._decoding(at, self._find_repairs) for at in range(len(files))]
         self._rewrite([at for at in range(len(files)) if not self._looks_clean(at)])
+        self.notes += tuple(note for own in self._repairs for note in own.notes)
 
     @property
     def sql(self) -> str:
@@ -90,9 +91,34 @@ class DelimitedTable:
         text = TextColumn(
             self.names[at], f"f{at}", profile, sample, self._workspace.connection, self.sql
         )
-        column = choose_type(text, self._options, self._usual_mark, is_label)
-        totals = _totals_note(profile.count({"total"}), profile.example({"total"}))
-        return replace(column, notes=column.notes + totals)
+        column = choose_type(text, self._options, self._habits, is_label)
+        totals = self._totals_note(profile.count({"total"}), profile.example({"total"}))
+        return replace(column, notes=column.notes + totals + self._outline_note(at, is_label))
+
+    def _outline_note(self, at: int, is_label: bool | None) -> tuple[str, ...]:
+        """If a column's blanks may stand for the label above. No amount may have been filled."""
+        name = self.names[at]
+        for layout, repairs in zip(self._layouts, self._repairs, strict=True):
+            filled, suspected = ([layout.names[own] for own in each] for each in repairs[:2])
+            if name in filled and is_label is False and name not in self._options.fill:
+                raise TVModelError(
+                    f"Column {name!r} is written only on each group's first row. Pass "
+                    f"verbatim=True to count it once, or fill={name!r} to count it in every row."
+                )
+            if name in suspected and is_label is not False:
+                return (
+                    f"{WARNING}The blanks in column {name!r} were read as missing, but may stand "
+                    f"for the label above them. If they do, pass fill={name!r}.",
+                )
+        return ()
+
+    def _totals_note(self, count: int, label: str | None) -> tuple[str, ...]:
+        """For rows that the search for totals did not see."""
+        is_said = any(note.startswith(WARNING) for own in self._repairs for note in own.notes)
+        return (
+            f"{WARNING}Kept {counted(count, 'row')} labelled {label!r}. If they total others, they "
+            "count twice. Remove them; or, if they are data, pass verbatim=True.",
+        ) * bool(count and not is_said and not self._options.verbatim)
 
     def _sample(self, at: int) -> Sequence[str]:
         first = self._layouts[0].sample
@@ -104,10 +130,10 @@ class DelimitedTable:
             return False
         if file.from_sheet or (last := self._lasts[at]) is None:
             return False
-        totals = any(may_be_totals(row, layout.label_columns) for row in (*layout.rows[:1], last))
-        return repairs is None or not (repairs.notes or totals or is_furniture(last, layout.width))
+        has_footer = is_furniture(last, layout.width) and not self._options.verbatim
+        return not (repairs.outline or repairs.subtotals or has_footer)
 
-    def _find_repairs(self, at: int) -> Repairs | None:
+    def _find_repairs(self, at: int) -> Repairs:
         file, layout = self._files[at], self._layouts[at]
 
         def query(select: str) -> list[Any] | None:
@@ -121,9 +147,7 @@ class DelimitedTable:
             except duckdb.Error:
                 return None
 
-        return (
-            None if self._options.verbatim else find_repairs(file, layout, self._lasts[at], query)
-        )
+        return find_repairs(file, layout, self._options, self._lasts[at], query)
 
     def _decoding(self, at: int, step: Callable[[int], T]) -> T:
         """Run a step that reads a file's rows; again in Windows-1252, if they prove not UTF-8."""
@@ -139,7 +163,8 @@ class DelimitedTable:
         def copy(at: int) -> tuple[TextFile, tuple[str, ...]]:
             constants = {name: values[at] or "" for name, values in self._partitions.items()}
             parts = self._files[at], self._layouts[at], self._repairs[at]
-            return rewrite(*parts, self.names, constants, self._workspace.new_path())
+            columns, path = (self.names, constants), self._workspace.new_path()
+            return rewrite(*parts, self._options.verbatim, columns, path)
 
         for at in which:
             file, notes = self._decoding(at, copy)
@@ -176,7 +201,7 @@ class DelimitedTable:
         rows, profiles, totals = check_guesses(self._workspace.connection, table, guesses, label)
         if not rows:
             raise TVModelError(f"{self._label} has a header, but no rows of data.")
-        self.notes += _totals_note(totals.count, totals.first)
+        self.notes += self._totals_note(totals.count, totals.first)
         self._profiles.update(profiles)
         self._rows_checked = True
 
@@ -216,8 +241,8 @@ class DelimitedTable:
         empty = f"trim(concat({cells}), {literal(SPACES)}) = ''"
         untidy = f"if(f0 >= '!' AND f0 < '~', false, {empty})"
         if len(self.names) > 1 and not self._options.verbatim:
-            first, second = map(literal, self.names[:2])
-            untidy += f" OR if(contains(f1, {second}), ({trimmed('f0')}) = {first}, false)"
+            first = literal(self.names[0])  # the header again, or that of a second table
+            untidy += f" OR if(contains(f0, {first}), ({trimmed('f0')}) = {first}, false)"
         return f"if({untidy}, error('untidy row'), {label})"
 
 
@@ -231,12 +256,3 @@ def _read_csv(files: Sequence[TextFile], width: int, dialect: str) -> str:
         for (delimiter, gzipped), run in runs
     ]
     return f"({' UNION ALL '.join(reads)})"
-
-
-def _totals_note(count: int, label: str | None) -> tuple[str, ...]:
-    if not count:
-        return ()
-    return (
-        f"Read {counted(count, 'row')} labelled {label!r} as data; "
-        "remove any that sum up other rows, or those count twice.",
-    )

@@ -7,11 +7,10 @@ import statistics
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise, takewhile
+from itertools import dropwhile, pairwise, takewhile
 
 from tvmodel.errors import TVModelError, counted, listing
 from tvmodel.io.classify import MISSING
-from tvmodel.io.numbers import COMMA, COMMA_GROUPED
 from tvmodel.io.options import Options
 from tvmodel.io.text import RULE, SPACES, TextFile
 from tvmodel.io.totals import as_numbers
@@ -20,17 +19,13 @@ Rows = Sequence[Sequence[str]]
 
 _MOST_TITLE_ROWS = 30
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
-_DECIMALS = {
-    ",": re.compile(rf"(?![-+]?[1-9]\d{{0,2}},\d{{3}}$)({COMMA}|{COMMA_GROUPED})"),
-    ".": re.compile(r"(?![-+]?[1-9]\d{0,2}\.\d{3}$)[-+]?\d+(,\d{3})*\.\d+"),
-}
-_UNITS = "$€£¥₹%() \u00a0"
 _RULE = re.compile(f"[{RULE}]+")
 _COUNT = re.compile(
     r"(?i)\(?[\d,.]+ (rows?|records?|row\(s\))\b.*|(total )?(rows|records|(row )?count)\W+[\d,.]+"
 )
 _COMMENT = re.compile(r"(#|--|//)(\s|$|#|\w+\W)")
 _MOST_HEADER_ROWS = 3
+_YEAR = re.compile(r"(19|20)\d\d([-/]\d\d[-/]\d\d)?")
 _VALUE = re.compile(rf"{_NUMBER.pattern}|\d+[-/.]\d+[-/.]\d.*|(?i:n/?a|nan|null|true|false)")
 
 
@@ -46,24 +41,7 @@ class TableShape:
     sample: tuple[tuple[str, ...], ...]  # The first values of each column.
     notes: tuple[str, ...]
     header: tuple[str, ...] = ()  # As it stands, to know it if it comes again.
-
-    @property
-    def label_columns(self) -> list[int]:
-        """Columns that label rows: the first and those of text, if they have no empty cells.
-
-        The first and the last sampled row are ignored, since either may be a totals row.
-        """
-        return [
-            at
-            for at, values in enumerate(self.sample)
-            if all(values[1:-1]) and not (at and any(map(as_numbers, values)))
-        ]
-
-    @property
-    def decimal_marks(self) -> set[str]:
-        """Those that some of the first values can only be read with."""
-        cells = {cell.strip(_UNITS) for values in self.sample for cell in values}
-        return {mark for mark, proof in _DECIMALS.items() if any(map(proof.fullmatch, cells))}
+    numeric: tuple[int, ...] = ()  # The fields that hold numbers.
 
     @property
     def rows(self) -> list[tuple[str, ...]]:
@@ -88,6 +66,17 @@ def is_remark(row: Sequence[str], columns: int, width: int) -> bool:
     cells = [cell for cell in row if cell]
     lone = len(cells) == 1 and (len(row) < width or (columns > 2 and " " in cells[0]))
     return lone and any(letter.isalpha() for letter in cells[0])
+
+
+def starts_another_table(row: Sequence[str], header: Sequence[str], numeric: Sequence[int]) -> bool:
+    """Whether a row after a gap is a new header: it has names where the table has numbers.
+
+    One word could be a stray value, so there must be two, or a name that the header has too.
+    """
+    cells = [_cell(row, at) for at in numeric]
+    are_names = all(cell and not _is_value(cell) and cell.lower() not in MISSING for cell in cells)
+    is_alike = any(own and own == name for own, name in zip(row, header, strict=False))
+    return bool(cells) and are_names and (is_alike or len(cells) > 1) and [*row] != [*header]
 
 
 def tidy_name(name: str) -> str:
@@ -117,7 +106,14 @@ def find_layout(file: TextFile, options: Options) -> TableShape:
         [*filter(any, table[skip : skip + extra])], label
     )
     skip += extra
-    body = [row for row in (rows if options.verbatim else table)[skip:] if any(row)]
+    body = (rows if options.verbatim else table)[skip:]
+    first = [*takewhile(any, dropwhile(lambda row: not any(row), body))]
+    numeric = _numeric_fields(first, len(header))
+    for at in range(1, len(body) * (not options.verbatim)):
+        if not any(body[at - 1]) and starts_another_table(body[at], rows[top], numeric):
+            body, table = body[:at], []
+            break
+    body = [row for row in body if any(row)]
     while len(body) > 1 and is_remark(body[-1], len(header), len(header)):
         body.pop()
     has_row_names = not (options.header or options.verbatim) and _has_row_names(file, header, body)
@@ -140,6 +136,7 @@ def find_layout(file: TextFile, options: Options) -> TableShape:
         sample=tuple(tuple(_cell(row, at) for row in body) for at in positions),
         notes=notes + _naming_note(unnamed, headless, label),
         header=() if headless else tuple(rows[top]),
+        numeric=numeric,
     )
 
 
@@ -190,9 +187,11 @@ def _header_row(rows: Rows) -> int:
 
 
 def _reads_as_names(row: Sequence[str], below: Rows) -> bool:
-    """Names are not numbers or dates, and do not come again in their own columns."""
+    """Names are no values, unless a run of years, and do not come again in their own columns."""
     cells = [(at, cell) for at, cell in enumerate(row) if cell]
-    if any(_VALUE.fullmatch(cell) for _, cell in cells):
+    values = [cell for _, cell in cells if _VALUE.fullmatch(cell)]
+    are_years = len(set(values)) > 1 and all(map(_YEAR.fullmatch, values))
+    if values and not (are_years and sorted(set(values)) in (values, values[::-1])):
         return False
     others = (other for other in below if other != row)
     return not any(_cell(other, at) == cell for other in others for at, cell in cells)
@@ -204,12 +203,7 @@ def _further_headers(below: Rows, width: int) -> int:
     They have words in the columns that otherwise hold numbers, and no value that comes again.
     """
     body = [row for row in below[min(_MOST_HEADER_ROWS, len(below) // 2) :] if any(row)]
-    numeric = [
-        at
-        for at in range(width)
-        if (cells := [cell for row in body if (cell := _cell(row, at))])
-        and sum(map(_is_value, cells)) >= 0.9 * len(cells) > 1
-    ]
+    numeric = _numeric_fields(body, width)
     count = 0
     for place, row in enumerate(below[:_MOST_HEADER_ROWS], 1):
         cells = [cell for at in numeric if (cell := _cell(row, at))]
@@ -219,6 +213,15 @@ def _further_headers(below: Rows, width: int) -> int:
         elif any(row):
             break
     return count
+
+
+def _numeric_fields(body: Rows, width: int) -> tuple[int, ...]:
+    return tuple(
+        at
+        for at in range(width)
+        if (cells := [cell for row in body if (cell := _cell(row, at))])
+        and sum(map(_is_value, cells)) >= 0.9 * len(cells) > 1
+    )
 
 
 def _is_value(cell: str) -> bool:

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
 from tvmodel.errors import TVModelError
 from tvmodel.io.profiles import Column, ColumnProfile
 from tvmodel.io.workspace import literal, matches
@@ -53,6 +57,65 @@ _FRACTIONS = {
 }
 FRACTIONS = frozenset(_FRACTIONS["."] | _FRACTIONS[","])
 KINDS = frozenset(_PATTERNS) - {"zero-led"} | {"bit", "long"}
+
+
+_PAIR = re.compile(r"([1-9]),([1-9]|1[0-2])")
+_NO_LIST = {
+    mark: re.compile(
+        rf"(?![^0-9]*{_LEAD}[{mark}][0-9]{{3}}[^0-9]*$)"
+        rf"([-−(]?0[{mark}][0-9]+|[-−(]?{_LEAD}([{other}][0-9]{{3}})+[{mark}][0-9]+\)?"
+        rf"|({UNIT}){_GAP}*[0-9]+[{mark}][0-9]+|[0-9]+[{mark}][0-9]+{_GAP}*({UNIT}))"
+    )
+    for mark, other in (".,", ",.")
+}
+"""Spellings of a fraction that can be no list, no version and no whole number."""
+
+
+class Habits(NamedTuple):
+    """The decimal `mark` that a file proves, if it does; and whether commas separate its fields.
+
+    Its numbers were written out here if each `is_stored` as a number, as in a workbook.
+    """
+
+    mark: str | None
+    has_commas: bool
+    is_stored: bool = False
+
+
+def habits_of(samples: Sequence[Sequence[Sequence[str]]], delimiter: str) -> Habits:
+    """From the first values of each column of each file.
+
+    A comma may separate a list's items, and a point the parts of a version. So a column proves its
+    mark only by a spelling that is neither; or by having it in every value, where the delimiter
+    leaves room for it. Between commas, and with no proof, the mark is the point.
+    """
+    marks = set[str]()
+    for values in ({cell for cell in own if cell} for sample in samples for own in sample):
+        for mark, rival in ((".", ";"), (",", ",")):
+            fraction = re.compile(rf"[-+]?[0-9]+[{mark}]([0-9]{{1,2}}|[0-9]{{4,}})")
+            is_usual = values and delimiter != rival and all(map(fraction.fullmatch, values))
+            is_usual = is_usual and not (len(values) > 1 and are_lists(values))
+            if is_usual or any(map(_NO_LIST[mark].fullmatch, values)):
+                marks.add(mark)
+    marks = marks or ({"."} if delimiter == "," else marks)
+    return Habits(marks.pop() if len(marks) == 1 else None, delimiter == ",")
+
+
+def are_lists(cells: Collection[str]) -> bool:
+    """Whether each comma may part two small numbers in rising order, as in a survey's answers."""
+    pairs = [_PAIR.fullmatch(cell) for cell in cells if "," in cell]
+    return bool(pairs) and all(own and int(own[1]) < int(own[2]) for own in pairs)
+
+
+def are_whole_beside_fractions(cells: Collection[str]) -> bool:
+    """Whether whole numbers stand beside such as 1.006 in a way that suggests thousands.
+
+    They do if they are the larger; or if a fraction ends in a zero, which they would have too.
+    """
+    whole = [int(cell) for cell in cells if re.fullmatch("[1-9][0-9]{0,2}", cell)]
+    unsure = [cell for cell in cells if re.fullmatch(rf"{_LEAD}\.[0-9]{{3}}", cell)]
+    is_padded = any(cell.endswith("0") for cell in unsure)
+    return bool(whole and unsure) and (is_padded or max(whole) > max(map(float, unsure)))
 
 
 def kinds(cell: str) -> str:

@@ -19,6 +19,8 @@ class Options:
     header: int | None = None
     verbatim: bool = False
     text: tuple[str, ...] = ()
+    fill: tuple[str, ...] = ()
+    yearfirst: bool = False
 
     def __post_init__(self) -> None:
         if self.encoding is not None:
@@ -29,6 +31,8 @@ class Options:
             check_choice("decimal", self.decimal, (".", ","))
         if not isinstance(self.dayfirst, bool | None):
             raise TVModelError(f"dayfirst={self.dayfirst!r} is not known; give True or False.")
+        if self.yearfirst and self.dayfirst is not None:
+            raise TVModelError("yearfirst=True puts the day last; leave out `dayfirst`.")
         if self.header is not None:
             check_count("header", self.header)
         if isinstance(self.sheet, bool) or not isinstance(self.sheet, str | int | None):

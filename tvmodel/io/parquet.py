@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 from tvmodel.errors import TVModelError
 from tvmodel.io.layout import tidy_name
@@ -18,29 +19,50 @@ from tvmodel.io.workspace import Workspace, literal, path_list
 _SMALL_BYTES, _HEAD_ROWS = 200_000, 200
 
 
+class Coded(NamedTuple):
+    """The notes on a column of labelled codes, for when it is read as labels and as amounts."""
+
+    as_labels: tuple[str, ...]
+    as_amounts: tuple[str, ...]
+
+
 def open_parquet(sources: Sequence[Source], options: Options, workspace: Workspace) -> ParquetTable:
     """Parquet files as one table."""
     return ParquetTable(sources, options, workspace)
 
 
 class ParquetTable:
-    """One or more Parquet files with the same columns."""
+    """One or more Parquet files with the same columns.
 
-    def __init__(self, sources: Sequence[Source], options: Options, workspace: Workspace) -> None:
+    The labelled columns in `coded` have their codes too, in the same order, after all the others.
+    """
+
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        options: Options,
+        workspace: Workspace,
+        coded: Mapping[str, Coded] = {},
+    ) -> None:
         import duckdb
 
         schemas = [_schema(source) for source in sources]
         headers = [tuple(map(tidy_name, schema.names)) for schema in schemas]
         check_headers([source.label for source in sources], headers)
         _check_types(sources, schemas)
-        self._stored, self._text = schemas[0].names, options.text
+        if options.fill:
+            raise TVModelError("`fill` is for text files and sheets; here a blank is missing.")
+        self._schema, self._text, self._coded = schemas[0], options.text, coded
         names = [name or f"column{at + 1}" for at, name in enumerate(headers[0])]
+        names = names[: len(names) - len(coded)]
         added = partition_columns(sources, names)
         # Without union_by_name, whole numbers in the first file would round those of the rest.
         by_name = any((s.types, s.names) != (schemas[0].types, schemas[0].names) for s in schemas)
         cells = [f"#{at + 1}" for at in range(len(names))]
         cells += [f"{_typed_list(values)}[file_index::BIGINT + 1]" for values in added.values()]
+        cells += [f"#{len(names) + at + 1}" for at in range(len(coded))]
         self.names = (*names, *added)
+        self._stored = len(names)
         self.sql = (
             f"(SELECT {', '.join(f'{cell} AS f{at}' for at, cell in enumerate(cells))} FROM "
             f"read_parquet({path_list(source.path for source in sources)}, "
@@ -57,13 +79,22 @@ class ParquetTable:
 
     def columns(self, positions: Sequence[int], are_labels: Sequence[bool | None]) -> list[Column]:
         """How to read the columns at these positions."""
-        empty = {at for at, name in enumerate(self._stored) if name not in self._filled}
-        return [
-            Column(f"f{at}::VARCHAR")
-            if self.names[at] in self._text
-            else _column(self.names[at], f"f{at}", str(self._types[at]), at in empty)
-            for at in positions
-        ]
+        return [self._column(*own) for own in zip(positions, are_labels, strict=True)]
+
+    def _column(self, at: int, is_label: bool | None) -> Column:
+        name, field = self.names[at], self._schema.field(at) if at < self._stored else None
+        if name in self._text:
+            return Column(f"f{at}::VARCHAR")
+        if coded := self._coded.get(name):
+            codes = f"f{len(self.names) + [*self._coded].index(name)}"
+            is_amount = is_label is False and coded.as_amounts
+            return (
+                Column(codes, coded.as_amounts) if is_amount else Column(f"f{at}", coded.as_labels)
+            )
+        if field is not None and (starts := _period_starts(field, f"f{at}")):
+            return Column(starts, (f"The periods in column {name!r} are given by their starts.",))
+        may_be_empty = field is not None and field.name not in self._filled
+        return _column(name, f"f{at}", str(self._types[at]), may_be_empty)
 
     def _drop_subtotals(self, sources: Sequence[Source], workspace: Workspace) -> None:
         """As a ROLLUP or a CUBE leaves them."""
@@ -116,6 +147,24 @@ def _column(name: str, field: str, stored: str, may_be_empty: bool) -> Column:
             f"{field}::TIMESTAMP", (f"The times in column {name!r} are given in UTC.",), "zoned"
         )
     return Column(field)
+
+
+def _period_starts(field: Any, ordinal: str) -> str | None:
+    """SQL for the start of each of pandas's periods, which are stored as their numbers."""
+    import pandas as pd
+
+    about = field.metadata or {}
+    frequency = getattr(field.type, "freq", None)
+    if about.get(b"ARROW:extension:name") == b"pandas.period":  # its type is not registered
+        frequency = json.loads(about[b"ARROW:extension:metadata"])["freq"]
+    if frequency is None or frequency == "B":  # business days are not evenly spaced
+        return None
+    first, second = (pd.Period(ordinal=own, freq=frequency).start_time for own in (0, 1))
+    if (step := second - first) >= pd.Timedelta(days=28):
+        later = f"to_months(({ordinal} * {round(step.days / 30.4)})::INTEGER)"
+    else:
+        later = f"to_microseconds({ordinal} * {step // pd.Timedelta(microseconds=1)})"
+    return f"(TIMESTAMP '{first}' + {later})::{'DATE' if step.days else 'TIMESTAMP'}"
 
 
 def _schema(source: Source) -> Any:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from tvmodel.errors import TVModelError, listing, suggestion
+from tvmodel.io.blame import remember
 from tvmodel.io.formats import FileTable, open_table
 from tvmodel.io.options import Options
 from tvmodel.io.sources import Source, locate, spool
@@ -35,7 +36,8 @@ class File:
         table = open_table(sources, options, workspace)
         self._table: FileTable | None = table
         self.columns = table.names
-        for name in options.text:
+        remember(table.notes, is_general=True)
+        for name in (*options.text, *options.fill):
             self._position(name)
 
     def __getstate__(self) -> tuple[Any, ...]:
@@ -77,7 +79,9 @@ class File:
             rows, notes = table.sql, [*table.notes]
         selection = ", ".join(f"{column.sql} AS c{at}" for at, column in enumerate(typed))
         relation = self._workspace.connection.sql(f"SELECT {selection} FROM {rows}")
-        notes += [note for column in typed for note in column.notes]
+        remember(notes, is_general=True)
+        remember(said := [note for column in typed for note in column.notes], is_general=False)
+        notes += said
         return relation, tuple(dict.fromkeys(notes))
 
     def to_pandas(self) -> pandas.DataFrame:
@@ -128,6 +132,8 @@ def read(
     header: int | None = None,
     verbatim: bool = False,
     text: str | Sequence[str] = (),
+    fill: str | Sequence[str] = (),
+    yearfirst: bool = False,
 ) -> File:
     """Open a table without loading it: CSV, TSV, Parquet, xlsx, Feather, JSON lines or Stata.
 
@@ -144,10 +150,13 @@ def read(
         header: The row of the header, counted from 1.
         verbatim: Take every row below the header as data: skip no totals, and fill in no labels.
         text: Columns to keep as text, whatever they look like.
+        fill: Columns of a text file or a sheet in which a blank stands for the value above it.
+        yearfirst: Whether 24/03/07 is in 2024.
     """
     delimiter = "\t" if delimiter == r"\t" else delimiter
-    names = (text,) if isinstance(text, str) else tuple(text)
-    options = Options(encoding, delimiter, decimal, dayfirst, sheet, header, bool(verbatim), names)
+    kept, filled = ((own,) if isinstance(own, str) else tuple(own) for own in (text, fill))
+    layout = sheet, header, bool(verbatim), kept, filled
+    options = Options(encoding, delimiter, decimal, dayfirst, *layout, bool(yearfirst))
     workspace = Workspace()
     sources = locate(source, workspace)
     label = repr(os.fspath(source)) if isinstance(source, str | os.PathLike) else sources[0].label

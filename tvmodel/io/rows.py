@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from tvmodel.errors import TVModelError, counted, listing
-from tvmodel.io.layout import TableShape, is_furniture, is_remark
+from tvmodel.io.layout import TableShape, is_furniture, is_remark, starts_another_table
 from tvmodel.io.text import LONGEST_ROW, Record, TextFile, too_long, trim
 from tvmodel.io.totals import TOTAL
 
@@ -66,7 +66,9 @@ class DataRows:
 
     def _is_another_header(self, row: list[str]) -> bool:
         names = len(row) > 1 and all(cell[:1].isalpha() for cell in row)
-        return names and len(row) != self._layout.width and not self._file.from_sheet
+        layout = self._layout
+        is_unlike = names and len(row) != layout.width and not self._file.from_sheet
+        return is_unlike or starts_another_table(row, layout.header, layout.numeric)
 
     def _cells(self, line: int, row: list[str]) -> list[str]:
         """The row's value for each column."""

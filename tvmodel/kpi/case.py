@@ -97,7 +97,7 @@ class Case:
             alerts = [*self.record.alerts, *mixed] if self.record.windows else []
             whole = replace(whole, notes=(*alerts, *whole.notes))
         for alert in alerts:
-            warnings.warn(alert, TVModelWarning, stacklevel=4)
+            warnings.warn(alert, TVModelWarning, stacklevel=5)
         steps = [
             whole if own is self.record else replace(own.between(windows), days=whole.days)
             for own in self.steps

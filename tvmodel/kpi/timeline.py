@@ -14,11 +14,12 @@ import pandas as pd
 
 from tvmodel._runtime.quiet import ignoring_warnings
 from tvmodel.data.levels.matching import Spellings, match, spellings
-from tvmodel.dsl.levels import natural_order, plain, spelling, stable_order
+from tvmodel.dsl.levels import calendar_order, natural_order, plain, spelling, stable_order
 from tvmodel.errors import TVModelError, listing
 
 _NUMERIC_DATE = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)\b(.*)")
 _COMPACT_DATE = re.compile(r"(19|20)\d{6}")
+_YEAR = re.compile(r"(19|20)\d\d")
 _SHORTEST_DATE = 6
 DAY = pd.Timedelta(days=1)
 
@@ -44,9 +45,12 @@ class Timeline:
             if style == "zoned" and (times.sort_values().diff()[1:] >= DAY * 23 / 24).all():
                 times = times.round("D")
             names, times = [names[place] for place in times.argsort()], times.sort_values()
-        ordered = times is not None or natural_order(names) is not None
-        if not ordered and (numbers := _numbered(names)):
-            names, ordered = sorted(names, key=numbers.__getitem__), True
+        ordered = times is not None
+        if not ordered and any(isinstance(name, str) for name in names):
+            if ordered := bool(keys := _certain_order(names)):
+                names = sorted(names, key=keys.__getitem__)
+        elif not ordered:
+            ordered = natural_order(names) is not None
         dayfirst = {"day first": True, "month first": False}.get(style or "", dayfirst)
         return Timeline(column, [periods[name] for name in names], times, ordered, dayfirst)
 
@@ -164,16 +168,26 @@ def period_name(period: Hashable) -> str:
     return spelling(round(period, 3) if isinstance(period, float) and period > 100 else period)
 
 
-def _numbered(names: Sequence[Hashable]) -> dict[Hashable, list[int]]:
-    """The numbers in labels that differ in nothing else, such as `Week 9`, or `Q1 2020`.
+def _certain_order(names: Sequence[Hashable]) -> dict[Hashable, Any]:
+    """A key for each text, if its place in time is certain; else nothing.
 
-    A year comes first.
+    It is if the texts differ only in one number, as `Week 9` does; or in numbers that start with a
+    year or an hour; or in a number and then a year, as `Q1 2020` and `03.2024` do. So it is for
+    names of months or days with no gap, which would show that they run round the year or the week.
     """
-    parts = [re.fullmatch(r"(\D*)(\d+)(\D*)((?<=\D)\d{4})?", str(name)) for name in names]
-    if not all(parts) or len({(own.group(1, 3), not own[4]) for own in parts if own}) > 1:
+    if places := calendar_order(names):
+        is_run = sorted(places) == [*range(min(places), max(places) + 1)]
+        return dict(zip(names, places, strict=True)) if is_run else {}
+    texts = [*map(str, names)]
+    if len({re.sub(r"\d+", "0", text) for text in texts}) > 1:
         return {}
-    pairs = zip(names, parts, strict=True)
-    return {name: [int(own[4] or 0), int(own[2])] for name, own in pairs if own}
+    runs = [re.findall(r"\d+", text) for text in texts]
+    years = [all(map(_YEAR.fullmatch, own)) for own in zip(*runs, strict=True)]
+    varying = sum(len(set(own)) > 1 for own in zip(*runs, strict=True))
+    way = -1 if years == [False, True] else 1
+    is_certain = varying < 2 or way < 0 or years[0] or re.match(r"\d+:", texts[0])
+    keys = {name: [*map(int, own[::way])] for name, own in zip(names, runs, strict=True)}
+    return keys if is_certain and len({*map(tuple, keys.values())}) == len(keys) else {}
 
 
 def _as_times(names: Sequence[Any]) -> tuple[pd.DatetimeIndex | None, bool | None]:
@@ -192,7 +206,9 @@ def _as_times(names: Sequence[Any]) -> tuple[pd.DatetimeIndex | None, bool | Non
     dayfirst = None
     if all(numeric):
         dayfirst, monthfirst = (any(int(own[at]) > 12 for own in numeric if own) for at in (1, 3))
-        if dayfirst == monthfirst:
+        firsts, lasts = ({own[at] for own in numeric if own} for at in (1, 4))
+        may_start_with_year = len(min(lasts)) == 2 and len(lasts) >= max(len(firsts), 2)
+        if dayfirst == monthfirst or (dayfirst and may_start_with_year):
             return None, None
     elif not all(re.search(r"\d{4}[-/]\d|[A-Za-z]{3}.*\d{4}", name) for name in names):
         return None, None

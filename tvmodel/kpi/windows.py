@@ -61,9 +61,12 @@ def searched_periods(
     """The windows, if the series is too short to search; notes; and the periods to search."""
     places, notes = np.flatnonzero(usable), _absent_days(timeline)
     if not timeline.is_ordered or len(places) < 2:
+        fault = (
+            "which is no series" if timeline.is_ordered else "whose order in time is not certain"
+        )
         raise TVModelError(
             f"Column {timeline.column!r} holds {listing(own[0] for own in timeline.periods)}, "
-            "which is no series; give `before` and `after`."
+            f"{fault}. Write the periods as dates such as 2024-03-07, or give `before` and `after`."
         )
     if len(places) < _FEWEST_PERIODS:
         note = "There are too few periods to find when the KPI moved, so the last was compared."

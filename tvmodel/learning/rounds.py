@@ -20,6 +20,7 @@ from tvmodel.dsl.losses import Loss
 from tvmodel.dsl.penalties.fusion import Lasso
 from tvmodel.dsl.specification import Choice, Specification
 from tvmodel.errors import TVModelWarning, check_count, counted
+from tvmodel.io.blame import blaming_the_reader
 from tvmodel.learning.columns import kind_of
 from tvmodel.learning.pairs import pair_scores
 from tvmodel.learning.task import Task, read_task
@@ -48,6 +49,7 @@ _ROUGHLY: dict[str, Any] = {"gap_tolerance": 1e-4, "_needs_proof": False}
 """Only the last solve gets a certificate, which would cost a fold ten times its solve."""
 
 
+@blaming_the_reader()
 def learn(
     frame: Any,
     *,
@@ -124,7 +126,7 @@ class _Learner:
             notes = (
                 f"{counted(best.scorer.unconverged, 'solve')} behind the scores did not converge.",
             )
-            warnings.warn(notes[0], TVModelWarning, stacklevel=3)
+            warnings.warn(notes[0], TVModelWarning, stacklevel=4)
         path = partial(best.problem.path, best.table["lam"].tolist())
         return Selection(lam, solution, "cv", "min", notes, best.table, path)
 

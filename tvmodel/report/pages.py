@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from html import escape
 from importlib import resources
 
+from tvmodel.errors import WARNING
 from tvmodel.kpi.attribution import Attribution
 from tvmodel.report import canvas
 from tvmodel.report.fit import page as fit_page
@@ -49,7 +50,17 @@ def _outlines(result: Result) -> list[Outline]:
     return fit_page.outlines(result if isinstance(result, Family) else Family((result,), False))
 
 
+def _warned(outline: Outline) -> Outline:
+    """With the notes that are warnings moved up into its alert."""
+    warnings = [own for part in outline.parts for own in part.items if own.startswith(WARNING)]
+    parts = [
+        p._replace(items=[own for own in p.items if own not in warnings]) for p in outline.parts
+    ]
+    return outline._replace(parts=parts, alert=" ".join([*warnings, outline.alert]).strip())
+
+
 def _section(outline: Outline, whole: bool) -> str:
+    outline = _warned(outline)
     heading, findings = "h1" if whole else "strong", map(escape, outline.findings)
     parts = [
         f"<{heading}>{escape(outline.title)}</{heading}>",

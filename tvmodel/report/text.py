@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from tvmodel.errors import visible
+from tvmodel.errors import WARNING, visible
 from tvmodel.report.tables import align, width
 from tvmodel.summary.effects import Estimate
 
@@ -74,7 +74,8 @@ def table(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
     return [f"  {line}" for line in lines]
 
 
-def footnotes(notes: Sequence[str]) -> list[str]:
-    """Notes as a list, after a blank line."""
-    lines = [line for note in notes for line in paragraph(note, "- ")]
-    return ["", "Notes:", *lines] if notes else []
+def with_notes(lines: Sequence[str], notes: Sequence[str]) -> str:
+    """A report, with any warnings below its title, and the other notes as a list at its end."""
+    top = [line for note in notes if note.startswith(WARNING) for line in paragraph(note, "! ")]
+    end = [line for note in notes if not note.startswith(WARNING) for line in paragraph(note, "- ")]
+    return "\n".join([*lines[:1], *top, *lines[1:], *["", "Notes:"] * bool(end), *end])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-ARGUMENTS = ("encoding", "delimiter", "decimal", "sheet", "header", "verbatim", "text")
+ARGUMENTS = ("encoding", "delimiter", "decimal", "sheet", "header", "verbatim", "text", "fill")
 """The arguments of `read` that have flags of the same name."""
 
 
@@ -27,7 +27,11 @@ def add_file(command: argparse.ArgumentParser) -> None:
         dest="dayfirst",
         help="01/02/2024 is in January",
     )
+    add("--yearfirst", action="store_true", help="24/03/07 is in 2024")
     add("--sheet", help="a workbook's sheet, by name or counting from 0")
     add("--header", type=int, metavar="ROW", help="the row of the header, counted from 1")
     add("--verbatim", action="store_true", help="skip no totals, and fill in no labels")
     add("--text", action="append", metavar="A,B", help="columns to keep as text")
+    add(
+        "--fill", action="append", metavar="A,B", help="columns whose blanks repeat the value above"
+    )

@@ -22,6 +22,7 @@ from tvmodel.data.query.measures import check_range, measure, numbers
 from tvmodel.data.query.table import Table
 from tvmodel.data.totals import Totals
 from tvmodel.errors import TVModelError, counted
+from tvmodel.io.blame import blaming_the_reader
 from tvmodel.linalg.sums import divide, sums
 
 _ROUNDING = 1e-3
@@ -50,6 +51,7 @@ class Aggregates(TwoArms):
         return self.compared(layout, groups, strata, notes)
 
 
+@blaming_the_reader()
 def aggregates(
     frame: Any,
     *,

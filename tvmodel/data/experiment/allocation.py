@@ -54,5 +54,5 @@ def check_split(
         f"Sample-ratio mismatch: treatment {seen}, which is {distance(plan):.1f} standard errors "
         f"from {name}. Rows may have been lost from one arm, which would bias every effect.{remedy}"
     )
-    warnings.warn(message, TVModelWarning, stacklevel=3)
+    warnings.warn(message, TVModelWarning, stacklevel=4)
     return Check("split", False, message, p_value(plan)), [message]

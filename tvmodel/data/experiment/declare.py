@@ -23,11 +23,13 @@ from tvmodel.data.query.measures import numbers
 from tvmodel.data.query.survey import Measures, Survey
 from tvmodel.data.query.table import Table
 from tvmodel.errors import TVModelError, check_choice, check_number
+from tvmodel.io.blame import blaming_the_reader
 
 _ROLES = {"y": "outcome", "d": "denominator", "v": "variance", "w": "weight", "p": "propensity"}
 _MOST_ARMS = 20
 
 
+@blaming_the_reader()
 def experiment(
     frame: Any,
     *,

@@ -10,7 +10,7 @@ from tvmodel.data.checks import Check
 from tvmodel.errors import counted, visible
 from tvmodel.report.fit import findings
 from tvmodel.report.fit.findings import caveat, style_of
-from tvmodel.report.text import Style, footnotes, p_text, paragraph, percent, table
+from tvmodel.report.text import Style, p_text, paragraph, percent, table, with_notes
 from tvmodel.summary.effects import Family, Segment, Summary
 
 
@@ -81,7 +81,7 @@ def fit_text(summary: Summary) -> str:
         lines += _paragraphs(findings.doubts(summary))
     if advice := findings.advice(summary):
         lines += ["", *paragraph(" ".join(advice))]
-    return "\n".join([*lines, *footnotes(notes(summary))])
+    return with_notes(lines, notes(summary))
 
 
 def remarks(summary: Summary) -> list[Check]:

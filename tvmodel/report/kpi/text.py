@@ -8,7 +8,7 @@ from tvmodel.dsl.levels import spelling
 from tvmodel.errors import visible
 from tvmodel.kpi.attribution import Attribution, Cause, Event, series_label, step_name
 from tvmodel.kpi.timeline import period_name
-from tvmodel.report.text import Style, footnotes, paragraph, percent, table
+from tvmodel.report.text import Style, paragraph, percent, table, with_notes
 
 WITHIN_NOISE = "The largest contributors, all within noise"
 ALL_EVENTS = "All events, the clearest first"
@@ -57,10 +57,15 @@ def findings(found: Attribution) -> list[str]:
 
 def _clearest(found: Attribution) -> str:
     event, count = found.events[0], len(found.events)
-    lead = f"The clearest of {count} events is" if count > 1 else "There is"
-    place = f"where {event.label}" if event.where else f"in {found.name} as a whole"
-    said = f"{lead} a {event.kind} {place}, {when_of(event)}"
-    return f"{said}: {movement(found, event)}." if event.where else f"{said}."
+    start, end, name = period_name(event.start), period_name(event.end), found.name
+    place = f"where {event.label}" if event.where else "as a whole"
+    said = f"{name} drifted from {start} to {end}, {place}"
+    if event.kind != "drift":
+        until = f" until {end}" * (event.kind != "step" and start != end)
+        lasting = " in the last period" * (event.kind == "step" and start == end)
+        said = f"{name} moved at {start}, {place}, in a {event.kind}{until}{lasting}"
+    said += f": {movement(found, event)}." if event.where else "."
+    return said + f" That is the clearest of {count} events." * (count > 1)
 
 
 def when_of(event: Event) -> str:
@@ -168,7 +173,7 @@ def remainders(found: Attribution) -> list[tuple[str, float]]:
     if not (trends := [own for own in trends if abs(own[1]) > least]) or _has_no_event(found):
         return [("unexplained", found.unexplained)]
     rest = found.unexplained - sum(amount for _, amount in trends)
-    shown = round(rest, style_of(found).decimals + 2) != 0
+    shown = round(rest, style_of(found).decimals) != 0
     return [*trends, *[("other unexplained", rest)] * shown]
 
 
@@ -183,7 +188,7 @@ def diagnosis_text(found: Attribution) -> str:
         lines += ["", f"{ALL_EVENTS}:", *table(event_rows(found), left=3)]
     if found.contributors:
         lines += ["", f"{WITHIN_NOISE}:", *table(contributor_rows(found))]
-    return "\n".join([*lines, *footnotes(found.notes)])
+    return with_notes(lines, found.notes)
 
 
 def _has_no_event(found: Attribution) -> bool:

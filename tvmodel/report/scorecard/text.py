@@ -78,7 +78,7 @@ def short_form(card: Card, whole: str = "to_frame()") -> str:
         lines += [f"  and {counted(left, 'more group')}"] * bool(left)
     if others := used[_MOST_TERMS:]:
         lines += ["", *text.paragraph(f"Less important, and in {whole}: {names(others)}.")]
-    return "\n".join([*lines, *text.footnotes(card.labels.notes)])
+    return text.with_notes(lines, card.labels.notes)
 
 
 def names(terms: Iterable[tuple[Component, float]]) -> str:
