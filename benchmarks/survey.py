@@ -23,6 +23,7 @@ import numpy as np
 import tvmodel as tv
 from benchmarks import instances
 from benchmarks.random_problems import Hinge, LargestJump
+from tvmodel.errors import SolverError
 from tvmodel.solving.reference import Reference
 
 _TOLERANCES = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-8)
@@ -96,7 +97,11 @@ def main() -> None:
         cells = []
         for terms, data in posed.values():
             problem = tv.Model(terms, penalty=PENALTIES[name], weights="equal").compile(data)
-            ratios = [_ratio(problem, lam, options.rounds) for lam in _LAMS]
+            try:
+                ratios = [_ratio(problem, lam, options.rounds) for lam in _LAMS]
+            except SolverError:
+                cells.append("Clarabel fails")
+                continue
             alone, whole = (float(f"{least:.2g}") for least in np.min(ratios, axis=0))
             cells.append(f"{alone:g}" + f" ({whole:g})" * (alone < 1))
         print(f"| `{name}` | {' | '.join(cells)} |", flush=True)

@@ -20,8 +20,8 @@ from tvmodel._types import Floats
 from tvmodel.kpi.history.series import Series, basis_of
 
 _WALK = 0.9995
-_WHITE, _STATIONARY, _WALKING = 0.35, 0.35, 0.3
-"""The prior weight of each kind of law."""
+_WHITE, _STATIONARY, _WALKING = 0.25, 0.3, 0.45
+"""The prior weight of each kind of law. Walks get most, as a weak one passes for white noise."""
 _UNLIKE = 0.002
 """The prior chance that a segment's noise is unlike that of all its siblings."""
 POWER = 0.84
