@@ -203,7 +203,8 @@ def main() -> None:
     parser.add_argument("--time", action="store_true", help="time large tables instead")
     options = parser.parse_args()
     if options.time:
-        print(*map(timed, [(10, 10, 5, 5), (20, 10, 10, 5), (20, 20, 10, 10)]), sep="\n")
+        for sizes in (10, 10, 5, 5), (20, 10, 10, 5), (20, 20, 10, 5):
+            print(timed(sizes), flush=True)
         return
     os.environ.update(TVMODEL_THREADS="1", OPENBLAS_NUM_THREADS="1")
     seeds = range(options.first, options.first + options.seeds)

@@ -74,15 +74,17 @@ def main() -> None:
     """Print the share of right answers for each calendar and move, and of false alarms."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=200)
-    seeds = range(parser.parse_args().seeds)
+    parser.add_argument("--days", type=int, nargs="+", help="only false alarms, at these lengths")
+    options = parser.parse_args()
+    seeds, lengths = range(options.seeds), options.days or _DAYS
     warnings.simplefilter("ignore", tv.TVModelWarning)
     print("| Series |", " | ".join(MOVES), "|")
-    for calendar in CALENDARS:
+    for calendar in () if options.days else CALENDARS:
         shares = (share([[is_right(calendar, move, seed) for seed in seeds]]) for move in MOVES)
         print(f"| {calendar} |", " | ".join(shares), "|", flush=True)
-    print("| False alarms in days |", " | ".join(map(str, _DAYS)), "|")
+    print("| False alarms in days |", " | ".join(map(str, lengths)), "|")
     for noise in NOISES:
-        shares = (share([[false_alarm(noise, days, seed) for seed in seeds]]) for days in _DAYS)
+        shares = (share([[false_alarm(noise, days, seed) for seed in seeds]]) for days in lengths)
         print(f"| {noise} |", " | ".join(shares), "|", flush=True)
 
 
