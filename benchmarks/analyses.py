@@ -7,12 +7,7 @@ Each trial takes a seed and says whether something happened; None if the questio
 
 from __future__ import annotations
 
-import argparse
-import multiprocessing
-import os
-import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -21,6 +16,7 @@ import pandas as pd
 
 import tvmodel as tv
 from benchmarks.study import share
+from benchmarks.trials import outcomes, trial_parser
 
 SEGMENTS = tv.Model((tv.nominal("plan") + tv.nominal("os") + tv.ordinal("age")) ** 2)
 
@@ -195,27 +191,14 @@ TRIALS: dict[str, Callable[[int], bool | int | None]] = {
 }
 
 
-def _run(name: str, seed: int) -> bool | int | None:
-    warnings.simplefilter("ignore", tv.TVModelWarning)
-    return TRIALS[name](seed)
-
-
 def main() -> None:
     """Print the table as Markdown."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--first", type=int, default=1_000)
-    parser.add_argument("--only", nargs="+", default=[""], help="trials whose names start so")
-    parser.add_argument("--workers", type=int, default=os.cpu_count())
-    options = parser.parse_args()
-    os.environ.update(TVMODEL_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    seeds = range(options.first, options.first + options.seeds)
+    options = trial_parser(__doc__).parse_args()
     print("| Trial | Result | Of |\n|---|---|---|")
-    with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
-        for name in (own for own in TRIALS if own.startswith(tuple(options.only))):
-            found = [own for own in pool.map(partial(_run, name), seeds) if own is not None]
-            result = f"{np.mean(found):.1f}" if "mean" in name else share([found])
-            print(f"| {name} | {result} | {len(found)} |", flush=True)
+    for name, every in outcomes(TRIALS, options):
+        found = [own for own in every if own is not None]
+        result = f"{np.mean(found):.1f}" if "mean" in name else share([found])
+        print(f"| {name} | {result} | {len(found)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -7,12 +7,7 @@ Each trial takes a seed and says whether something happened.
 
 from __future__ import annotations
 
-import argparse
-import multiprocessing
-import os
-import warnings
 from collections.abc import Callable, Mapping
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -24,6 +19,7 @@ import tvmodel as tv
 from benchmarks.causes import grid
 from benchmarks.study import share
 from benchmarks.timing import median_seconds
+from benchmarks.trials import outcomes, trial_parser
 
 START, DAYS = pd.Timestamp("2025-03-03"), 63
 LAST_WEEKS = {"before": "2025-04-21..2025-04-27", "after": "2025-04-28..2025-05-04"}
@@ -81,13 +77,15 @@ def slide(where: Mapping[str, str], size: float) -> Factor:
 
 def wander(column: str | None, memory: float, shock: float = 0.02) -> Factor:
     """Each level of the column, or else the whole, follows its own autoregression."""
+    return partial(_wandering, column, memory, shock)
 
-    def factor(rows: pd.DataFrame, rng: np.random.Generator) -> Any:
-        codes = pd.factorize(rows[column])[0] if column else np.zeros(len(rows), dtype=int)
-        shocks = rng.normal(0, shock, (codes.max() + 1, rows["n"].max() + 1))
-        return np.exp(lfilter([1], [1, -memory], shocks)[codes, rows["n"]])
 
-    return factor
+def _wandering(
+    column: str | None, memory: float, shock: float, rows: pd.DataFrame, rng: np.random.Generator
+) -> Any:
+    codes = pd.factorize(rows[column])[0] if column else np.zeros(len(rows), dtype=int)
+    shocks = rng.normal(0, shock, (codes.max() + 1, rows["n"].max() + 1))
+    return np.exp(lfilter([1], [1, -memory], shocks)[codes, rows["n"]])
 
 
 def is_found(kind: str, depth: int, size: float, seed: int) -> bool:
@@ -188,30 +186,18 @@ def timed(sizes: tuple[int, ...]) -> str:
     return f"{np.prod(sizes):,} cells: {ours:.1f} s, or {ours / peer:.0f} group-bys"
 
 
-def _run(name: str, seed: int) -> bool:
-    warnings.simplefilter("ignore", tv.TVModelWarning)
-    return TRIALS[name](seed)
-
-
 def main() -> None:
     """Print the table as Markdown."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--first", type=int, default=1_000)
-    parser.add_argument("--only", nargs="+", default=[""], help="trials whose names start so")
-    parser.add_argument("--workers", type=int, default=os.cpu_count())
+    parser = trial_parser(__doc__)
     parser.add_argument("--time", action="store_true", help="time large tables instead")
     options = parser.parse_args()
     if options.time:
         for sizes in (10, 10, 5, 5), (20, 10, 10, 5), (20, 20, 10, 5):
             print(timed(sizes), flush=True)
         return
-    os.environ.update(TVMODEL_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    seeds = range(options.first, options.first + options.seeds)
     print("| Trial | Result |\n|---|---|")
-    with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
-        for name in (own for own in TRIALS if own.startswith(tuple(options.only))):
-            print(f"| {name} | {share([[*pool.map(partial(_run, name), seeds)]])} |", flush=True)
+    for name, found in outcomes(TRIALS, options):
+        print(f"| {name} | {share([found])} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -107,24 +107,26 @@ def test_a_version_2_file_opens_whole(tmp_path):
     assert sum(segment.rows for segment in loaded[0].segments) == 3000
 
 
-def test_a_version_3_fit_opens_whole(tmp_path):
-    loaded = tv.load(path := SAVED / "fit-v3.json")
-    loaded.save(tmp_path / "again.json")
-    saved, again = (json.loads(own.read_text()) for own in (path, tmp_path / "again.json"))
+def opened_whole(name, folder):
+    """A saved result and its record, all of which must be there when it is saved again."""
+    loaded = tv.load(path := SAVED / name)
+    loaded.save(folder / "again.json")
+    saved, again = (json.loads(own.read_text()) for own in (path, folder / "again.json"))
     kept = saved.keys() - {"version", "written_by", "checksum"}
     assert {key: again[key] for key in kept} == {key: saved[key] for key in kept}
-    assert {"headline", "better", "stakes", "correlation", "trend", "cost"} <= kept
+    return loaded, saved
+
+
+def test_a_version_3_fit_opens_whole(tmp_path):
+    loaded, saved = opened_whole("fit-v3.json", tmp_path)
+    assert {"headline", "better", "stakes", "correlation", "trend", "cost"} <= saved.keys()
     assert loaded.lift.estimate == saved["headline"]["lift"]["estimate"]
     assert any(effect.alternatives for effect in loaded.effects)
     assert "fades over day" in str(loaded)
 
 
 def test_a_version_3_diagnosis_opens_whole(tmp_path):
-    loaded = tv.load(path := SAVED / "diagnosis-v3.json")
-    loaded.save(tmp_path / "again.json")
-    saved, again = (json.loads(own.read_text()) for own in (path, tmp_path / "again.json"))
-    kept = saved.keys() - {"version", "written_by", "checksum"}
-    assert {key: again[key] for key in kept} == {key: saved[key] for key in kept}
+    loaded, saved = opened_whole("diagnosis-v3.json", tmp_path)
     assert saved["rate"]["method"] == "subset scan"
     assert loaded.causes[0].step == loaded.events[0].step == ("carts", "orders")
 
@@ -144,11 +146,7 @@ def test_a_policy_survives(tmp_path):
 
 
 def test_a_version_2_diagnosis_opens_whole(tmp_path):
-    loaded = tv.load(path := SAVED / "diagnosis-v2.json")
-    loaded.save(tmp_path / "again.json")
-    saved, again = (json.loads(own.read_text()) for own in (path, tmp_path / "again.json"))
-    kept = saved.keys() - {"version", "written_by", "checksum"}
-    assert {key: again[key] for key in kept} == {key: saved[key] for key in kept}
+    loaded, _ = opened_whole("diagnosis-v2.json", tmp_path)
     assert (loaded.moved_at, loaded.causes[0].label) == (pd.Timestamp("2024-03-21"), "a = a0")
 
 

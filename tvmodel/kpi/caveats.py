@@ -47,7 +47,7 @@ def swings(case: Case, felt: Sequence[Cycle], moves: Sequence[Move]) -> Swings:
     history, record = case.history, case.record
     if (series := history.series(None, WHOLE)) is None:
         return Swings([])
-    moments = Moments.of(series, series.tamed[:, None], history.known(moves))
+    moments = Moments.of_noise(series, history.known(moves))
     drifts = any(own.shape.is_drift and not own.block.axes for own in moves)
     if moments.freedom < 1 or (moments.weights[0] > _STEADY and not drifts):
         return Swings([])
@@ -107,10 +107,10 @@ def of_two_periods(case: Case, windows: Windows, found: Attribution) -> list[str
     if windows.before and len(case.steps) == 1 and (sides := case.sides(windows)):
         panel, series = case.history.panel(0), case.history.series(0, typical.block)
         if usual := series and case.history.usual_error(series, *sides):
-            size = usual.error * _units(panel, typical.block) if panel.is_in_units else usual.error
-            error = max(
-                error, size * scale / (abs(found.before) or 1.0 if panel.is_in_units else 1)
-            )
+            share = usual.error
+            if panel.is_in_units:
+                share *= _units(panel, typical.block) / (abs(found.before) or 1.0)
+            error = max(error, share * scale)
     needed = -2 * math.log(level / 2) + case.space.cost(typical.block)
     size = (math.sqrt(needed) + POWER) * error
     said = [f"Causes were sought in {_segments(case)}."]

@@ -14,8 +14,8 @@ from tvmodel.kpi.attribution import Attribution, Cause, Event, series_of
 from tvmodel.kpi.case import Case
 from tvmodel.kpi.cycles import WEEK
 from tvmodel.kpi.explain import Referee
-from tvmodel.kpi.history.moves import MOST_MOVES, WHOLE, Move, Suspect
-from tvmodel.kpi.history.shapes import test
+from tvmodel.kpi.history.moves import MOST_MOVES, WHOLE, History, Move, Suspect
+from tvmodel.kpi.history.shapes import Shape, test
 from tvmodel.kpi.windows import around, halves
 from tvmodel.summary.blocks import where_of
 
@@ -113,8 +113,12 @@ def _events(case: Case, move: Move, others: Sequence[Move], found: Attribution) 
         return [event(whole)]
     largest = max(abs(own.contribution) for own in found.causes)
     causes = [own for own in found.causes if abs(own.contribution) >= _SLIGHT * largest]
-    series = case.history.series(None, WHOLE)
-    tested = test(series, shape, case.history.known(others)) if series else None
-    needed = case.history.needed(None, WHOLE) + shape.cost
-    is_general = is_general and tested is not None and tested.evidence > needed
-    return [*map(event, [whole] * is_general + causes[:_MOST_AT_ONCE])]
+    has_whole = is_general and _is_in_the_whole(case.history, shape, others)
+    return [*map(event, [whole] * has_whole + causes[:_MOST_AT_ONCE])]
+
+
+def _is_in_the_whole(history: History, shape: Shape, others: Sequence[Move]) -> bool:
+    """Whether the KPI's own series has this shape too."""
+    series = history.series(None, WHOLE)
+    tested = test(series, shape, history.known(others)) if series else None
+    return tested is not None and tested.evidence > history.needed(None, WHOLE) + shape.cost

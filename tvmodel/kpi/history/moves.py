@@ -16,7 +16,7 @@ from tvmodel.kpi.history.panel import Panel
 from tvmodel.kpi.history.proposals import Proposer
 from tvmodel.kpi.history.series import Series, basis_of
 from tvmodel.kpi.history.shapes import Shape, Tested, best_shape, test
-from tvmodel.kpi.history.wander import Moments, normal_scores, pooled
+from tvmodel.kpi.history.wander import Moments, Verdict, pooled
 from tvmodel.kpi.search.space import Space
 from tvmodel.linalg.sums import sums
 from tvmodel.summary.blocks import Block
@@ -174,7 +174,7 @@ class History:
             if not found or found.evidence - found.shape.cost < -4 * math.log(self.level):
                 break
             known = np.hstack([known, found.shape.columns])
-        moments = Moments.of(past, past.tamed[:, None], known)
+        moments = Moments.of_noise(past, known)
         change = float(loads[series.places] @ series.values)
         return Usual(change, moments.error_of(loads, variance), moments.freedom)
 
@@ -184,8 +184,6 @@ class History:
         A short history gives an error that may be too low by chance. So it is raised to that of
         the block's siblings, which lend it some degrees of freedom in return.
         """
-        from scipy.special import log_ndtr
-
         if not (usual := self.usual_error(own.series, before, after)):
             return math.inf
         change, error, freedom = usual
@@ -193,9 +191,7 @@ class History:
         if others := [*filter(None, (self.usual_error(s, before, after) for s in siblings))]:
             error = max(error, float(np.median([other.error for other in others])))
             freedom += _LENT_FREEDOM * len(others)
-        return float(
-            -2 * (math.log(2) + log_ndtr(-normal_scores(np.array(change / error), freedom)))
-        )
+        return Verdict(np.array([change]), np.array([error]), np.ones(1), freedom).evidence()
 
     def _next(
         self, wholes: Sequence[int | None], scans: dict[int, Proposer], moves: Sequence[Move]
@@ -257,7 +253,7 @@ class History:
     def _beside_siblings(self, own: Suspect, shape: Shape, known: Floats) -> Tested | None:
         """One series says so little of how far it wanders that a drift could be a random walk."""
         wider, siblings = np.hstack([known, shape.columns]), self._siblings(own.panel, own.block)
-        fits = (Moments.of(series, series.tamed[:, None], wider) for series in siblings)
+        fits = (Moments.of_noise(series, wider) for series in siblings)
         weights = [fit.weights for fit in fits if fit.freedom > 2]
         return test(replace(own.series, alike=pooled(weights) if weights else None), shape, known)
 
@@ -290,9 +286,7 @@ def _chance(series: Series, known: Floats, added: Floats) -> float:
     """The p-value of an F test of some further columns, under the likeliest law of the noise."""
     from scipy.special import fdtrc
 
-    fewer, more = (
-        Moments.of(series, series.tamed[:, None], own) for own in (known, np.hstack([known, added]))
-    )
+    fewer, more = (Moments.of_noise(series, own) for own in (known, np.hstack([known, added])))
     if more.freedom < 3 or not (count := fewer.freedom - more.freedom):
         return 1.0
     law = int(more.weights.argmax())

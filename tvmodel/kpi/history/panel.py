@@ -82,7 +82,7 @@ class Panel:
             return self._in_every_period(np.ones(len(amount))).positive(False)
         lift = _LIFT * np.abs(amount).sum() / exposure.sum() - divide(amount, exposure).min()
         raised = (amount + lift * exposure).clip(0)
-        return replace(self, amount=raised, exposure=exposure, counts=0.0, is_lifted=True)
+        return replace(self, amount=raised, counts=0.0, is_lifted=True)
 
     @property
     def is_in_units(self) -> bool:
@@ -127,11 +127,13 @@ class Panel:
         No event is larger than the noise of the whole allows.
         """
         unit = float(self.counts > 0)
-        keys = np.sort((self.cell * (len(self.usable) + 1) + self.period)[self.amount > 0])
+        if self.counts and not self.is_total:  # a rate of counted events
+            return Grain(unit, self.counts)
+        own = self.cell * (len(self.usable) + 1) + self.period
+        keys = np.sort(own[self.amount > 0])
         is_apart = np.diff(keys, prepend=-9, append=keys[-1:] + 9) > 1
         is_alone = is_apart[1:] & is_apart[:-1]
-        if is_alone.sum() >= _FEWEST_LUMPS and (self.is_total or not self.counts):
-            own = self.cell * (len(self.usable) + 1) + self.period
+        if is_alone.sum() >= _FEWEST_LUMPS:
             lumps = self.amount[np.isin(own, keys[is_alone])]
             lumps = lumps.clip(max=np.quantile(lumps, 0.99, method="lower"))
             totals = self._by_period(self.amount)[self.usable]

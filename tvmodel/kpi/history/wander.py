@@ -63,7 +63,7 @@ class Verdict(NamedTuple):
         """−2 log p. Student's law has at most `tails` degrees of freedom."""
         from scipy.special import log_ndtr
 
-        scores = normal_scores(self.sizes / self.errors, min(self.freedom, tails))
+        scores = _normal_scores(self.sizes / self.errors, min(self.freedom, tails))
         logs = log_ndtr(-scores) + np.log(2 * self.weights.clip(1e-300))
         return float(-2 * np.logaddexp.reduce(logs))
 
@@ -86,7 +86,7 @@ def pooled(weights: Sequence[Floats]) -> Floats:
     return np.asarray((second / second.sum(axis=1, keepdims=True)).mean(axis=0))
 
 
-def normal_scores(scores: Floats, freedom: float) -> Floats:
+def _normal_scores(scores: Floats, freedom: float) -> Floats:
     """The normal deviates that are as rare as these of Student's, by Wallace's lower bound."""
     return np.asarray(np.sqrt((freedom - 0.5) * np.log1p(scores**2 / freedom)))
 
@@ -118,6 +118,11 @@ class Moments:
             prior = _UNLIKE * prior + (1 - _UNLIKE) * series.alike
         spent += np.linalg.slogdet(own)[1] - 2 * np.log(prior)
         return Moments(series, products, spent, len(columns) - count)
+
+    @staticmethod
+    def of_noise(series: Series, known: Floats) -> Moments:
+        """Of the series alone, with its outliers pulled in."""
+        return Moments.of(series, series.tamed[:, None], known)
 
     def factor(self, squares: Floats, freedom: int) -> Floats:
         """The estimate of the noise's variance, over the series' stated one."""
